@@ -1,0 +1,1 @@
+"""The Kalman update, the schemes built on it, and the cycling loop."""

@@ -1,0 +1,24 @@
+"""The Kalman update, which serves analyses, preemptive forecasts and real ensembles alike."""
+
+import numpy as np
+
+from forerun.arrays import Array
+from forerun.covariance.base import Covariance
+from forerun.errors import InputError
+from forerun.observing.observations import Network
+
+
+def kalman_increment(covariance: Covariance, network: Network, innovation: Array) -> Array:
+    """Return P Hᵀ (H P Hᵀ + R)⁻¹ d for ``(..., observation)`` innovations d.
+
+    With a covariance across two times, this is the preemptive increment (Etherton 2007, eq. 10).
+    """
+    total = covariance.observed(network) + network.errors.dense()
+    try:
+        weights = np.linalg.solve(total, innovation.T).T
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "H P Hᵀ + R is singular: the observation errors are too small beside the forecast's to tell "
+            "repeated observations apart"
+        ) from None
+    return covariance.spread(network, weights)

@@ -1,0 +1,34 @@
+"""The ``forerun`` command. Each subcommand is a thin call of a public function, imported when it runs."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from forerun import __version__
+from forerun.errors import ForerunError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"forerun {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Calibrate, update and verify ensemble forecasts, and set up forecast-cycling studies."""
+
+
+def main() -> None:
+    """Run the command, showing users' own mistakes without a traceback."""
+    try:
+        app()
+    except ForerunError as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,1 @@
+"""Background-error covariances, their localization and their scaling."""

@@ -1,0 +1,36 @@
+"""What an update needs of a covariance, and weighted sums of covariances."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from forerun.arrays import Array
+from forerun.observing.observations import Network
+
+
+class Covariance(Protocol):
+    """The products of an error covariance P with an observation operator H. P itself is never formed.
+
+    The *target* is what gets updated: the observed state itself, or the forecast at another time.
+    """
+
+    def observed(self, network: Network) -> Array:
+        """Return H P Hᵀ, ``(observation, observation)``."""
+
+    def spread(self, network: Network, weights: Array) -> Array:
+        """Return P Hᵀ w: ``(..., observation)`` to ``(..., target size)``."""
+
+
+@dataclass(frozen=True)
+class Blend:
+    """A weighted sum of covariances, given as ``(weight, covariance)`` pairs."""
+
+    terms: Sequence[tuple[float, Covariance]]
+
+    def observed(self, network: Network) -> Array:
+        return np.asarray(sum(weight * term.observed(network) for weight, term in self.terms))
+
+    def spread(self, network: Network, weights: Array) -> Array:
+        return np.asarray(sum(weight * term.spread(network, weights) for weight, term in self.terms))

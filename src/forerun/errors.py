@@ -1,0 +1,33 @@
+"""The errors that users can cause and mend. Commands and jobs print them without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class ForerunError(Exception):
+    """A fault whose message names the cause and what would work."""
+
+
+class InputError(ForerunError, ValueError):
+    """Data or an argument that cannot be used."""
+
+
+class SettingsError(InputError):
+    """A study file that cannot be run."""
+
+
+class StoreError(ForerunError):
+    """A store that cannot be read or written."""
+
+
+class BlowUpError(ForerunError):
+    """A model state that is no longer finite."""
+
+
+def suggest(found: str, valid: Iterable[str]) -> str:
+    """Return a sentence that names the valid choice nearest to ``found``, and lists them all."""
+    choices = sorted(valid)
+    if not choices:
+        return "There is none to choose from."
+    nearest = get_close_matches(found.lower(), choices, n=1, cutoff=0.0)[0]
+    return f"Did you mean '{nearest}'? Valid: {', '.join(choices)}."

@@ -1,0 +1,35 @@
+"""Write under another name, then rename: a reader never sees half of an output."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import mkdtemp
+
+from forerun.errors import StoreError
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a path at which to write a file or folder, which takes the place of ``path`` if all goes well."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(mkdtemp(prefix=f".{path.name}.partial-", dir=path.parent))
+        try:
+            draft, old = scratch / path.name, scratch / f"old-{path.name}"
+            yield draft
+            if draft.is_dir() and path.is_dir():
+                path.rename(old)  # a folder cannot be renamed over another
+            try:
+                draft.replace(path)
+            except OSError:
+                if old.exists():
+                    old.rename(path)
+                raise
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    except OSError as error:
+        raise StoreError(
+            f"{path} could not be written: {error.strerror or error}. "
+            "Check that its folder is writable and that the disk has room."
+        ) from error

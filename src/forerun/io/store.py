@@ -1,0 +1,181 @@
+"""The one writer and reader of Zarr stores."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import BloscCodec
+
+from forerun import __version__
+from forerun.errors import StoreError
+from forerun.io.atomic import replacing
+
+FORMAT_VERSION = 1
+
+_CHUNK_BYTES = 4 * 2**20
+_REMEDY = "Delete it and make it again."
+_COORDINATES: dict[str, dict[str, str]] = {
+    "init": {"standard_name": "forecast_reference_time"},
+    "lead": {"standard_name": "forecast_period"},
+    "member": {"standard_name": "realization"},
+    "time": {"standard_name": "time"},
+    "lat": {"standard_name": "latitude", "units": "degrees_north"},
+    "lon": {"standard_name": "longitude", "units": "degrees_east"},
+}
+
+
+@cache
+def source_digest() -> str:
+    """Return a SHA-256 digest of the package's source."""
+    package = Path(__file__).parents[1]
+    return _digest(package, sorted(package.rglob("*.py")))
+
+
+def provenance(settings: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
+    """Return the attributes that say how an output was made."""
+    return {
+        "Conventions": "CF-1.11",
+        "forerun_format": FORMAT_VERSION,
+        "forerun_version": __version__,
+        "forerun_source_digest": source_digest(),
+        "forerun_settings": json.dumps(settings, sort_keys=True),
+        "forerun_seed": "none" if seed is None else seed,
+    }
+
+
+def describe_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a copy without the encodings of the file that it came from, and with CF names on its axes."""
+    dataset = dataset.drop_encoding().copy()
+    for name, attributes in _COORDINATES.items():
+        if name in dataset.variables:
+            dataset[name].attrs = {**attributes, **dataset[name].attrs}
+    return dataset
+
+
+def write_store(
+    path: str | Path,
+    dataset: xr.Dataset,
+    *,
+    settings: Mapping[str, Any],
+    seed: int | None = None,
+    groups: Mapping[str, xr.Dataset] | None = None,
+) -> str:
+    """Write a store whole or not at all, and return the digest of its arrays.
+
+    Args:
+        path: An earlier store there is replaced; any other folder is refused.
+        dataset: The root group.
+        settings: What made it, as JSON values.
+        seed: The seed of its random numbers, if it drew any.
+        groups: Further datasets by their paths in the store.
+    """
+    path = Path(path)
+    if (
+        path.is_dir()
+        and any(path.iterdir())
+        and not any((path / n).exists() for n in ("zarr.json", ".zgroup"))
+    ):
+        raise StoreError(f"{path} is a folder with other files, not a store: choose another name.")
+    with replacing(path) as draft, warnings.catch_warnings():
+        # Without consolidated metadata, xarray warns on every open.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        for group, content in {"": dataset, **(groups or {})}.items():
+            _write_group(draft, group, content)
+        files = _content(draft)
+        digest = _digest(draft, files)
+        record = provenance(settings, seed)
+        record.update(forerun_digest=digest, forerun_bytes=sum(file.stat().st_size for file in files))
+        zarr.open_group(draft, mode="r+").update_attributes(record)
+        zarr.consolidate_metadata(draft)
+    return digest
+
+
+def _write_group(store: Path, group: str, dataset: xr.Dataset) -> None:
+    dataset = describe_coordinates(dataset)
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind in "UT":  # fixed-width text is not in the Zarr 3 specification
+            dataset[name] = variable.astype(object)
+    encoding = {
+        name: {
+            "chunks": _chunks(variable.shape, variable.dtype.itemsize),
+            "compressors": [BloscCodec(cname="lz4", shuffle="shuffle")],
+        }
+        for name, variable in dataset.variables.items()
+        if variable.ndim and variable.chunks is None
+    }
+    dataset.to_zarr(
+        store,
+        group=group or None,
+        mode="a",
+        zarr_format=3,
+        consolidated=False,
+        encoding=encoding,
+        write_empty_chunks=True,
+    )
+
+
+def _chunks(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
+    """Split the leading dimensions, so that one start or one field can be read alone."""
+    chunks = [max(length, 1) for length in shape]
+    for axis in range(len(chunks)):
+        slab = itemsize * int(np.prod(chunks[axis + 1 :]))
+        chunks[axis] = min(chunks[axis], max(_CHUNK_BYTES // slab, 1))
+    return tuple(chunks)
+
+
+def _content(store: Path) -> list[Path]:
+    """Return the files that the digest covers: all but the root's record and other programs' hidden files."""
+    files = (file for file in store.rglob("*") if file.is_file() and not file.name.startswith("."))
+    return sorted(file for file in files if file != store / "zarr.json")
+
+
+def _digest(root: Path, files: list[Path]) -> str:
+    digest = hashlib.sha256()
+    for file in files:
+        digest.update(file.relative_to(root).as_posix().encode() + b"\0" + file.read_bytes())
+    return digest.hexdigest()
+
+
+def check_store(path: str | Path, *, thorough: bool = True) -> dict[str, Any]:
+    """Return a store's attributes after checking that it is whole: Zarr reads a lost chunk as NaN.
+
+    A thorough check compares the digest; a quick one only the size, which finds lost and truncated chunks.
+    """
+    path = Path(path)
+    if not path.is_dir():
+        raise StoreError(f"{path} does not exist. Make it first; in a study, run: snakemake --cores 1 {path}")
+    try:
+        attributes: dict[str, Any] = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        version, digest, size = (attributes[f"forerun_{key}"] for key in ("format", "digest", "bytes"))
+    except (OSError, ValueError, KeyError):
+        raise StoreError(f"{path} is not a Forerun store, or its zarr.json is damaged. {_REMEDY}") from None
+    if version > FORMAT_VERSION:
+        raise StoreError(
+            f"{path} has format {version}, and Forerun {__version__} reads up to {FORMAT_VERSION}. "
+            "Upgrade Forerun."
+        )
+    files = _content(path)
+    if sum(file.stat().st_size for file in files) != size or (thorough and _digest(path, files) != digest):
+        raise StoreError(f"{path} is damaged: a chunk is missing, cut short or changed. {_REMEDY}")
+    return attributes
+
+
+def open_store(path: str | Path, group: str | None = None, *, check: bool = True) -> xr.Dataset:
+    """Open a store or one of its groups. Values are read when they are used."""
+    if check:
+        check_store(path)
+    dataset: xr.Dataset = xr.open_zarr(path, group=group, chunks=None, consolidated=True)
+    return dataset
+
+
+def list_groups(path: str | Path) -> Iterator[str]:
+    """Yield the paths of a store's groups, without the root."""
+    members = json.loads((Path(path) / "zarr.json").read_bytes())["consolidated_metadata"]["metadata"]
+    yield from sorted(name for name, member in members.items() if member["node_type"] == "group")

@@ -1,0 +1,1 @@
+"""Models that advance a batch of states."""

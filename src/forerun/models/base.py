@@ -1,0 +1,108 @@
+"""What the rest of Forerun knows of a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from math import prod
+
+import numpy as np
+
+from forerun.arrays import Array, Indices
+from forerun.errors import BlowUpError, InputError
+from forerun.geometry import Geometry
+from forerun.units import format_duration
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """The layout of a flat state.
+
+    Attributes:
+        variable: The name of the state's variable in stores and scores.
+        axes: The coordinate along each dimension, slowest first.
+        attributes: The variable's CF attributes.
+        geometry: None for a state whose elements have no place.
+        points: ``(size, dimensions)``, the place of each element in the geometry.
+    """
+
+    variable: str
+    axes: Mapping[str, Array]
+    attributes: Mapping[str, str] = field(default_factory=lambda: {"units": "1"})
+    geometry: Geometry | None = None
+    points: Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis) for axis in self.axes.values())
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+
+class Model(ABC):
+    """A time-stepping model. Leads are in seconds, ascending, and whole multiples of ``step``.
+
+    A forecast gives all its leads in one call, since a model may remember its first state: two forecasts of
+    a day need not equal one of two days.
+    """
+
+    @property
+    @abstractmethod
+    def space(self) -> Space:
+        """The layout of a state."""
+
+    @property
+    @abstractmethod
+    def step(self) -> int:
+        """The time step in seconds."""
+
+    @abstractmethod
+    def initial_state(self, generator: np.random.Generator) -> Array:
+        """Return a ``(size,)`` state from which a spin-up reaches the attractor."""
+
+    @abstractmethod
+    def integrate(self, states: Array, steps: Indices) -> Array:
+        """Return ``(len(steps), member, size)``: contiguous float64 ``states`` after each count of steps."""
+
+    @property
+    def resolved_space(self) -> Space:
+        """The part of the state that is observed and forecast when this model makes the truth."""
+        return self.space
+
+    def resolved(self, states: Array) -> Array:
+        """Return the part of ``(..., size)`` states that lies in ``resolved_space``."""
+        return states
+
+    def count_steps(self, leads: Sequence[int]) -> Indices:
+        """Return the number of time steps to each lead."""
+        last = 0
+        for lead in leads:
+            if lead % self.step:
+                raise InputError(
+                    f"a lead of {format_duration(lead)} is not a whole number of the model's "
+                    f"{format_duration(self.step)} steps"
+                )
+            if lead < last:
+                raise InputError(f"leads must ascend from zero, not {list(leads)}")
+            last = lead
+        return np.array([lead // self.step for lead in leads], dtype=np.int64)
+
+    def check_states(self, states: Array) -> Array:
+        """Return ``states`` as kernels need them, which check no bounds themselves."""
+        states = np.ascontiguousarray(states, dtype=np.float64)
+        if states.ndim != 2 or states.shape[1] != self.space.size:
+            raise InputError(f"states must have the shape (member, {self.space.size}), not {states.shape}")
+        return states
+
+    def forecast(self, states: Array, leads: Sequence[int]) -> Array:
+        """Return ``(lead, member, size)`` forecasts from ``(member, size)`` states, which are left alone."""
+        forecasts = self.integrate(self.check_states(states), self.count_steps(leads))
+        # A state beyond single precision has blown up too, and would be archived as infinite.
+        if not np.abs(forecasts).max(initial=0.0) < 1e38:
+            raise BlowUpError(
+                f"the model blew up within {format_duration(leads[-1])}. The likely cause is a time step "
+                f"({format_duration(self.step)}) too long for the flow: shorten it. If the nature run is "
+                "sound, an analysis may have left the attractor: lower the inflation or localize"
+            )
+        return forecasts

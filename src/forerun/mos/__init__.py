@@ -1,0 +1,1 @@
+"""Model output statistics: corrections learned from past forecasts."""

@@ -1,0 +1,1 @@
+"""Networks, operators, error models, simulation and quality control."""

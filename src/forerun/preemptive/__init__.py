@@ -1,0 +1,1 @@
+"""Updates of an issued forecast from fresh observations, without running the model."""

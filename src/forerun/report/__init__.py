@@ -1,0 +1,1 @@
+"""A study's self-contained HTML page."""

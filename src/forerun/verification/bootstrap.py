@@ -1,0 +1,34 @@
+"""A circular block bootstrap over days: errors on neighbouring days are not independent."""
+
+from collections.abc import Iterator
+from math import ceil, sqrt
+
+import numpy as np
+from numpy.typing import NDArray
+
+from forerun.arrays import Array
+from forerun.streams import stream
+
+RESAMPLES = 1000
+MINIMUM_DAYS = 5
+_BATCH = 100
+
+
+def resample_days(times: NDArray[np.datetime64], *, block_days: int | None, seed: int) -> Iterator[Array]:
+    """Yield ``(resample, case)`` batches that say how often each case is drawn.
+
+    Cases of one day stay together. Only days that have cases count, and blocks are √(days) long by default.
+    Nothing is yielded for fewer than ``MINIMUM_DAYS`` days or two blocks, which support no interval.
+    """
+    days, day_of_case = np.unique(times.astype("datetime64[D]"), return_inverse=True)
+    count = len(days)
+    length = block_days or round(sqrt(count))
+    if count < max(MINIMUM_DAYS, 2 * length):
+        return
+    generator = stream(seed, "bootstrap")
+    for _ in range(RESAMPLES // _BATCH):
+        starts = generator.integers(count, size=(_BATCH, ceil(count / length), 1))
+        drawn = ((starts + np.arange(length)) % count).reshape(_BATCH, -1)[:, :count]
+        flat = drawn + count * np.arange(_BATCH)[:, None]
+        draws = np.bincount(flat.ravel(), minlength=_BATCH * count).reshape(_BATCH, count)
+        yield draws[:, day_of_case].astype(np.float64)

@@ -1,0 +1,133 @@
+"""Tables of scores and of paired differences, with 95% intervals."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from forerun.arrays import Array
+from forerun.errors import InputError, suggest
+from forerun.verification.bootstrap import resample_days
+from forerun.verification.metrics import DEFAULT_METRICS, METRICS, Sample
+
+SCORE_COLUMNS = [
+    "experiment",
+    "method",
+    "variable",
+    "lead_hours",
+    "metric",
+    "value",
+    "ci_low",
+    "ci_high",
+    "n",
+]
+COMPARISON_COLUMNS = [*SCORE_COLUMNS, "p_value"]
+
+
+class Subject(NamedTuple):
+    """What a row of scores is about."""
+
+    experiment: str
+    method: str
+    variable: str
+
+
+def score_table(
+    cases: Mapping[Subject, xr.Dataset],
+    *,
+    metrics: Sequence[str] = DEFAULT_METRICS,
+    block_days: int | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Return one row for each subject, lead and metric.
+
+    Args:
+        cases: Statistics from ``case_statistics``. With a ``seed`` dimension, a score is the median over it.
+        metrics: Names in ``METRICS``. Those that need an ensemble are left out for a single forecast.
+        block_days: The length of the bootstrap's blocks.
+        seed: Seeds the bootstrap.
+    """
+    rows = [
+        (*subject, hours, metric, values[0], *_interval(values[1:]), count)
+        for subject, statistics in cases.items()
+        for hours, metric, (values,), count in _evaluate([statistics], metrics, block_days, seed)
+    ]
+    return pd.DataFrame(rows, columns=SCORE_COLUMNS)
+
+
+def comparison_table(
+    cases: Mapping[Subject, xr.Dataset],
+    pairs: Iterable[tuple[Subject, Subject]],
+    *,
+    metrics: Sequence[str] = DEFAULT_METRICS,
+    block_days: int | None = None,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Return the first subject's scores less the second's, on the cases that they share.
+
+    Both are resampled on the same days. Where the subjects differ, a label reads ``first - second``.
+    ``p_value`` is two-sided: twice the share of resamples on the rarer side of zero.
+    """
+    rows = []
+    for pair in pairs:
+        label = [a if a == b else f"{a} - {b}" for a, b in zip(*pair, strict=True)]
+        both = xr.align(*(cases[subject] for subject in pair), join="inner", exclude=["rank", "seed"])
+        for hours, metric, (first, second), count in _evaluate(both, metrics, block_days, seed):
+            gap = first - second
+            rows.append((*label, hours, metric, gap[0], *_interval(gap[1:]), count, _p_value(gap[1:])))
+    return pd.DataFrame(rows, columns=COMPARISON_COLUMNS)
+
+
+def _evaluate(
+    subjects: Sequence[xr.Dataset], metrics: Sequence[str], block_days: int | None, seed: int
+) -> Iterable[tuple[float, str, Array, int]]:
+    """Yield lead, metric, ``(subject, 1 + resample)`` values with the sample's own first, and the count."""
+    for name in metrics:
+        if name not in METRICS:
+            raise InputError(f"'{name}' is not a metric. {suggest(name, METRICS)}")
+    names = [name for name in metrics if all(METRICS[name].needs in subject for subject in subjects)]
+    times = subjects[0]["init"].to_numpy()
+    tables = [_by_seed(subject) for subject in subjects]
+    for index, lead in enumerate(subjects[0]["lead"].to_numpy()):
+        shared = np.all([run["places"][index] > 0 for runs in tables for run in runs], axis=0)
+        if not shared.any():
+            continue
+        chosen = [[{key: row[index, shared] for key, row in run.items()} for run in runs] for runs in tables]
+        whole = np.ones((1, shared.sum()))
+        values: dict[str, list[Array]] = {name: [] for name in names}
+        for batch in ([whole], resample_days(times[shared], block_days=block_days, seed=seed)):
+            for draws in batch:
+                for name in names:
+                    scores = [[METRICS[name].evaluate(Sample(run, draws)) for run in runs] for runs in chosen]
+                    values[name].append(np.array([np.median(runs, axis=0) for runs in scores]))
+        hours = float(lead / np.timedelta64(1, "h"))
+        for name in names:
+            yield hours, name, np.concatenate(values[name], axis=1), int(chosen[0][0]["n"].sum())
+
+
+def _by_seed(statistics: xr.Dataset) -> list[dict[str, Array]]:
+    """Return, for each seed, ``(lead, init)`` arrays by name."""
+    statistics = statistics.drop_dims("rank", errors="ignore")
+    if "seed" not in statistics.dims:
+        statistics = statistics.expand_dims("seed")
+    arrays = {
+        str(name): array.transpose("seed", "lead", "init").to_numpy() for name, array in statistics.items()
+    }
+    return [{name: array[run] for name, array in arrays.items()} for run in range(statistics.sizes["seed"])]
+
+
+def _interval(resamples: Array) -> tuple[float, float]:
+    known = resamples[np.isfinite(resamples)]
+    if not len(known):
+        return np.nan, np.nan
+    low, high = np.quantile(known, [0.025, 0.975])
+    return float(low), float(high)
+
+
+def _p_value(resamples: Array) -> float:
+    known = resamples[np.isfinite(resamples)]
+    if not len(known):
+        return np.nan
+    return min(1.0, 2 * (1 + int(min((known <= 0).sum(), (known >= 0).sum()))) / (1 + len(known)))
