@@ -1,14 +1,14 @@
 """What the rest of Forerun knows of a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
 
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.errors import BlowUpError, InputError
+from forerun.errors import BlowUpError, InputError, suggest
 from forerun.geometry import Geometry
 from forerun.units import format_duration
 
@@ -38,6 +38,21 @@ class Space:
     @property
     def size(self) -> int:
         return prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A linear function of the state, such as the wind. Both directions take any leading dimensions.
+
+    Attributes:
+        space: The layout of the result.
+        apply: ``(..., state size)`` to ``(..., space.size)``.
+        adjoint: The transpose of ``apply``.
+    """
+
+    space: Space
+    apply: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
 
 
 class Model(ABC):
@@ -74,6 +89,17 @@ class Model(ABC):
         """Return the part of ``(..., size)`` states that lies in ``resolved_space``."""
         return states
 
+    def derived_fields(self) -> Mapping[str, Field]:
+        """Return what can be derived from a state. The mean square of ``energy`` is the total energy."""
+        return {}
+
+    def field(self, name: str) -> Field:
+        """Return a derived field, or the state itself under its variable's name."""
+        fields = {self.space.variable: Field(self.space, np.asarray, np.asarray), **self.derived_fields()}
+        if name not in fields:
+            raise InputError(f"the model has no field '{name}'. {suggest(name, fields)}")
+        return fields[name]
+
     def count_steps(self, leads: Sequence[int]) -> Indices:
         """Return the number of time steps to each lead."""
         last = 0
@@ -106,3 +132,40 @@ class Model(ABC):
                 "sound, an analysis may have left the attractor: lower the inflation or localize"
             )
         return forecasts
+
+
+class AdjointModel(Model):
+    """A model with the adjoint of its discrete scheme. Mₗ is the derivative of the forecast to lead l."""
+
+    @abstractmethod
+    def integrate_adjoint(self, states: Array, forcings: Array, steps: Indices) -> Array:
+        """Return Σₗ Mₗᵀ ``forcings[l]`` for checked arguments, which are left alone."""
+
+    def adjoint(self, states: Array, forcings: Array, leads: Sequence[int]) -> Array:
+        """Return ``(member, size)``: Σₗ Mₗᵀ ``forcings[l]`` along the forecasts from ``states``."""
+        states = self.check_states(states)
+        forcings = np.ascontiguousarray(forcings, dtype=np.float64)
+        if forcings.shape != (len(leads), *states.shape):
+            raise InputError(
+                f"forcings must have the shape {(len(leads), *states.shape)}, not {forcings.shape}"
+            )
+        return self.integrate_adjoint(states, forcings, self.count_steps(leads))
+
+
+class TangentModel(AdjointModel):
+    """A model with both the tangent and the adjoint of its discrete scheme."""
+
+    @abstractmethod
+    def integrate_tangent(self, states: Array, perturbations: Array, steps: Indices) -> Array:
+        """Return Mₗ δx for checked arguments, which are left alone."""
+
+    def tangent(self, states: Array, perturbations: Array, leads: Sequence[int]) -> Array:
+        """Return ``(lead, member, direction, size)``: Mₗ δx for ``(member, direction, size)`` perturbations."""
+        states = self.check_states(states)
+        perturbations = np.ascontiguousarray(perturbations, dtype=np.float64)
+        if perturbations.ndim != 3 or perturbations.shape[::2] != states.shape:
+            raise InputError(
+                f"perturbations must have the shape ({len(states)}, direction, {self.space.size}), "
+                f"not {perturbations.shape}"
+            )
+        return self.integrate_tangent(states, perturbations, self.count_steps(leads))
