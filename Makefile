@@ -3,7 +3,7 @@ CORES ?= all
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: run test install lint format
+.PHONY: run test install lint format bench
 
 run: $(INSTALLED)
 	$(BIN)/snakemake --cores $(CORES)
@@ -12,6 +12,9 @@ test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 install: $(INSTALLED)
+
+bench: $(INSTALLED)
+	$(BIN)/python benchmarks/run.py $(CASES)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

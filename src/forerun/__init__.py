@@ -10,6 +10,8 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "ForerunError": "forerun.errors",
+    "open_study": "forerun.io.results",
+    "init_workspace": "forerun.io.workspace",
 }
 
 __all__ = ["__version__", *_HOMES]

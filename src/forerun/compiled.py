@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -17,3 +18,13 @@ def kernel(function: Function) -> Function:
     """
     compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
     return cast(Function, compile_(function))
+
+
+def inner_kernel(function: Function) -> Function:
+    """Compile a kernel that allocates nothing, without the atomic reference counts of its arrays."""
+    compile_ = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+    return cast(Function, compile_(function))
+
+
+# Numba's handling of negative indices keeps a loop from being vectorized, so hot loops use unsigned ones.
+unsigned = cast(Callable[[int], int], np.uint64)

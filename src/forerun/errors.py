@@ -1,6 +1,7 @@
 """The errors that users can cause and mend. Commands and jobs print them without a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -31,3 +32,12 @@ def suggest(found: str, valid: Iterable[str]) -> str:
         return "There is none to choose from."
     nearest = get_close_matches(found.lower(), choices, n=1, cutoff=0.0)[0]
     return f"Did you mean '{nearest}'? Valid: {', '.join(choices)}."
+
+
+@contextmanager
+def happening(when: str) -> Iterator[None]:
+    """Say in a model's or a method's error when it arose, such as ``on day 12``."""
+    try:
+        yield
+    except (BlowUpError, InputError) as error:
+        raise type(error)(f"{when}, {error}") from None

@@ -74,3 +74,8 @@ def parse_length(text: object) -> Length:
         raise InputError(f"{text!r} is not positive: give a distance above zero, such as 1400km")
     factor, base = _LENGTHS[unit]
     return Length(value * factor, base)
+
+
+def day_of(seconds: int) -> int:
+    """Return the day of a time. Day n ends, and has its last analysis, n days after the start."""
+    return -(-seconds // DAY)

@@ -13,12 +13,21 @@ def kalman_increment(covariance: Covariance, network: Network, innovation: Array
 
     With a covariance across two times, this is the preemptive increment (Etherton 2007, eq. 10).
     """
+    return covariance.spread(network, kalman_weights(covariance, network, innovation))
+
+
+def kalman_weights(covariance: Covariance, network: Network, innovation: Array) -> Array:
+    """Return (H P Hᵀ + R)⁻¹ d, which a large target can spread a part at a time."""
     total = covariance.observed(network) + network.errors.dense()
     try:
-        weights = np.linalg.solve(total, innovation.T).T
+        return np.asarray(np.linalg.solve(total, innovation.T).T)
     except np.linalg.LinAlgError:
         raise InputError(
             "H P Hᵀ + R is singular: the observation errors are too small beside the forecast's to tell "
             "repeated observations apart"
         ) from None
-    return covariance.spread(network, weights)
+
+
+def explained_variance(total: Array, cross: Array) -> Array:
+    """Return the diagonal of P Hᵀ (H P Hᵀ + R)⁻¹ H P from ``total`` = H P Hᵀ + R and ``cross`` = H P."""
+    return np.asarray(np.einsum("ot,ot->t", np.linalg.inv(total) @ cross, cross))

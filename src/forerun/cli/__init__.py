@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from forerun import __version__
+from forerun.cli.workspace import init
 from forerun.errors import ForerunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -24,6 +25,9 @@ def _options(
     ] = False,
 ) -> None:
     """Calibrate, update and verify ensemble forecasts, and set up forecast-cycling studies."""
+
+
+app.command()(init)
 
 
 def main() -> None:

@@ -1,0 +1,21 @@
+"""Forerun's workflow. `snakemake --cores N` runs the studies that config/config.yaml lists."""
+
+from snakemake.utils import min_version
+
+min_version("9.10")
+
+
+configfile: "config/config.yaml"
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/nature.smk"
+include: "workflow/rules/cycle.smk"
+include: "workflow/rules/forecast.smk"
+include: "workflow/rules/verification.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        everything,

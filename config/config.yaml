@@ -1,0 +1,3 @@
+# The studies that `snakemake --cores N` runs. Each is a file in config/studies/.
+studies:
+  - preemptive

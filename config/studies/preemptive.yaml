@@ -1,0 +1,61 @@
+# Etherton (2007): is a forecast updated from fresh observations nearly as good as a new run?
+days: 300
+days_per_job: 50
+training_days: 301 # 300 twin forecasts of 48 h, for the model error
+seed: 1
+
+interval: 24h
+model: {kind: barotropic, points: 32, relax_to: strips}
+forecast_model: {relax_to: first_column}
+climatology: {of: model}
+observing: {network: staggered, per_side: 6, error: 1.4e-7}
+
+cycle:
+  scheme: etkf_hybrid
+  members: 64
+  ensemble_weight: 0.5
+  static: &isotropic {kind: isotropic, length: 500km}
+
+forecast:
+  leads: [24h, 48h]
+
+# The slow route: a new analysis, then a new run.
+analysis:
+  leads: [0h, 24h]
+  methods:
+    hybrid: {ensemble_weight: 0.5, static: *isotropic}
+    hybrid_localized: {ensemble_weight: 0.5, static: *isotropic, localization_radius: 1000km}
+    enkf: {}
+    enkf_localized: {localization_radius: 1000km}
+    enkf_localized_q: {localization_radius: 1000km, model_error: true}
+
+# The fast route: yesterday's 48 h forecast, moved by today's observations.
+update:
+  after: 24h
+  methods:
+    preemptive: {}
+    preemptive_localized: {localization_radius: 1000km, target_radius: 1400km}
+    preemptive_localized_q: {localization_radius: 1000km, target_radius: 1400km, model_error: true}
+
+verification:
+  burn_in: 5d
+
+comparisons:
+  - reference_method: no_update
+  - reference_method: hybrid
+  - {reference_method: preemptive_localized, methods: [preemptive_localized_q]}
+  - {reference_method: enkf_localized, methods: [enkf_localized_q]}
+
+report:
+  title: Preemptive forecasts
+  source: Etherton (2007), Table 1
+  published:
+    - {method: no_update, metric: mse, lead: 24h, value: 8.718e-10}
+    - {method: hybrid, metric: mse, lead: 24h, value: 5.071e-10}
+    - {method: hybrid_localized, metric: mse, lead: 24h, value: 5.045e-10}
+    - {method: enkf, metric: mse, lead: 24h, value: 7.734e-10}
+    - {method: enkf_localized, metric: mse, lead: 24h, value: 5.307e-10}
+    - {method: enkf_localized_q, metric: mse, lead: 24h, value: 4.569e-10}
+    - {method: preemptive, metric: mse, lead: 24h, value: 9.136e-10}
+    - {method: preemptive_localized, metric: mse, lead: 24h, value: 7.343e-10}
+    - {method: preemptive_localized_q, metric: mse, lead: 24h, value: 5.906e-10}

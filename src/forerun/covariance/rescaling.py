@@ -1,0 +1,98 @@
+"""An ensemble's covariance, scaled to the recent innovations and filled out (Etherton 2007, eqs. 3, 6, 9)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from forerun.covariance.base import Blend, Covariance
+from forerun.covariance.ensemble import Ensemble
+from forerun.covariance.localization import Taper
+from forerun.covariance.sample import SampleCovariance
+from forerun.errors import InputError
+from forerun.observing.observations import Network, ObservationSet
+
+# Where Q alone explains the innovations, the ensemble keeps this share of their variance.
+_FLOOR = 0.05
+
+
+class Traces(NamedTuple):
+    """One cycle's dᵀd, tr H F Hᵀ, tr R and number of observations."""
+
+    innovation: float
+    ensemble: float
+    observation: float
+    observations: float
+
+    @classmethod
+    def of(cls, prior: Ensemble, observations: ObservationSet) -> "Traces":
+        seen = Ensemble(observations.network.operator(prior.states), prior.has_control)
+        return cls(
+            float(np.sum((observations.values - seen.estimate) ** 2)),
+            float(np.sum(seen.perturbations**2) / seen.divisor),
+            float(observations.network.errors.variance.sum()),
+            len(observations),
+        )
+
+
+@dataclass(frozen=True)
+class RescaledCovariance:
+    """A recipe for P = w γ ρ∘F + (1 − w) b B + Q.
+
+    γ makes tr H(γF + Q)Hᵀ + tr R equal dᵀd over the recent cycles, and b gives B the trace of γF.
+
+    Attributes:
+        ensemble_weight: w. At 1 the covariance is the ensemble's alone.
+        static: B, needed below a weight of 1.
+        taper: ρ.
+        window: The number of cycles, the present one included, that set γ.
+    """
+
+    ensemble_weight: float = 1.0
+    static: Covariance | None = None
+    taper: Taper | None = None
+    window: int = 5
+
+    def __post_init__(self) -> None:
+        if self.ensemble_weight < 1 and self.static is None:
+            raise InputError("an ensemble_weight below 1 needs a static covariance to blend with")
+
+    def build(
+        self,
+        prior: Ensemble,
+        network: Network,
+        history: Sequence[Traces],
+        *,
+        target: Ensemble | None = None,
+        model_error: Covariance | None = None,
+    ) -> Covariance:
+        """Return the covariance for the present cycle, whose traces end ``history``.
+
+        Args:
+            prior: The ensemble at the time of the observations.
+            network: The present observations.
+            history: Oldest first.
+            target: The same members at the time to update, for a covariance across two times.
+            model_error: Q, across the same times.
+        """
+        recent = Traces(*np.sum(history[-self.window :], axis=0))
+        if not (recent.ensemble > 0 and history[-1].ensemble > 0):
+            raise InputError(
+                "the ensemble has no spread at the observations: start it from differing members"
+            )
+        unexplained = recent.innovation - recent.observation
+        terms: list[tuple[float, Covariance]] = []
+        if model_error is not None:
+            terms.append((1.0, model_error))
+            unexplained -= np.trace(model_error.observed(network)) * recent.observations / len(network)
+        scale = max(unexplained, _FLOOR * recent.innovation) / recent.ensemble
+        later = None if target is None else target.perturbations
+        sample = SampleCovariance(prior.perturbations, prior.divisor, later, self.taper)
+        terms.append((self.ensemble_weight * scale, sample))
+        if self.static is not None and self.ensemble_weight < 1:
+            if target is not None:
+                raise InputError("a static covariance holds at one time, and cannot update a later forecast")
+            match = scale * history[-1].ensemble / np.trace(self.static.observed(network))
+            terms.append(((1 - self.ensemble_weight) * match, self.static))
+        return Blend(terms)

@@ -1,0 +1,116 @@
+"""Covariances that do not change with the flow."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from forerun.arrays import Array
+from forerun.errors import InputError
+from forerun.models.base import Space
+from forerun.observing.observations import Network
+
+MAXIMUM_DENSE_SIZE = 10_000
+_BATCH = 128
+
+
+class StaticCovariance(ABC):
+    """B = U Uᵀ. Vectors are ``(..., size)``; U maps a *control* vector to a state."""
+
+    @property
+    @abstractmethod
+    def control_size(self) -> int:
+        """The number of columns of U."""
+
+    @abstractmethod
+    def root(self, controls: Array) -> Array:
+        """Return U v."""
+
+    @abstractmethod
+    def root_adjoint(self, states: Array) -> Array:
+        """Return Uᵀ x."""
+
+    def multiply(self, states: Array) -> Array:
+        """Return B x."""
+        return self.root(self.root_adjoint(states))
+
+    def observed(self, network: Network) -> Array:
+        return _observed(self, network)
+
+    def spread(self, network: Network, weights: Array) -> Array:
+        return self.multiply(network.operator.adjoint(weights))
+
+
+@lru_cache(maxsize=2)
+def _observed(covariance: StaticCovariance, network: Network) -> Array:
+    count = len(network)
+    product = np.empty((count, count))
+    for first in range(0, count, _BATCH):
+        units = np.eye(min(_BATCH, count - first), count, first)
+        product[first : first + _BATCH] = network.operator(covariance.spread(network, units))
+    product.flags.writeable = False
+    return product
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixCovariance(StaticCovariance):
+    """A covariance held as its ``(size, size)`` matrix, for small states."""
+
+    matrix: Array
+
+    @cached_property
+    def _root(self) -> Array:
+        values, vectors = np.linalg.eigh(self.matrix)
+        return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+
+    @property
+    def control_size(self) -> int:
+        return len(self.matrix)
+
+    def root(self, controls: Array) -> Array:
+        return controls @ self._root
+
+    def root_adjoint(self, states: Array) -> Array:
+        return states @ self._root
+
+    def multiply(self, states: Array) -> Array:
+        return states @ self.matrix
+
+    def spread(self, network: Network, weights: Array) -> Array:
+        return weights @ _rows(self, network)
+
+
+@lru_cache(maxsize=2)
+def _rows(covariance: MatrixCovariance, network: Network) -> Array:
+    """Return H B."""
+    return np.ascontiguousarray(network.operator(covariance.matrix).T)
+
+
+def check_dense(size: int) -> None:
+    """Refuse a state too large for a matrix."""
+    if size > MAXIMUM_DENSE_SIZE:
+        raise InputError(
+            f"this covariance is a matrix, for states of up to {MAXIMUM_DENSE_SIZE} elements, not {size}: "
+            "choose another kind"
+        )
+
+
+def isotropic(space: Space, length: float, variance: float = 1.0) -> MatrixCovariance:
+    """Return the vorticity covariance (1 + s) eˢ, s = ln(0.1) (r / length)² (Etherton 2007, eq. 4).
+
+    It is the Laplacian of a Gaussian that falls to 0.1 at ``length``.
+    """
+    if space.geometry is None or space.points is None:
+        raise InputError("an isotropic covariance needs distances, and this model has no geometry")
+    check_dense(space.size)
+    s = np.log(0.1) * (space.geometry.distance(space.points, space.points) / length) ** 2
+    correlation = (1 + s) * np.exp(s)
+    try:
+        # The function has no variance in the mean, so the matrix is at best semi-definite.
+        np.linalg.cholesky(correlation + 1e-6 * np.eye(space.size))
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "at this length the function is not a covariance on this domain: shorten it"
+        ) from None
+    return MatrixCovariance(variance * correlation)

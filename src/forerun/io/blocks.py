@@ -1,0 +1,77 @@
+"""A step's output as a series of stores, one for each block of days."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from forerun.units import DAY
+
+
+class Days(NamedTuple):
+    """Days ``first`` to ``last``. Day 0 and those before it come before the cycle."""
+
+    first: int
+    last: int
+
+    @property
+    def name(self) -> str:
+        if self.first > 0:
+            return f"day{self.first:04d}-{self.last:04d}"
+        return f"before{1 - self.first:04d}-{1 - self.last:04d}"
+
+    def times(self, every: int) -> range:
+        """Return the multiples of ``every`` seconds that fall on these days."""
+        return range(((self.first - 1) * DAY // every + 1) * every, self.last * DAY + 1, every)
+
+
+@dataclass(frozen=True)
+class Series:
+    """The stores in ``folder`` that hold days ``first`` to ``last``.
+
+    Blocks lie on a grid of ``size`` days that starts at day 1, so that added days leave earlier blocks alone.
+    """
+
+    folder: str
+    first: int
+    last: int
+    size: int
+
+    def block(self, day: int) -> Days:
+        """Return the block that holds a day."""
+        start = (day - 1) // self.size * self.size + 1
+        return Days(max(start, self.first), min(start + self.size - 1, self.last))
+
+    def blocks(self) -> Iterator[Days]:
+        day = self.first
+        while day <= self.last:
+            yield self.block(day)
+            day = self.block(day).last + 1
+
+    def covering(self, first: int, last: int) -> "Series":
+        """Return the part of the series whose blocks hold any of the given days."""
+        first, last = max(first, self.first), min(last, self.last)
+        if first > last:
+            return replace(self, first=1, last=0)
+        return replace(self, first=self.block(first).first, last=self.block(last).last)
+
+    def stem(self, days: Days) -> str:
+        """Return a block's path in the study's folder, without a suffix."""
+        return f"{self.folder}/{days.name}"
+
+
+Source = Series | str
+
+
+def stems(source: Source) -> list[str]:
+    """Return the paths of a series' stores, or of a single store, without a suffix."""
+    return [source] if isinstance(source, str) else [source.stem(days) for days in source.blocks()]
+
+
+def source_to_json(source: Source) -> str | list[str | int]:
+    """Return a source as JSON values."""
+    return source if isinstance(source, str) else [source.folder, source.first, source.last, source.size]
+
+
+def source_from_json(values: str | list[Any]) -> Source:
+    """Return the source that ``source_to_json`` was given."""
+    return values if isinstance(values, str) else Series(*values)

@@ -1,0 +1,93 @@
+"""Cycles and restart states as datasets."""
+
+from collections import defaultdict
+
+import numpy as np
+import xarray as xr
+
+from forerun.analysis.cycling import Cycle, Restart, System
+from forerun.arrays import Array
+from forerun.io.layout import labelled, member_numbers, to_times
+
+_FIELDS = {
+    "background": "control or mean of the short forecast",
+    "analysis": "control or mean of the analysis",
+    "analysis_spread": "standard deviation of the analysis ensemble",
+}
+
+
+class CycleRecord:
+    """Collects cycles in single precision.
+
+    Args:
+        system: What cycles.
+        count: The number of states, a control included.
+        members_every: How often to keep every member, in seconds.
+        keep_backgrounds: Keep the members before the analysis too.
+    """
+
+    def __init__(
+        self, system: System, count: int, members_every: int | None = None, keep_backgrounds: bool = False
+    ) -> None:
+        self._system, self._count, self._members_every = system, count, members_every
+        self._times: list[int] = []
+        self._member_times: list[int] = []
+        self._fields = {**_FIELDS, **system.scheme.products}
+        if count == 1:
+            del self._fields["analysis_spread"]
+        self._members = ["analysis", "background"][: 1 + keep_backgrounds] if members_every else []
+        self._states: dict[str, list[Array]] = defaultdict(list)
+        self._diagnostics: list[list[float]] = []
+        self._described = system.diagnostics()
+
+    def add(self, cycle: Cycle) -> None:
+        time = cycle.restart.cycle * self._system.interval
+        self._times.append(time)
+        fields = {
+            "background": cycle.background.estimate,
+            "analysis": cycle.analysis.estimate,
+            **cycle.products,
+        }
+        if self._count > 1:
+            fields["analysis_spread"] = np.sqrt(cycle.analysis.variance)
+        if self._members_every and time % self._members_every == 0:
+            self._member_times.append(time)
+            fields.update({f"{name}_members": getattr(cycle, name).states for name in self._members})
+        for name, values in fields.items():
+            self._states[name].append(values.astype(np.float32))
+        self._diagnostics.append([cycle.diagnostics[name] for name in self._described])
+
+    def dataset(self) -> xr.Dataset:
+        space, has_control = self._system.model.space, self._system.scheme.has_control
+        times = {"time": to_times(self._times)}
+        dataset = xr.Dataset(
+            {n: labelled(space, self._states[n], times, text) for n, text in self._fields.items()}
+        )
+        members = {
+            "member_time": to_times(self._member_times),
+            "member": member_numbers(self._count, has_control),
+        }
+        for name in self._members:
+            dataset[f"{name}_members"] = labelled(
+                space, self._states[f"{name}_members"], members, f"{name} members"
+            )
+        table = np.reshape(self._diagnostics, (len(self._times), len(self._described)))
+        for index, (name, text) in enumerate(self._described.items()):
+            dataset[name] = ("time", table[:, index], {"long_name": text, "units": "1"})
+        return dataset
+
+
+def restart_to_dataset(restart: Restart) -> xr.Dataset:
+    """Return a restart state in double precision."""
+    arrays = {"states": restart.states, **{f"memory_{name}": value for name, value in restart.memory.items()}}
+    variables = {
+        name: ([f"{name}_{axis}" for axis in range(np.ndim(array))], array)
+        for name, array in sorted(arrays.items())
+    }
+    return xr.Dataset(variables, attrs={"cycle": restart.cycle})
+
+
+def restart_from_dataset(dataset: xr.Dataset) -> Restart:
+    """Return the restart state that ``restart_to_dataset`` was given."""
+    memory = {str(name).removeprefix("memory_"): array.to_numpy() for name, array in dataset.items()}
+    return Restart(int(dataset.attrs["cycle"]), memory.pop("states"), memory)

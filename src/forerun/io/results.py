@@ -1,0 +1,119 @@
+"""A study's folder of results, read through its manifest."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from forerun import __version__
+from forerun.errors import StoreError
+from forerun.io.archive import Archive, join_blocks
+from forerun.io.atomic import replacing
+from forerun.io.blocks import Source, source_from_json, source_to_json, stems
+from forerun.io.store import FORMAT_VERSION, check_store, list_groups
+from forerun.verification.tables import Subject
+
+MANIFEST = "study.json"
+
+
+@dataclass(frozen=True)
+class Results:
+    """What a study's folder should hold. Other stores in it are left over from earlier settings.
+
+    Attributes:
+        root: The folder.
+        settings: The study with every default spelled out.
+        runs: Each run's stores by step. A run is one seed of one experiment.
+        experiments: Each experiment's runs.
+    """
+
+    root: Path
+    settings: dict[str, Any]
+    runs: dict[str, dict[str, Source]]
+    experiments: dict[str, list[str]]
+
+    @classmethod
+    def read(cls, root: str | Path) -> "Results":
+        path = Path(root) / MANIFEST
+        try:
+            manifest = json.loads(path.read_bytes())
+        except (OSError, ValueError):
+            raise StoreError(
+                f"{path} is missing or damaged: is this a study's folder? Run the study."
+            ) from None
+        if manifest["format"] > FORMAT_VERSION:
+            raise StoreError(f"{path} has the newer format {manifest['format']}. Upgrade Forerun.")
+        runs = {
+            run: {step: source_from_json(source) for step, source in steps.items()}
+            for run, steps in manifest["runs"].items()
+        }
+        return cls(Path(root), manifest["settings"], runs, manifest["experiments"])
+
+    def write(self) -> None:
+        runs = {
+            run: {step: source_to_json(source) for step, source in steps.items()}
+            for run, steps in self.runs.items()
+        }
+        manifest = {
+            "format": FORMAT_VERSION,
+            "version": __version__,
+            "settings": self.settings,
+            "experiments": self.experiments,
+            "runs": runs,
+        }
+        with replacing(self.root / MANIFEST) as draft:
+            draft.write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
+
+    def archive(self, run: str, step: str) -> Archive:
+        """Return one step's stores."""
+        return Archive(self.root, self.runs[run][step])
+
+    def groups(self, run: str, step: str) -> dict[str, xr.Dataset]:
+        """Return the groups that hold variables in a step's single store."""
+        archive = self.archive(run, step)
+        found = {name: archive.open(name) for name in list_groups(self.root / f"{archive.source}.zarr")}
+        return {name: dataset for name, dataset in found.items() if dataset.data_vars}
+
+    def cases(self) -> dict[Subject, xr.Dataset]:
+        """Return what ``verify`` stored, with the seeds of an experiment along ``seed``."""
+        cases = {}
+        for experiment, runs in self.experiments.items():
+            stored = [self.groups(run, "verify") for run in runs]
+            order = self.archive(runs[0], "verify").open().attrs.get("groups", stored[0])
+            for group in order:
+                seeds = [each[group].load() for each in stored]
+                joined = xr.concat(seeds, "seed") if len(seeds) > 1 else seeds[0]
+                cases[Subject(experiment, *group.split("/"))] = joined
+        return cases
+
+
+def open_study(path: str | Path) -> xr.DataTree:
+    """Return a whole study, lazily, as a tree ``/RUN/STEP`` with each step's blocks joined.
+
+    A run is named after its experiment; further seeds are ``EXPERIMENT.seedN``.
+    """
+    results = Results.read(path)
+    opened: dict[Source, dict[str, xr.Dataset]] = {}
+    nodes = {}
+    for run, steps in results.runs.items():
+        for step, source in steps.items():
+            if source not in opened:
+                opened[source] = _open_lazily(results.root, source)
+            nodes.update({f"{run}/{step}/{group}": dataset for group, dataset in opened[source].items()})
+    return xr.DataTree.from_dict(nodes)
+
+
+def _open_lazily(root: Path, source: Source) -> dict[str, xr.Dataset]:
+    paths = [root / f"{stem}.zarr" for stem in stems(source)]
+    for path in paths:
+        check_store(path, thorough=False)
+    if isinstance(source, str):
+        return {group: xr.open_zarr(paths[0], group=group or None) for group in ("", *list_groups(paths[0]))}
+    joined = join_blocks([xr.open_zarr(path) for path in paths])
+    # These two describe a single block.
+    joined.attrs = {
+        key: value for key, value in joined.attrs.items() if key not in ("forerun_digest", "forerun_bytes")
+    }
+    return {"": joined}

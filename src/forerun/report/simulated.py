@@ -1,0 +1,45 @@
+"""The parts of a simulated study's report. Each section adds what applies to the study."""
+
+from collections.abc import Iterator
+
+from forerun.report import tables
+from forerun.report.errors import errors_through_time, ranks
+from forerun.report.page import Finding, Part, number
+from forerun.report.update import update_parts
+from forerun.report.view import View, rows
+from forerun.study.simulated import SimulatedStudy
+
+# Figures of single experiments are drawn for so many.
+DETAILED = 3
+
+
+def simulated_parts(view: View, study: SimulatedStudy) -> Iterator[Part]:
+    """Yield the parts, and a general finding if no section has one."""
+    found = False
+    for part in _sections(view, study):
+        found |= isinstance(part, Finding) and not part.warning
+        yield part
+    if not found and len(view.scores):
+        yield _lowest_error(view)
+
+
+def _sections(view: View, study: SimulatedStudy) -> Iterator[Part]:
+    day = study.report.day or (study.days + 1) // 2
+    yield from tables.published(view, study.report)
+    yield from tables.scores(view, folded=bool(study.report.published))
+    for experiment in study.experiments[:DETAILED]:
+        yield from errors_through_time(view, experiment)
+        yield from update_parts(view, experiment, day)
+        yield from ranks(view, experiment)
+
+
+def _lowest_error(view: View) -> Finding:
+    first = view.scores.iloc[0]
+    alike = rows(view.scores, metric=first["metric"], lead_hours=first["lead_hours"])
+    best, worst = (alike.iloc[index] for index in alike["value"].abs().to_numpy().argsort()[[0, -1]])
+    text = f"At a lead of {first['lead_hours']:g} h, {first['metric']} is {number(best['value'])} for "
+    text += f"{best['method']} in {best['experiment']}"
+    if len(alike) > 1:
+        text += f", the lowest; the highest is {number(worst['value'])}, "
+        text += f"for {worst['method']} in {worst['experiment']}"
+    return Finding(text + ".")

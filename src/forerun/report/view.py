@@ -1,0 +1,55 @@
+"""A finished study, as the report's sections read it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from forerun.io.results import Results
+from forerun.verification.tables import Subject
+
+
+@dataclass(frozen=True)
+class View:
+    """The stores and the tables of a study."""
+
+    results: Results
+
+    def _table(self, name: str) -> pd.DataFrame:
+        names = dict.fromkeys(("experiment", "method", "variable", "metric"), str)
+        return pd.read_csv(
+            self.results.root / f"{name}.csv", dtype=names, keep_default_na=False, na_values=[""]
+        )
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        return self._table("scores")
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        return self._table("comparisons")
+
+    @cached_property
+    def timings(self) -> pd.DataFrame:
+        return self._table("timings")
+
+    @cached_property
+    def cases(self) -> dict[Subject, xr.Dataset]:
+        return self.results.cases()
+
+    def cases_of(self, experiment: str) -> dict[str, xr.Dataset]:
+        """Return the statistics of an experiment's first seed by method, for a study with one variable."""
+        return {
+            subject.method: statistics.isel(seed=0, missing_dims="ignore")
+            for subject, statistics in self.cases.items()
+            if subject.experiment == experiment
+        }
+
+
+def rows(table: pd.DataFrame, **values: Any) -> pd.DataFrame:
+    """Return the rows that have the given values."""
+    for column, value in values.items():
+        table = table[table[column] == value]
+    return table

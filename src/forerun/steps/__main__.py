@@ -1,0 +1,24 @@
+"""What the rules run: ``python -m forerun.steps COMMAND STUDY_FOLDER ...``. It is not a public interface."""
+
+import os
+import sys
+from importlib import import_module
+
+from forerun.errors import ForerunError
+
+
+def main(command: str, *arguments: str) -> None:
+    """Call ``main`` of the command's module."""
+    # Threads belong to the model, which splits members among them. A threaded BLAS would change the bits.
+    os.environ["NUMBA_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS", "1")
+    for variable in ("OPENBLAS", "MKL", "GOTO"):
+        os.environ[f"{variable}_NUM_THREADS"] = "1"
+    os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+    try:
+        import_module(f"forerun.steps.{command}").main(*arguments)
+    except ForerunError as error:
+        sys.exit(f"Error: {error}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

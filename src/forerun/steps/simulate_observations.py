@@ -1,0 +1,35 @@
+"""Observations of the truth."""
+
+import numpy as np
+import xarray as xr
+
+from forerun.io.layout import to_times
+from forerun.steps.request import Product, Request
+from forerun.streams import stream
+from forerun.study.tasks import ObservationTask
+
+
+def run(request: Request) -> Product:
+    """Observe at every cycle of the block."""
+    task = request.task(ObservationTask)
+    model = task.model.build()
+    space, network = model.resolved_space, task.observing.build(model)
+    times = request.days.times(task.interval)
+    truths = request.read("truth").states(space.variable, times, space)
+    values = [
+        network.observe(truth, stream(task.seed, "observations", time // task.interval)).values
+        for time, truth in zip(times, truths, strict=True)
+    ]
+    units = {"units": space.attributes["units"]}
+    dataset = xr.Dataset(
+        {
+            "value": (("time", "observation"), np.reshape(values, (len(times), len(network))), units),
+            "error": ("observation", np.sqrt(network.errors.variance), units),
+        },
+        {"time": to_times(times)},
+    )
+    if network.points is not None and space.geometry is not None:
+        unit = {"units": "m" if space.geometry.unit == "m" else "1"}
+        for name, places in zip("xyz", network.points.T, strict=False):
+            dataset.coords[name] = ("observation", places, unit)
+    return Product(dataset)

@@ -1,0 +1,96 @@
+"""Settings of covariances, and the covariances that they describe."""
+
+from functools import lru_cache
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from forerun.covariance.localization import Localization
+from forerun.covariance.rescaling import RescaledCovariance
+from forerun.covariance.static import StaticCovariance, isotropic
+from forerun.errors import InputError
+from forerun.models.base import Model, Space
+from forerun.study.base import Count, Distance, Positive, Settings, Share, fault
+from forerun.units import Length
+
+
+def measure(space: Space, length: Length) -> float:
+    """Return a distance in the unit of the model's geometry."""
+    if space.geometry is not None and space.geometry.unit != length.unit:
+        example = "1400km" if space.geometry.unit == "m" else "8points"
+        raise InputError(f"{length} is in the wrong unit for this model: give a distance such as {example}")
+    return length.value
+
+
+def localization(space: Space, radius: Length | None, target: Length | None = None) -> Localization | None:
+    """Return the taper of the given radii, if any."""
+    if radius is None:
+        return None
+    return Localization.on(space, measure(space, radius), measure(space, target) if target else None)
+
+
+_isotropic = lru_cache(maxsize=2)(isotropic)
+
+
+class IsotropicSettings(Settings):
+    """The Laplacian of a Gaussian: a vorticity covariance that is the same in all directions."""
+
+    kind: Literal["isotropic"]
+    length: Distance
+    """Where the streamfunction's correlation falls to 0.1."""
+    variance: Positive = 1.0
+    """In the variable's units squared. Without effect where the covariance is rescaled."""
+
+    def build(self, model: Model) -> StaticCovariance:
+        return _isotropic(model.space, measure(model.space, self.length), self.variance)
+
+
+StaticSettings = Annotated[IsotropicSettings, Field(discriminator="kind")]
+
+
+class RescalingSettings(Settings):
+    """An ensemble's covariance, scaled to the recent innovations."""
+
+    localization_radius: Distance | None = None
+    """Where the Gaspari–Cohn taper reaches zero: twice its half-width."""
+    model_error: bool = False
+    """Add the covariance of the forecast model's errors on the training days."""
+    rescaling_cycles: Count = 5
+    """The cycles, the present one included, whose innovations set the scale."""
+
+
+class BlendSettings(RescalingSettings):
+    """An ensemble's covariance, scaled to the recent innovations and blended with a static one."""
+
+    ensemble_weight: Share = 1.0
+    """The ensemble's share: 1 is the ensemble alone, 0 the static covariance alone."""
+    static: StaticSettings | None = None
+    """The static covariance, needed below a weight of 1."""
+
+    @model_validator(mode="after")
+    def _needs_static(self) -> Self:
+        if self.ensemble_weight < 1 and self.static is None:
+            raise fault("ensemble_weight", "below 1 it needs a 'static' covariance to blend with")
+        return self
+
+    def recipe(self, model: Model) -> RescaledCovariance:
+        static = self.static.build(model) if self.static else None
+        taper = localization(model.space, self.localization_radius)
+        return RescaledCovariance(self.ensemble_weight, static, taper, self.rescaling_cycles)
+
+
+class PreemptiveSettings(RescalingSettings):
+    """An ensemble's covariance between the observations' time and a later one."""
+
+    target_radius: Distance | None = None
+    """The taper's radius from an observation to the later forecast. By default `localization_radius`."""
+
+    @model_validator(mode="after")
+    def _needs_radius(self) -> Self:
+        if self.target_radius and not self.localization_radius:
+            raise fault("target_radius", "it needs a 'localization_radius' as well")
+        return self
+
+    def recipe(self, model: Model) -> RescaledCovariance:
+        taper = localization(model.space, self.localization_radius, self.target_radius)
+        return RescaledCovariance(taper=taper, window=self.rescaling_cycles)

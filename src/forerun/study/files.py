@@ -1,0 +1,27 @@
+"""Read a study of either kind, and plan its jobs."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from forerun.study.document import Document
+from forerun.study.plan import Plan
+from forerun.study.simulated import SimulatedStudy, read_simulated
+from forerun.study.simulated_plan import plan_simulated
+
+Study: TypeAlias = SimulatedStudy
+
+
+def read_study(path: str | Path) -> Study:
+    """Return the validated settings of a study file."""
+    return read_simulated(Document.read(Path(path)))
+
+
+def restore_study(settings: Mapping[str, Any]) -> Study:
+    """Return a study from the settings in its manifest."""
+    return SimulatedStudy.model_validate(settings)
+
+
+def plan_study(study: Study) -> Plan:
+    """Return a study's jobs."""
+    return plan_simulated(study)

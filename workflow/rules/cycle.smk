@@ -1,0 +1,27 @@
+"""The cycle, and what is made again from its restart states."""
+
+
+use rule nature_run as cycle with:
+    output:
+        **stored("cycle"),
+    # The chain is serial, so everything else should fill the cores that it leaves.
+    priority: 1
+
+
+rule rerun_day:
+    input:
+        day_inputs,
+        manifest="results/{study}/study.json",
+    output:
+        directory("results/{study}/days/{day}.zarr"),
+    log:
+        "results/{study}/logs/rerun_day/{day}.log",
+    benchmark:
+        "results/{study}/benchmarks/rerun_day/{day}.tsv"
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=lambda wildcards, attempt: attempt * 4000,
+        runtime=lambda wildcards, attempt: attempt * 120,
+    shell:
+        "{PYTHON:q} -m forerun.steps rerun_day results/{wildcards.study:q} {wildcards.day:q}" + LOGGED
