@@ -1,0 +1,141 @@
+"""Vectors of eight numbers for kernels, one lane for each level or vertical mode.
+
+With the levels in the lanes, stencils, Fourier transforms and recurrences are all written as scalar code and
+run as vector code, on any grid and for a single member. LLVM splits a vector to suit the processor.
+Vectors add, subtract and multiply with each other and with numbers. Nothing here checks bounds.
+"""
+
+import hashlib
+import operator
+from collections.abc import Callable
+from functools import cache
+from importlib import resources
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
+
+from forerun.arrays import Array
+
+LANES = 8
+Function = TypeVar("Function", bound=Callable[..., object])
+Vector = Any
+_ir = cgutils.ir
+
+
+@cache
+def _digest() -> str:
+    files = sorted(resources.files(__package__).iterdir(), key=lambda file: file.name)
+    source = b"".join(file.read_bytes() for file in files if file.name.endswith(".py"))
+    return hashlib.sha256(source).hexdigest()[:10]
+
+
+def _compile(function: Function, *, inline: bool) -> Function:
+    # Numba's cache follows a kernel's own file alone, but is filed under the kernel's name. With the
+    # package's digest in the name, kernels may call each other across its modules.
+    function.__qualname__ += f"_{_digest()}"
+    # No kernel allocates, and counting references to arrays would cost as much as a short loop.
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+    return cast(Function, numba.njit(cache=not inline, forceinline=inline, **options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile as ``forerun.compiled.kernel`` does, with a cache that follows this whole package."""
+    return _compile(function, inline=False)
+
+
+def inlined(function: Function) -> Function:
+    """Compile a piece of a kernel's inner loop."""
+    return _compile(function, inline=True)
+
+
+def aligned_zeros(count: int, size: int, dtype: DTypeLike) -> Array:
+    """Return ``(count, size)`` zeros that start on a cache line, so that no vector straddles two."""
+    raw = np.zeros(count * size + 16, dtype)
+    start = -raw.ctypes.data % 64 // raw.itemsize
+    return raw[start : start + count * size].reshape(count, size)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"lanes({dtype})")
+
+
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _VectorType) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, _ir.VectorType(element, LANES))
+
+
+register_model(_VectorType)(_VectorModel)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = signature.args[0]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    index = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    vector = context.get_value_type(_VectorType(array.dtype))
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: _VectorType) -> Any:
+    if given == vector:
+        return value
+    empty = _ir.Constant(context.get_value_type(vector), _ir.Undefined)
+    number = context.cast(builder, value, given, vector.dtype)
+    first = builder.insert_element(empty, number, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, empty, _ir.Constant(_ir.VectorType(cgutils.int32_t, LANES), None))
+
+
+def _load(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=1)
+
+    return _VectorType(array.dtype)(array, index), generate
+
+
+def _spread(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        number = builder.load(builder.bitcast(address, context.get_value_type(array.dtype).as_pointer()))
+        return _as_vector(context, builder, number, array.dtype, signature.return_type)
+
+    return _VectorType(array.dtype)(array, index), generate
+
+
+def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = _as_vector(context, builder, arguments[2], signature.args[2], _VectorType(array.dtype))
+        builder.store(vector, _address(context, builder, signature, arguments), align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, index, value), generate
+
+
+def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    def infer(left: Any, right: Any) -> Any:
+        return next((given for given in (left, right) if isinstance(given, _VectorType)), None)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        operands = [_as_vector(context, builder, *pair, signature.return_type) for pair in pairs]
+        return getattr(builder, instruction)(*operands, flags=["contract"])
+
+    type_callable(operation)(lambda _: infer)
+    for operands in (_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType):
+        lower_builtin(operation, *operands)(generate)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+# Eight elements from an index on; one element in every lane; and the inverse of the first.
+load: Callable[[Array, int], Vector] = intrinsic(_load)
+spread: Callable[[Array, int], Vector] = intrinsic(_spread)
+store: Callable[[Array, int, Vector], None] = intrinsic(_store)
