@@ -113,7 +113,10 @@ def _integrate_twice(profile: Array) -> None:
 
 @kernel
 def invert(layout: Layout, solver: Solver, q: Array, offset: float, psi: Array, scratch: Array) -> None:
-    """Write ψ of the packed ``q`` less ``offset`` times the background. Each lid gets its level's ψ."""
+    """Write ψ of the packed ``q`` less ``offset`` times the background. Each lid gets its level's ψ.
+
+    ``psi`` may be ``q`` itself.
+    """
     n, last, pitch = layout.columns, layout.rows - 1, layout.pitches[0]
     middle, ratios = last // 2, solver.ratios
     z, carried, barotropic = scratch, scratch[2 * POINT * n : 3 * POINT * n], scratch[3 * POINT * n :]

@@ -89,13 +89,13 @@ def _step_back(
     layout: Layout, solver: Solver, scheme: Scheme, path: Array, total: Array, work: Array, scratch: Array
 ) -> None:
     """Take ``total`` back through the stages that ``path`` holds."""
-    current, source, last = total, work[2], len(scheme.stages) - 1
+    current, last = total, len(scheme.stages) - 1
     for k in range(last, -1, -1):
         new, share = work[k % 2], scheme.stages[k]
         advect = -share * scheme.advection
-        stencil(layout, scheme.aspect, source, current, 0.0, advect, current, path[2 * k], share, scheme.drag)
-        _add_lids_to_levels(layout, source)
-        invert(layout, solver, source, 0.0, new, scratch)
+        stencil(layout, scheme.aspect, new, current, 0.0, advect, current, path[2 * k], share, scheme.drag)
+        _add_lids_to_levels(layout, new)
+        invert(layout, solver, new, 0.0, new, scratch)
         clear(new[layout.starts[1] - LANES :])
         stencil(layout, scheme.aspect, new, new, 1.0, advect, path[2 * k + 1], current, 0.0, scheme.drag)
         combine(total, total, 1.0, new)
