@@ -1,0 +1,34 @@
+"""The QG channel's step against its NumPy twin, and its gradient against its forecast."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from harness import Row, best_times
+from qg_twin import QGTwin
+
+from forerun.models.qg import QGChannel
+from forerun.units import DAY
+
+
+def run() -> Iterator[Row]:
+    """Time one member on the paper's grid, in double precision."""
+    model, generator = QGChannel(), np.random.default_rng(0)
+    state = model.forecast(model.initial_state(generator)[None], [20 * DAY])[0]
+    twin, single, steps = QGTwin(model), replace(model, precision="single"), DAY // model.step
+    ours, theirs, in_single = best_times(
+        lambda: model.forecast(state, [DAY]),
+        lambda: twin.forecast(state[0], steps),
+        lambda: single.forecast(state, [DAY]),
+    )
+    note = f"A day takes {ours * 1e3:.1f} ms, or {in_single * 1e3:.1f} ms in single precision."
+    yield Row("qg_step", ours / steps, "NumPy/SciPy", theirs / steps, note)
+
+    energy = model.field("energy")
+
+    def gradient() -> object:
+        forecast = model.forecast(state, [2 * DAY])
+        return model.adjoint(state, energy.adjoint(energy.apply(forecast)), [2 * DAY])
+
+    both, forward = best_times(gradient, lambda: model.forecast(state, [2 * DAY]), repeats=15)
+    yield Row("qg_gradient", both, "one 2-day forecast", forward, f"It costs {both / forward:.2f} forecasts.")
