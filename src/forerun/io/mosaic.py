@@ -1,0 +1,145 @@
+"""Many files or messages as one lazy ``(init, lead, member, ...)`` dataset, NaN in its gaps."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from forerun.arrays import Array, Indices
+from forerun.errors import InputError
+from forerun.progress import note
+
+AXES = ("init", "lead", "member")
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Some starts, leads and members of one variable.
+
+    Attributes:
+        labels: The values of ``init``, ``lead`` and ``member``.
+        read: Gives the values at positions along those three, and at a key along each axis of space.
+        space: The coordinates of the places, with ``dims`` as their dimensions.
+    """
+
+    source: str
+    name: str
+    attrs: Mapping[str, Any]
+    labels: tuple[np.ndarray, np.ndarray, np.ndarray]
+    read: Callable[[Sequence[Indices], Sequence[Any]], Array]
+    space: xr.Dataset
+    dims: Mapping[str, int]
+    dtype: np.dtype[Any]
+
+
+class _Mosaic(BackendArray):
+    def __init__(self, pieces: Sequence[Piece], axes: Sequence[np.ndarray]) -> None:
+        self.pieces = pieces
+        self.shape = (*map(len, axes), *pieces[0].dims.values())
+        self.dtype = np.result_type(np.float32, *{piece.dtype for piece in pieces})
+        self.positions = [
+            [np.searchsorted(a, b) for a, b in zip(axes, p.labels, strict=True)] for p in pieces
+        ]
+        self.starts = np.array([(where[0].min(), where[0].max()) for where in self.positions])
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        wanted = [np.atleast_1d(np.arange(size)[part]) for size, part in zip(self.shape, key, strict=True)]
+        space = [part if isinstance(part, slice) else slice(part, part + 1 or None) for part in key[3:]]
+        shape = tuple(map(len, wanted))
+        values: Array | None = None
+        slots = [np.full(size, -1) for size in self.shape[:3]]
+        for slot, chosen in zip(slots, wanted, strict=False):
+            slot[chosen] = np.arange(len(chosen))
+        first, last = wanted[0].min(initial=self.shape[0]), wanted[0].max(initial=-1)
+        for number in np.flatnonzero((self.starts[:, 0] <= last) & (self.starts[:, 1] >= first)):
+            places = [slot[where] for slot, where in zip(slots, self.positions[number], strict=True)]
+            inside = [np.flatnonzero(place >= 0) for place in places]
+            if all(len(part) for part in inside):
+                part = self.pieces[int(number)].read(inside, space)
+                places = [place[place >= 0] for place in places]
+                if part.shape == shape and all(np.all(np.diff(place) > 0) for place in places):
+                    values = part.astype(self.dtype, copy=False)
+                else:
+                    values = np.full(shape, np.nan, self.dtype) if values is None else values
+                    values[np.ix_(*places)] = part
+        values = np.full(shape, np.nan, self.dtype) if values is None else values
+        return values[tuple(slice(None) if isinstance(part, slice) else 0 for part in key)]
+
+    def check_overlaps(self) -> None:
+        """Refuse two different fields with the same labels."""
+        owner = np.full(self.shape[:3], -1, np.int32)
+        for number, (piece, where) in enumerate(zip(self.pieces, self.positions, strict=True)):
+            clashes = [(np.unique(part, return_counts=True)[1] > 1).any() for part in where if len(part) > 1]
+            if any(clashes):
+                raise InputError(
+                    f"{piece.source}: '{piece.name}' has a start, lead or member twice: give each its "
+                    "own label"
+                )
+            taken = owner[np.ix_(*where)]
+            for other in np.unique(taken[taken >= 0]):
+                at = np.argwhere(taken == other)[0]
+                there = [
+                    np.flatnonzero(a == b[i])
+                    for a, b, i in zip(self.positions[other], where, at, strict=True)
+                ]
+                whole = [slice(None)] * len(piece.dims)
+                fields = piece.read(list(at[:, None]), whole), self.pieces[other].read(there, whole)
+                if not np.array_equal(*fields, equal_nan=True):
+                    init, lead, member = (labels[i] for labels, i in zip(piece.labels, at, strict=True))
+                    raise InputError(
+                        f"{self.pieces[other].source} and {piece.source} hold different fields of "
+                        f"'{piece.name}' for the start {init.astype('datetime64[m]')}, lead "
+                        f"{lead / np.timedelta64(1, 'h'):g} h and member {member}: give one ensemble, "
+                        "in which every member has a number of its own"
+                    )
+            owner[np.ix_(*where)] = number
+
+
+def assemble(pieces: Sequence[Piece]) -> xr.Dataset:
+    """Return the dataset that the pieces make up, with its starts, leads and members in rising order."""
+    first = pieces[0]
+    checked = {id(first.space)}
+    for piece in pieces:
+        if id(piece.space) not in checked and not (
+            piece.dims == first.dims and _same_places(piece.space, first.space)
+        ):
+            raise InputError(
+                f"'{piece.name}' in {piece.source} is not at the same places as '{first.name}' in "
+                f"{first.source}: give files on one grid, or with the same stations in the same order"
+            )
+        checked.add(id(piece.space))
+    axes = [np.unique(np.concatenate([piece.labels[axis] for piece in pieces])) for axis in range(3)]
+    by_name: dict[str, list[Piece]] = {}
+    for piece in pieces:
+        by_name.setdefault(piece.name, []).append(piece)
+    variables = {}
+    for name, parts in by_name.items():
+        for piece in parts:
+            if piece.attrs.get("units") != parts[0].attrs.get("units"):
+                raise InputError(
+                    f"'{name}' is in {parts[0].attrs.get('units')} in {parts[0].source} and in "
+                    f"{piece.attrs.get('units')} in {piece.source}: convert one of them"
+                )
+        mosaic = _Mosaic(parts, axes)
+        mosaic.check_overlaps()
+        held = sum(int(np.prod([len(labels) for labels in piece.labels])) for piece in parts)
+        if held < (total := int(np.prod(mosaic.shape[:3]))):
+            note(f"{name}: {total - held:,} of {total:,} fields (start × lead × member) are missing.")
+        variables[name] = xr.Variable(
+            (*AXES, *first.dims), indexing.LazilyIndexedArray(mosaic), dict(parts[0].attrs)
+        )
+    return xr.Dataset(variables, {**dict(zip(AXES, axes, strict=True)), **first.space.coords})
+
+
+def _same_places(first: xr.Dataset, second: xr.Dataset) -> bool:
+    names = [name for name in ("station", "lat", "lon") if name in first or name in second]
+    return all(name in first and name in second for name in names) and all(
+        np.array_equal(first[name], second[name], equal_nan=name != "station") for name in names
+    )

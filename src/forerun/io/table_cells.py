@@ -1,0 +1,219 @@
+"""From a text file or a workbook to a frame of text, whose index is the line that each row came from."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from datetime import date, time
+from itertools import islice
+from pathlib import Path
+
+import pandas as pd
+
+from forerun.errors import InputError, suggest
+from forerun.io.names import name_key
+from forerun.io.table_options import TableOptions
+from forerun.io.table_times import looks_like_time, split_zone
+from forerun.progress import note
+
+MAXIMUM_BYTES = 2**30
+MAXIMUM_ROWS = 10_000_000
+
+_Row = tuple[int, list[str]]
+_SEARCHED_LINES = 500
+_COMMENTS = ("#", "//", "```")
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_STATED_ZONE = re.compile(r"time\s*_?zone|zeitzone|local (standard )?time", re.IGNORECASE)
+
+
+def read_cells(path: Path, options: TableOptions) -> pd.DataFrame:
+    """Return the table in a file, without its titles, comments and empty rows."""
+    if path.stat().st_size > MAXIMUM_BYTES:
+        raise InputError(f"it is larger than {MAXIMUM_BYTES >> 30} GiB: split it, or keep fewer columns")
+    content = path.read_bytes()
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is an old Excel workbook: save it as .xlsx or .csv")
+    if content.startswith((b"\x1f\x8b", b"BZh", b"\xfd7zXZ")):
+        raise InputError("it is compressed: unpack it first")
+    if content.startswith(b"PK\x03\x04"):
+        return _frame(_sheet_rows(content, options), options, aligned=True)
+    lines = re.split(r"\r\n|\r|\n", _decode(content, options.encoding))
+    if not any(line.strip() for line in lines):
+        raise InputError("it is empty: export the observations again")
+
+    def merit(separator: str) -> tuple[bool, int]:
+        try:
+            return _find_header(list(_split(lines[:_SEARCHED_LINES], separator)), options)[0]
+        except InputError:
+            return False, 0
+
+    separator = max("\t;,|", key=merit)
+    if not merit(separator)[1] or (merit(" ")[0] and not merit(separator)[0] and merit(separator)[1] < 2):
+        separator = " "
+    return _frame(_split(lines, separator), options, aligned=separator != " ")
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and content[:200].count(0) > len(content[:200]) // 3:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"--encoding {encoding} is not known: give one such as cp1252 or latin-1") from None
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"byte {error.start} is not {encoding}: give the right --encoding") from None
+        note(
+            "The table is not UTF-8, and was read as Windows-1252. If names come out wrong, give --encoding."
+        )
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text[:4096]:
+        raise InputError("it is not a table: give CSV, TSV, xlsx or NetCDF")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _split(lines: list[str], separator: str) -> Iterator[_Row]:
+    if separator == " ":
+        lines = [line.expandtabs().strip() for line in lines]
+    # A quote in a comment opens no cell.
+    lines = [line.replace('"', "") if line.startswith(_COMMENTS) else line for line in lines]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for cells in reader:
+            if any(
+                looks_like_time(line[:30].split(separator)[0]) for line in lines[number : reader.line_num]
+            ):
+                raise csv.Error("a quotation mark swallows the rows below")
+            yield number, [cell.strip() for cell in cells]
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"line {number} cannot be split ({error}): close its quotation mark") from None
+
+
+def _sheet_rows(content: bytes, options: TableOptions) -> Iterator[_Row]:
+    import openpyxl
+
+    def text(cell: object) -> str:
+        return (
+            "" if cell is None else cell.isoformat() if isinstance(cell, date | time) else str(cell).strip()
+        )
+
+    def rows(name: str) -> Iterator[_Row]:
+        book[name].reset_dimensions()  # some writers state the wrong ones
+        for number, cells in enumerate(book[name].iter_rows(values_only=True), 1):
+            yield number, [text(cell) for cell in cells]
+
+    try:
+        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MAXIMUM_BYTES:
+            raise InputError(f"it unpacks to more than {MAXIMUM_BYTES >> 30} GiB: split it")
+        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    except (zipfile.BadZipFile, KeyError, OSError):
+        raise InputError(
+            "it is a zip file but not a whole xlsx workbook: unpack it, or save it again"
+        ) from None
+    names = [sheet.title for sheet in book.worksheets]
+    if options.sheet is not None:
+        if options.sheet not in names:
+            raise InputError(f"it has no sheet '{options.sheet}'. {suggest(options.sheet, names)}")
+        return rows(options.sheet)
+    tables = [
+        name for name in names if _find_header(list(islice(rows(name), _SEARCHED_LINES)), options)[0][0]
+    ]
+    if len(tables) > 1:
+        raise InputError(f"the sheets {', '.join(tables)} all hold tables: choose one with --sheet")
+    return rows((tables or names)[0])
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    return [cells[0].lstrip("#/ "), *cells[1:]] if cells else cells
+
+
+def _find_header(rows: list[_Row], options: TableOptions) -> tuple[tuple[bool, int], int]:
+    """Return the merit and position of the likeliest header: one that names a time, and then the widest."""
+    wanted, best = options.time_headers(), ((False, 0), 0)
+    dated = [any(map(looks_like_time, cells)) for _, cells in rows]
+    for position, (_, cells) in enumerate(rows):
+        names = [cell for cell in _uncommented(cells) if cell]
+        if len(names) < 2 or dated[position]:
+            continue
+        named = any(name_key(name) in wanted or name_key(split_zone(name)[0]) in wanted for name in names)
+        below = next((i for i in range(position + 1, len(rows)) if any(rows[i][1])), None)
+        if named or (below is not None and dated[below]):
+            best = max(best, ((named, len(names)), position), key=lambda found: found[0])
+    return best
+
+
+def _frame(rows: Iterable[_Row], options: TableOptions, *, aligned: bool) -> pd.DataFrame:
+    rows = iter(rows)
+    head = list(islice(rows, _SEARCHED_LINES))
+    (_, width), position = _find_header(head, options)
+    if not width:
+        raise InputError(
+            "no header row was found. A table needs a row of names above its values, with a column such as "
+            "'time' and one for each variable; name another time column with --column time=HEADER"
+        )
+    header = _uncommented(head[position][1])
+    if not aligned:
+        header = [name for name in header if name]
+    while not header[-1]:
+        header.pop()
+    for number, cells in head[:position]:
+        title = " ".join(cells).strip()
+        if (
+            options.timezone is None
+            and _STATED_ZONE.search(title)
+            and not re.search(r"(UTC|GMT)(?! ?[+-])", title)
+        ):
+            options_hint = "give --timezone, such as --timezone Europe/Berlin or --timezone UTC"
+            raise InputError(f"line {number} speaks of a time zone ('{title[:80]}'): {options_hint}")
+    body: dict[int, list[str]] = {}
+    for source in (head[position + 1 :], rows):
+        for number, cells in source:
+            if not any(cells) or cells == header or _is_comment(cells) or (not body and _is_rule(cells)):
+                continue
+            if any(cells[len(header) :]) or (not aligned and len(cells) < len(header) and _has_digit(cells)):
+                raise InputError(
+                    f"line {number} has {len(cells)} cells under {len(header)} names. Give every column "
+                    "a name and every gap a marker, and put cells that hold the separator in quotes"
+                )
+            if len(body) == MAXIMUM_ROWS:
+                raise InputError(f"it has more than {MAXIMUM_ROWS:,} rows: keep only the times that you need")
+            body[number] = cells[: len(header)] + [""] * (len(header) - len(cells))
+    if body and _is_units(units := body[min(body)]):
+        del body[min(body)]
+        header = [
+            f"{a} [{b.strip('()[]')}]" if b.strip("-") else a for a, b in zip(header, units, strict=True)
+        ]
+    if not body:
+        raise InputError("it has a header but no rows: export the observations again")
+    return pd.DataFrame(
+        list(body.values()), index=pd.Index(list(body), name="line"), columns=header, dtype=object
+    )
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(_COMMENTS) and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cells[0])
+
+
+def _is_rule(cells: list[str]) -> bool:
+    return not "".join(cells).strip("-=_: ")
+
+
+def _has_digit(cells: list[str]) -> bool:
+    return any(cell.lstrip("+-.")[:1].isdigit() for cell in cells)
+
+
+def _is_units(cells: list[str]) -> bool:
+    return not any(looks_like_time(cell) or re.fullmatch(r"[-+]?[\d.,]{2,}|[02-9]", cell) for cell in cells)

@@ -1,0 +1,62 @@
+"""What a user can say about a table where the table itself does not."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from forerun.errors import InputError
+from forerun.io.names import name_key
+
+_NAMES = {
+    "time": "time datetime validtime validdate obstime observationtime timestamp valid "
+    "validdatetime dateandtime messdatum zeitstempel referencetimestamp dtg hhmm uhrzeit heure",
+    "date": "date obsdate yyyymmdd yyyymmddhh yyyymmddhhmm datum fecha",
+    "year": "year yyyy yy yr jahr",
+    "month": "month mo mon mm monat",
+    "day": "day dy dd tag",
+    "hour": "hour hh hr stunde",
+    "minute": "minute mn mi",
+    "station": "station stationid stationsid stationnumber stationno stationcode sid stid stn wmo wmoid icao "
+    "site siteid id stationname sitename location name",
+    "lat": "lat latitude geobreite",
+    "lon": "lon longitude long lng geolaenge",
+    "variable": "variable parameter param var element quantity",
+    "value": "value observation obs observed obsvalue val",
+    "units": "units unit",
+}
+ROLES = {role: names.split() for role, names in _NAMES.items()}
+"""The usual headers of each column that is not a variable, the likeliest first."""
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """How to read a table of observations. Most tables need none of this.
+
+    Attributes:
+        columns: Headers by name, for coordinates and variables: ``{"time": "MESS_DATUM", "ws10": "F"}``.
+        units: Units by variable, which override the table's.
+        time_format: ``day-first``, ``month-first``, ``excel``, ``unix``, or a ``strptime`` pattern.
+        timezone: The zone of times that carry none, such as ``Europe/Berlin`` or ``+01:00``. By default UTC.
+        decimal: ``.`` or ``,``.
+        missing: Further texts or numbers that mark a missing value.
+        encoding: Of a text file that is neither UTF-8, UTF-16 nor Windows-1252.
+        sheet: Of a workbook that has several.
+    """
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    time_format: str | None = None
+    timezone: str | None = None
+    decimal: str | None = None
+    missing: Sequence[str] = ()
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal is '.' or ',', not {self.decimal!r}")
+
+    def time_headers(self) -> set[str]:
+        """Return the keys of the headers by which a table's header row is known."""
+        roles = ("time", "date", "year")
+        given = {name_key(header) for name, header in self.columns.items() if name in roles}
+        return given | {name for role in roles for name in ROLES[role]}

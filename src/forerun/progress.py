@@ -1,0 +1,37 @@
+"""What a run tells its user: notes, and the progress of long work. Both go to the ``forerun`` logger."""
+
+import logging
+import time
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
+
+Item = TypeVar("Item")
+
+LOGGER = logging.getLogger("forerun")
+_PATIENCE_SECONDS = 5.0
+
+
+def note(message: str) -> None:
+    """Say what was assumed, used or left out."""
+    LOGGER.info("%s", message)
+
+
+class Progress:
+    """Counts steps, and reports them every few seconds. Short work stays silent."""
+
+    def __init__(self, label: str, total: int) -> None:
+        self._label, self._total, self._done, self._reported = label, total, 0, time.monotonic()
+
+    def advance(self) -> None:
+        self._done += 1
+        if time.monotonic() - self._reported > _PATIENCE_SECONDS and self._done < self._total:
+            self._reported = time.monotonic()
+            note(f"{self._label}: {self._done / self._total:.0%}")
+
+
+def track(items: Sequence[Item], label: str) -> Iterator[Item]:
+    """Yield the items, reporting progress."""
+    progress = Progress(label, len(items))
+    for item in items:
+        yield item
+        progress.advance()
