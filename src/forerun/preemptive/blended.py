@@ -1,0 +1,215 @@
+"""The covariance of the learned update: a tapered ensemble blended with past errors, across leads."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from forerun.arrays import Array, Indices
+from forerun.covariance.localization import gaspari_cohn
+from forerun.geometry import Geometry
+from forerun.observing.observations import Network
+from forerun.preemptive.past_errors import PastErrors
+
+_TILE = 192
+
+Wind = Callable[[Array, Array], Array]
+"""Gives the ``(point, dimensions)`` change of coordinates per hour, at points and at a lead for each."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """P = w ρ(distance) ρ(lag) ∘ ensemble + (1 − w) past errors, and R.
+
+    Attributes:
+        radius: Where the ensemble's taper in space reaches zero, in the geometry's unit.
+        time_radius: The same in time, in hours.
+        ensemble_weight: w.
+        observation_variance: Added to R, as a share of the forecast's mean squared error at that lead.
+        detail: From 0 for past errors pooled over leads to 1 for each pair of leads by itself.
+        widening: Multiplies the radius toward later leads, as errors spread.
+        advection: The share of the wind's displacement by which the taper travels.
+    """
+
+    radius: float
+    time_radius: float
+    ensemble_weight: float = 0.25
+    observation_variance: float = 0.1
+    detail: float = 0.0
+    widening: float = 1.0
+    advection: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """An ensemble at some leads and places: a block of a forecast, or one row that holds observations.
+
+    Attributes:
+        mean: ``(row, place)``.
+        deviations: ``(member, row, place)`` over √(K − 1), and zero for a missing member.
+        hours: The leads: ``(row, 1)`` for a block, ``(1, place)`` for observations.
+        points: ``(place, dimensions)``.
+        sites: ``(place,)``. Equal numbers share a site's own error; a grid point has −1.
+    """
+
+    mean: Array
+    deviations: Array
+    hours: Array
+    points: Array
+    sites: Indices
+
+    @classmethod
+    def of(cls, members: Array, hours: Array, points: Array, sites: Indices) -> "Sample":
+        """Return the sample of ``(member, row, place)`` values, of which any may be NaN."""
+        present = np.isfinite(members)
+        count = present.sum(axis=0)
+        mean = np.where(present, members, 0).sum(axis=0, dtype=np.float64) / np.maximum(count, 1)
+        deviations = np.where(present, members - mean, 0) / np.sqrt(np.maximum(count - 1, 1))
+        return cls(np.where(count > 0, mean, np.nan), deviations, hours, points, sites)
+
+    @cached_property
+    def variance(self) -> Array:
+        return np.asarray(np.einsum("krp,krp->rp", self.deviations, self.deviations))
+
+    def take(self, places: Indices) -> "Sample":
+        hours = self.hours if self.hours.shape[1] == 1 else self.hours[:, places]
+        return Sample(
+            self.mean[:, places], self.deviations[..., places], hours, self.points[places], self.sites[places]
+        )
+
+
+def follow_wind(wind: Wind, points: Array, start: Array, hours: Array, steps: int = 8) -> Array:
+    """Return ``(point, lead, dimensions)``: how far the wind carries points from ``start`` to each lead.
+
+    The midpoint rule takes ``steps`` steps from one lead to the next. Nothing moves before its start.
+    """
+    place, now, moved = points, start, []
+    for lead in hours:
+        step = np.maximum(lead - now, 0) / steps
+        for _ in range(steps if step.any() else 0):
+            middle = place + wind(place, now) * step[:, None] / 2
+            place, now = place + wind(middle, now + step / 2) * step[:, None], now + step
+        moved.append(place - points)
+    return np.stack(moved, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Observations against targets. What no recipe changes is kept, since learning tries many recipes.
+
+    Attributes:
+        drift: ``(observation, row, dimensions)`` from ``follow_wind``, if there is a wind.
+        newest: The lead of the newest observation. Only beyond it does the taper widen or travel, so that the
+            forecast up to it agrees with the observations as the solve did.
+    """
+
+    observed: Sample
+    targets: Sample
+    geometry: Geometry
+    past: PastErrors
+    drift: Array | None = None
+    newest: float = np.inf
+    _kept: dict[tuple[str, float], Array] = field(default_factory=dict)
+
+    @cached_property
+    def _lag(self) -> Array:
+        return self.targets.hours - self.observed.hours.reshape(-1, 1, 1)
+
+    @cached_property
+    def _ensemble(self) -> Array:
+        seen, target = self.observed.deviations[:, 0], self.targets.deviations
+        return (seen.T @ target.reshape(len(seen), -1)).reshape(-1, *target.shape[1:])
+
+    def _distance(self, advection: float = 0.0) -> Array:
+        advection = 0.0 if self.drift is None else advection
+        if ("distance", advection) not in self._kept:
+            points = self.observed.points[:, None]
+            if self.drift is not None and advection:
+                points = points + advection * self.drift * (self.targets.hours > self.newest)
+            flat = self.geometry.distance(points.reshape(-1, points.shape[-1]), self.targets.points)
+            self._kept["distance", advection] = flat.reshape(*points.shape[:2], -1)
+        return self._kept["distance", advection]
+
+    def _past(self, detail: float) -> Array:
+        if ("past", detail) not in self._kept:
+            past = self.past
+            rows, columns = (past.lead_weights(side.hours.ravel()) for side in (self.observed, self.targets))
+            in_time = rows @ ((1 - detail) * past.pooled + detail * past.detailed) @ columns.T
+            same = self.observed.sites[:, None, None] == self.targets.sites
+            total = np.zeros((len(rows), *self.targets.mean.shape))
+            for radius, factors in zip(past.radii, in_time, strict=True):
+                in_space = gaspari_cohn(self._distance(), radius) if radius else same
+                total += factors.reshape(-1, *self.targets.hours.shape) * in_space
+            self._kept["past", detail] = total
+        return self._kept["past", detail]
+
+    def covariance(self, recipe: Recipe) -> Array:
+        """Return H P, ``(observation, row × place)``."""
+        weight = recipe.ensemble_weight
+        total = (1 - weight) * self._past(recipe.detail) if weight < 1 else np.zeros(self._ensemble.shape)
+        if weight > 0:
+            distance = self._distance(recipe.advection)
+            if recipe.widening != 1 and (later := self.targets.hours > self.newest).any():
+                distance = distance / (
+                    recipe.widening if later.all() else np.where(later, recipe.widening, 1.0)
+                )
+            tapered = self._ensemble * gaspari_cohn(distance, recipe.radius)
+            tapered *= weight * gaspari_cohn(self._lag, recipe.time_radius)
+            total += tapered
+        return total.reshape(len(total), -1)
+
+    def target_variance(self, recipe: Recipe) -> Array:
+        """Return the diagonal of P, ``(row × place,)``."""
+        weight, targets = recipe.ensemble_weight, self.targets
+        return (weight * targets.variance + (1 - weight) * self.past.variance(targets.hours)).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class BlendedCovariance:
+    """A recipe's ``Covariance``, for the network whose observations ``among`` pairs with one another."""
+
+    recipe: Recipe
+    among: Pairs
+    across: Pairs | None = None
+
+    def observed(self, network: Network) -> Array:
+        if len(network) <= 4 * _TILE:
+            return self.among.covariance(self.recipe)
+        seen, geometry, past = self.among.observed, self.among.geometry, self.among.past
+        product = np.zeros((len(network), len(network)))
+        for tile in tiles(seen.points):
+            near = within(reach(self.recipe, past), seen.points[tile], seen.points[:, None], geometry)
+            pairs = Pairs(seen.take(near), seen.take(tile), geometry, past)
+            product[np.ix_(near, tile)] = pairs.covariance(self.recipe)
+        return product
+
+    def spread(self, network: Network, weights: Array) -> Array:
+        return weights @ (self.across or self.among).covariance(self.recipe)
+
+
+def reach(recipe: Recipe, past: PastErrors) -> float:
+    """Return the distance beyond which an observation changes nothing."""
+    ensemble = recipe.radius * max(recipe.widening, 1) if recipe.ensemble_weight > 0 else 0.0
+    return max(ensemble, float(past.radii.max()) if recipe.ensemble_weight < 1 else 0.0)
+
+
+def tiles(points: Array) -> Iterator[Indices]:
+    """Yield compact groups of points, by halving them across their longest side."""
+    pending = [np.arange(len(points))]
+    while pending:
+        group = pending.pop()
+        if len(group) <= _TILE:
+            yield group
+        else:
+            inside = points[group]
+            order = np.argsort(inside[:, np.ptp(inside, axis=0).argmax()], kind="stable")
+            pending += np.array_split(group[order], 2)
+
+
+def within(distance: float, tile: Array, paths: Array, geometry: Geometry) -> Indices:
+    """Return those ``(path, step, dimensions)`` paths that may pass within a distance of a tile's points."""
+    centre = tile.mean(axis=0, keepdims=True)
+    gaps = geometry.distance(centre, paths.reshape(-1, paths.shape[-1])).reshape(paths.shape[:2])
+    # The margin is for rounding.
+    return np.flatnonzero(gaps.min(axis=1) <= 1.001 * (distance + geometry.distance(centre, tile).max()))

@@ -1,0 +1,225 @@
+"""Apply a learned update to every member of a forecast, a tile of places at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from forerun.analysis.kalman import explained_variance, kalman_weights
+from forerun.arrays import Array, Indices, Mask
+from forerun.geometry import Geometry
+from forerun.observing.error_models import IndependentErrors
+from forerun.observing.observations import Network
+from forerun.observing.operators import Interpolation
+from forerun.preemptive.blended import (
+    BlendedCovariance,
+    Pairs,
+    Recipe,
+    Sample,
+    Wind,
+    follow_wind,
+    reach,
+    tiles,
+    within,
+)
+from forerun.preemptive.past_errors import PastErrors
+
+# The variance that is explained comes from a tile's most telling observations, which errs toward more spread.
+_MOST_FOR_VARIANCE = 384
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedUpdate:
+    """All that an update needs besides the forecast and the observations.
+
+    Attributes:
+        terms: ``(weight, recipe)`` pairs whose increments add up. The first sets the spread.
+        past: The covariance of past errors.
+        gaps: Rising hours after the newest observation, from 0.
+        damping: The increment's factor at each gap. Beyond the last it is zero.
+        spread_exponent: γ. Where the update explains a share e of the variance, (1 − e)^γ of it is left.
+    """
+
+    terms: tuple[tuple[float, Recipe], ...]
+    past: PastErrors
+    gaps: Array
+    damping: Array
+    spread_exponent: float = 1.0
+
+    def damping_at(self, gaps: Array) -> Array:
+        return np.asarray(np.interp(gaps, self.gaps, self.damping, right=0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The observations of one start, and the ensemble at their times and places.
+
+    Attributes:
+        seen: The ensemble, as one row.
+        innovation: ``(observation,)`` values less the ensemble mean.
+        variance: ``(observation,)`` known error variances, to which a recipe adds.
+        earlier: Marks observations that the forecast has taken in already. They move nothing, but tell the
+            covariance of past errors what is known, so that no variance is explained twice.
+    """
+
+    seen: Sample
+    innovation: Array
+    variance: Array
+    earlier: Mask
+
+    @classmethod
+    def of(
+        cls,
+        members: Array,
+        values: Array,
+        hours: Array,
+        points: Array,
+        sites: Indices,
+        variance: Array | float = 0.0,
+    ) -> "Evidence":
+        """Return the evidence of ``(observation,)`` values and their ``(member, observation)`` forecasts."""
+        seen = Sample.of(members[:, None], hours[None], points, sites)
+        return cls(seen, values - seen.mean[0], np.zeros(len(values)) + variance, np.zeros(len(values), bool))
+
+    def given(self, hours: Array, points: Array, sites: Indices) -> "Evidence":
+        """Return this evidence with the times and places of earlier observations."""
+
+        def longer(values: Array) -> Array:
+            return np.concatenate([values, np.zeros((*values.shape[:-1], len(hours)))], axis=-1)
+
+        seen = Sample(
+            longer(self.seen.mean),
+            longer(self.seen.deviations),
+            np.append(self.seen.hours, hours)[None],
+            np.concatenate([self.seen.points, points]),
+            np.append(self.seen.sites, sites),
+        )
+        variance = np.append(self.variance, np.full(len(hours), self.variance.min()))
+        return Evidence(seen, longer(self.innovation), variance, np.append(self.earlier, [True] * len(hours)))
+
+    def network(self, recipe: Recipe, past: PastErrors) -> Network:
+        """Return the network whose state is the forecast at the observations, with the recipe's R."""
+        count = len(self.innovation)
+        added = max(recipe.observation_variance, 1e-9) * past.variance(self.seen.hours[0])
+        errors = IndependentErrors(self.variance + added)
+        return Network(Interpolation.at(np.arange(count), count), errors, self.seen.points)
+
+
+def variance_left(explained: Array, damping: Array, exponent: float) -> Array:
+    """Return the share of the variance that a damped increment leaves."""
+    kept = np.minimum(damping, 1)
+    return np.asarray((1 - np.clip(explained, 0, 0.9999) * kept * (2 - kept)) ** exponent)
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedUpdate:
+    """An update solved in the space of the observations, ready for any part of the forecast.
+
+    Attributes:
+        weights: ``(term, 1 + member, observation)``: (H P Hᵀ + R)⁻¹ d for the mean and for each member.
+        errors: The diagonal of the first term's R.
+    """
+
+    update: LearnedUpdate
+    evidence: Evidence
+    geometry: Geometry
+    weights: Array
+    errors: Array
+    wind: Wind | None = None
+
+    def apply(
+        self,
+        members: Array,
+        hours: Array,
+        points: Array,
+        sites: Indices | None = None,
+        *,
+        out: Array | None = None,
+    ) -> Array:
+        """Return ``(lead, member, place)`` members updated. Missing ones stay missing.
+
+        Args:
+            members: Any leads and places of the forecast that gave the evidence.
+            hours: Their leads, rising.
+            points: Their places.
+            sites: Their numbers among the observations' sites. By default they are grid points.
+            out: ``members`` itself, to update them in place.
+        """
+        seen, past = self.evidence.seen, self.update.past
+        newest = seen.hours[0, ~self.evidence.earlier].max()
+        damping = self.update.damping_at(hours - newest)
+        leads = np.flatnonzero(damping > 0)
+        updated = members.copy() if out is None else out
+        if not len(leads):
+            return updated
+        sites = np.full(len(points), -1) if sites is None else sites
+        shares = [recipe.advection for _, recipe in self.update.terms if recipe.advection]
+        drift, paths = None, seen.points[:, None]
+        if self.wind is not None and shares:
+            drift = follow_wind(self.wind, seen.points, seen.hours[0], hours[leads])
+            paths = np.concatenate([paths, *(paths + share * drift for share in shares)], axis=1)
+        distance = max(reach(recipe, past) for _, recipe in self.update.terms)
+        for tile in tiles(points):
+            near = within(distance, points[tile], paths, self.geometry)
+            if not len(near):
+                continue
+            block = members.take(tile, axis=-1)
+            prior = np.ascontiguousarray(block[leads].transpose(1, 0, 2))
+            targets = Sample.of(prior, hours[leads, None], points[tile], sites[tile])
+            pairs = Pairs(
+                seen.take(near), targets, self.geometry, past, None if drift is None else drift[near], newest
+            )
+            block[leads] = self._move(prior, pairs, near, damping[leads, None]).transpose(1, 0, 2)
+            updated[..., tile] = block
+        return updated
+
+    def _move(self, prior: Array, pairs: Pairs, near: Indices, damping: Array) -> Array:
+        targets = pairs.targets
+        crosses = [pairs.covariance(recipe) for _, recipe in self.update.terms]
+        increments = sum(
+            (weight * weights[:, near]) @ cross
+            for (weight, _), weights, cross in zip(self.update.terms, self.weights, crosses, strict=True)
+        )
+        increments = np.reshape(increments, (-1, *targets.mean.shape)) * damping
+        # Members' own increments give them the right structure, and the explained variance their size.
+        moved = Sample.of(prior + increments[1:], targets.hours, targets.points, targets.sites)
+        left = variance_left(self._explained(pairs, crosses[0], near), damping, self.update.spread_exponent)
+        ratio = np.divide(
+            left * targets.variance, moved.variance, out=np.ones_like(left), where=moved.variance > 0
+        )
+        return np.asarray(
+            targets.mean + increments[0] + np.sqrt(ratio) * (prior + increments[1:] - moved.mean)
+        )
+
+    def _explained(self, pairs: Pairs, cross: Array, near: Indices) -> Array:
+        recipe = self.update.terms[0][1]
+        if len(near) > _MOST_FOR_VARIANCE:
+            telling = np.argsort(-np.abs(cross).max(axis=1), kind="stable")[:_MOST_FOR_VARIANCE]
+            cross, near = cross[telling], near[telling]
+        seen = self.evidence.seen.take(near)
+        total = Pairs(seen, seen, self.geometry, pairs.past).covariance(recipe) + np.diag(self.errors[near])
+        variance, explained = pairs.target_variance(recipe), explained_variance(total, cross)
+        earlier = self.evidence.earlier[near]
+        if earlier.any():
+            known = explained_variance(total[np.ix_(earlier, earlier)], cross[earlier])
+            variance, explained = variance - known, explained - known
+        share = np.divide(explained, variance, out=np.zeros_like(variance), where=variance > 0)
+        return share.reshape(pairs.targets.mean.shape)
+
+
+def solve_update(
+    update: LearnedUpdate, evidence: Evidence, geometry: Geometry, wind: Wind | None = None
+) -> SolvedUpdate:
+    """Do the part of an update whose cost does not depend on the size of the forecast."""
+    seen = evidence.seen
+    among = Pairs(seen, seen, geometry, update.past)
+    perturbations = seen.deviations[:, 0] * np.sqrt(max(len(seen.deviations) - 1, 1))
+    networks = [evidence.network(recipe, update.past) for _, recipe in update.terms]
+    weights = []
+    for (_, recipe), network in zip(update.terms, networks, strict=True):
+        # The reduced gain of Whitaker and Hamill (2002), which needs no perturbed observations.
+        errors = network.errors.variance
+        reduced = perturbations / (1 + np.sqrt(errors / (errors + among.target_variance(recipe))))
+        innovations = np.vstack([evidence.innovation, -reduced])
+        covariance = BlendedCovariance(recipe, among)
+        weights.append(kalman_weights(covariance, network, innovations))
+    return SolvedUpdate(update, evidence, geometry, np.array(weights), networks[0].errors.variance, wind)
