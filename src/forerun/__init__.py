@@ -10,6 +10,23 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "ForerunError": "forerun.errors",
+    "read_forecasts": "forerun.io.forecasts",
+    "write_forecasts": "forerun.io.forecasts",
+    "read_observations": "forerun.io.observations",
+    "TableOptions": "forerun.io.table_options",
+    "train": "forerun.real.training",
+    "read_trained": "forerun.real.trained",
+    "write_trained": "forerun.real.trained",
+    "calibrate": "forerun.real.calibration",
+    "update": "forerun.real.updating",
+    "UpdateOptions": "forerun.real.updating",
+    "verify": "forerun.real.verifying",
+    "inspect": "forerun.real.inspection",
+    "make_sample": "forerun.real.sample",
+    "plot_update": "forerun.report.before_after",
+    "Barotropic": "forerun.models.barotropic",
+    "Lorenz96": "forerun.models.lorenz96",
+    "TwoScaleLorenz96": "forerun.models.lorenz96",
     "open_study": "forerun.io.results",
     "init_workspace": "forerun.io.workspace",
 }

@@ -1,4 +1,4 @@
-"""Scores and the report, for studies of both kinds."""
+# Scores and the report, for studies of both kinds.
 
 
 use rule nature_run as verify with:
@@ -28,7 +28,9 @@ rule manifest:
 
 rule summarize:
     input:
-        lambda wildcards: reads(wildcards.study, planned(wildcards.study).stems("verify", "time_routes")),
+        lambda wildcards: reads(
+            wildcards.study, planned(wildcards.study).stems("verify", "verify_ensemble", "time_routes")
+        ),
         manifest="results/{study}/study.json",
     output:
         "results/{study}/scores.csv",

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from forerun import __version__
+from forerun.cli import ensembles
 from forerun.cli.workspace import init
 from forerun.errors import ForerunError
 
@@ -28,6 +29,7 @@ def _options(
 
 
 app.command()(init)
+ensembles.register(app)
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from forerun import __version__
-from forerun.errors import SettingsError, suggest
+from forerun.errors import InputError, SettingsError, suggest
 from forerun.study.base import NAME
 from forerun.study.files import plan_study, read_study
 from forerun.study.plan import Job
@@ -28,7 +28,10 @@ class Planned:
             known = suggest(name, (path.stem for path in STUDIES.glob("*.yaml")))
             raise SettingsError(f"there is no study file {self.file}. {known}")
         self.study = read_study(self.file)
-        self.plan = plan_study(self.study)
+        try:
+            self.plan = plan_study(self.study)
+        except InputError as error:
+            raise SettingsError(f"{self.file}: {error}") from None
 
     def paths(self, stems: list[str], suffix: str) -> list[str]:
         return [f"{RESULTS}/{self.name}/{stem}{suffix}" for stem in stems]

@@ -12,6 +12,7 @@ from forerun.arrays import Array
 from forerun.errors import InputError
 
 CASE = ("init", "lead")
+_NORMAL_95 = 1.6448536269514722
 
 
 def crps(members: Array, truth: Array, *, fair: bool = False) -> Array:
@@ -102,6 +103,7 @@ def _reduce(members: Array, truth: Array) -> dict[str, Array]:
     if members.shape[-1] == 1:
         return _average({**fields, "crps": np.abs(mean - truth)}, truth)
     fields["variance"] = _ratio((np.where(present, members - mean[..., None], 0.0) ** 2).sum(-1), count - 1)
+    fields["covered"] = 1.0 * (fields["squared_error"] <= _NORMAL_95**2 * fields["variance"])
     fields["crps"] = crps(members, truth)
     fields["crps_fair"] = crps(members, truth, fair=True)
     return {**_average(fields, truth), "ranks": rank_shares(members, truth).sum(axis=2)}

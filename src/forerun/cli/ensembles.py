@@ -1,0 +1,230 @@
+"""Commands for a user's own ensemble."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import forerun
+from forerun.cli import options as o
+from forerun.errors import InputError
+from forerun.io.paths import check_output, expand_paths
+
+BESIDE_OUTPUT = Path("<beside the output>")
+
+
+def _own(help: str, metavar: str) -> Any:
+    return typer.Option(
+        help=help, metavar=metavar, rich_help_panel="In place of the learned or default settings"
+    )
+
+
+def _read(context: typer.Context, *suffixes: str) -> tuple[Any, Any]:
+    """Check the output's name, and return the forecasts and the observations, if the command has them."""
+    given = context.params
+    others = [Path(given[name]) for name in ("observations", "trained") if given.get(name)]
+    check_output(Path(given["output"]), [*expand_paths(given["forecasts"]), *others], suffixes)
+    forecasts = forerun.read_forecasts(given["forecasts"], variables=given["variable"] or ())
+    if "observations" not in given:
+        return forecasts, None
+    return forecasts, forerun.read_observations(given["observations"], o.table_options(given))
+
+
+def _settings(context: typer.Context) -> dict[str, Any]:
+    """Return the options that shaped an output, to record in it."""
+    paths = ("forecasts", "observations", "trained", "output", "plot")
+    return {"command": context.info_name, **{k: v for k, v in context.params.items() if v and k not in paths}}
+
+
+@o.showing_notes()
+def train(
+    context: typer.Context,
+    forecasts: o.Forecasts,
+    observations: o.Observations,
+    output: Annotated[
+        Path,
+        typer.Option("--output", "-o", help="A Zarr store, or NetCDF if it ends in .nc.", metavar="TRAINED"),
+    ],
+    until: Annotated[
+        str | None, typer.Option(help="Read nothing observed after this time (UTC).", metavar="TIME")
+    ] = None,
+    after: Annotated[
+        str | None, typer.Option(help="Tune the update for this --after alone.", metavar="LEAD")
+    ] = None,
+    variable: o.Variables = None,
+    column: o.Columns = None,
+    units: o.Units = None,
+    time_format: o.TimeFormat = None,
+    timezone: o.Timezone = None,
+    decimal: o.Decimal = None,
+    missing: o.Missing = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Learn MOS and the update's settings from an archive."""
+    trained = forerun.train(*_read(context), until=until, after=after)
+    forerun.write_trained(output, trained, _settings(context))
+    typer.echo(f"Wrote {output}")
+
+
+@o.showing_notes()
+def calibrate(
+    context: typer.Context,
+    forecasts: o.Forecasts,
+    trained: Annotated[Path, typer.Option(help="The output of 'forerun train'.")],
+    output: o.Output,
+    variable: o.Variables = None,
+) -> None:
+    """Correct an ensemble's mean and spread by MOS."""
+    calibrated = forerun.calibrate(_read(context, ".zarr", ".nc")[0], forerun.read_trained(trained))
+    forerun.write_forecasts(output, calibrated, settings=_settings(context))
+    typer.echo(f"Wrote {output}")
+
+
+@o.showing_notes()
+def update(
+    context: typer.Context,
+    forecasts: o.Forecasts,
+    observations: o.Observations,
+    output: o.Output,
+    trained: Annotated[Path | None, typer.Option(help="The output of 'forerun train'.")] = None,
+    after: Annotated[
+        str | None,
+        typer.Option(help="Use only what was observed up to this lead, such as 6h.", metavar="LEAD"),
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            help="Draw the newest start before and after, as .png, .pdf or .svg; by default beside OUT.",
+            metavar="[FILE]",
+        ),
+    ] = None,
+    plot_station: Annotated[
+        str | None, typer.Option(help="Draw this station's plume.", metavar="NAME")
+    ] = None,
+    variable: o.Variables = None,
+    radius: Annotated[
+        str | None, _own("Where the taper in space reaches zero, such as 800km.", "DISTANCE")
+    ] = None,
+    time_radius: Annotated[
+        str | None, _own("Where the taper in time reaches zero, such as 48h.", "DURATION")
+    ] = None,
+    ensemble_weight: Annotated[
+        float | None, _own("1 is the ensemble's covariance alone, 0 that of past errors.", "0..1")
+    ] = None,
+    damping: Annotated[float | None, _own("Multiplies every increment.", "0..1")] = None,
+    observation_error: Annotated[
+        list[str] | None, _own("A standard deviation in the forecast's units. Repeatable.", "NAME=VALUE")
+    ] = None,
+    column: o.Columns = None,
+    units: o.Units = None,
+    time_format: o.TimeFormat = None,
+    timezone: o.Timezone = None,
+    decimal: o.Decimal = None,
+    missing: o.Missing = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Move every member of an ensemble by fresh observations, after MOS if trained."""
+    try:
+        errors = {
+            name: float(text) for name, text in o.pairs(observation_error, "--observation-error").items()
+        }
+    except ValueError:
+        raise InputError("--observation-error takes a variable and a number, such as t2m=0.5") from None
+    options = forerun.UpdateOptions(radius, time_radius, ensemble_weight, damping, errors)
+    if plot == BESIDE_OUTPUT or (plot is None and plot_station):
+        plot = output.with_suffix(".png")
+    if plot is not None:
+        check_output(plot, suffixes=(".png", ".pdf", ".svg"))
+    before, table = _read(context, ".zarr", ".nc")
+    learned = forerun.read_trained(trained) if trained else None
+    updated = forerun.update(before, table, trained=learned, after=after, options=options)
+    forerun.write_forecasts(output, updated, settings=_settings(context))
+    typer.echo(f"Wrote {output}")
+    if plot is not None:
+        forerun.plot_update(before, forerun.read_forecasts(output), table, station=plot_station, path=plot)
+        typer.echo(f"Wrote {plot}")
+
+
+@o.showing_notes()
+def verify(
+    context: typer.Context,
+    forecasts: o.Forecasts,
+    observations: o.Observations,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The table to write.", metavar="scores.csv")],
+    since: Annotated[
+        str | None, typer.Option(help="Score only the starts from this time on (UTC).", metavar="TIME")
+    ] = None,
+    after: Annotated[
+        str | None, typer.Option(help="Score only later leads, and count from this one.", metavar="LEAD")
+    ] = None,
+    variable: o.Variables = None,
+    column: o.Columns = None,
+    units: o.Units = None,
+    time_format: o.TimeFormat = None,
+    timezone: o.Timezone = None,
+    decimal: o.Decimal = None,
+    missing: o.Missing = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Score any ensemble against observations."""
+    from forerun.io.csv import write_table
+
+    scores = forerun.verify(*_read(context, ".csv"), since=since, after=after)
+    write_table(output, scores)
+    shown = scores.pivot_table("value", ["variable", "lead_hours"], "metric", sort=False).reset_index()
+    shown = shown.drop(columns=["mse", "crps_fair"], errors="ignore")
+    typer.echo(shown.to_string(index=False, max_rows=30, float_format="{:.4g}".format))
+    typer.echo(f"Wrote {output}")
+
+
+@o.showing_notes()
+def inspect(
+    context: typer.Context,
+    files: Annotated[
+        list[str], typer.Argument(help="Forecasts, observations or trained settings.", metavar="FILE...")
+    ],
+    column: o.Columns = None,
+    units: o.Units = None,
+    time_format: o.TimeFormat = None,
+    timezone: o.Timezone = None,
+    decimal: o.Decimal = None,
+    missing: o.Missing = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Say what is understood of a file."""
+    typer.echo(forerun.inspect(files, o.table_options(context.params)))
+
+
+def sample(directory: Annotated[Path, typer.Argument(help="The folder to write.", metavar="DIR")]) -> None:
+    """Simulate a small ensemble and its observations, to try the other commands on."""
+    from forerun.io.csv import write_table
+
+    paths = directory / "forecasts.nc", directory / "observations.csv"
+    for path in filter(Path.exists, paths):
+        raise InputError(f"{path} exists: choose another folder")
+    forecasts, observations = forerun.make_sample()
+    forerun.write_forecasts(paths[0], forecasts)
+    write_table(paths[1], observations)
+    typer.echo(f"Wrote {paths[0]} and {paths[1]}")
+
+
+class _OptionalPlotFile(typer.core.TyperCommand):
+    """Lets ``--plot`` stand with or without a file, which Typer cannot say by itself."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        following = [*args[1:], "-"]
+        bare = f"--plot={BESIDE_OUTPUT}"
+        args = [
+            bare if a == "--plot" and b.startswith("-") else a for a, b in zip(args, following, strict=False)
+        ]
+        return super().parse_args(ctx, args)
+
+
+def register(app: typer.Typer) -> None:
+    """Add these commands."""
+    for command in (train, calibrate, update, verify, inspect, sample):
+        app.command(cls=_OptionalPlotFile if command is update else None)(command)

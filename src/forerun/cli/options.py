@@ -1,0 +1,80 @@
+"""The arguments that several commands share, and how their notes reach the terminal."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from forerun.errors import InputError
+from forerun.progress import LOGGER
+
+
+def _table(help: str, metavar: str) -> Any:
+    return typer.Option(help=help, metavar=metavar, rich_help_panel="Reading the table", show_default=False)
+
+
+Forecasts = Annotated[
+    list[str],
+    typer.Argument(help="GRIB, NetCDF or Zarr: one path, several, or a glob.", metavar="FORECASTS..."),
+]
+Observations = Annotated[Path, typer.Argument(help="CSV, TSV, xlsx or NetCDF.", metavar="OBSERVATIONS")]
+Output = Annotated[Path, typer.Option("--output", "-o", help="Ends in .zarr or .nc.", metavar="OUT")]
+Variables = Annotated[
+    list[str] | None, typer.Option("--variable", help="Keep only this one. Repeatable.", metavar="NAME")
+]
+Columns = Annotated[
+    list[str] | None,
+    _table("The header of time, station, lat, lon or a variable. Repeatable.", "NAME=HEADER"),
+]
+Units = Annotated[list[str] | None, _table("A variable's units in the table. Repeatable.", "NAME=UNITS")]
+TimeFormat = Annotated[
+    str | None, _table("day-first, month-first, excel, unix, or such as '%d/%m/%y %H:%M'.", "FORMAT")
+]
+Timezone = Annotated[
+    str | None, _table("Of times that state none, such as Europe/Berlin. By default UTC.", "ZONE")
+]
+Decimal = Annotated[str | None, _table("The decimal mark, . or ,", "MARK")]
+Missing = Annotated[list[str] | None, _table("A further marker of missing values. Repeatable.", "TEXT")]
+Encoding = Annotated[str | None, _table("Such as cp1250.", "NAME")]
+Sheet = Annotated[str | None, _table("The sheet of a workbook.", "NAME")]
+
+
+def pairs(texts: Sequence[str] | None, option: str) -> dict[str, str]:
+    """Return the names and values of a repeated ``NAME=VALUE`` option."""
+    found = {}
+    for text in texts or ():
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not (name and value) or name in found:
+            raise InputError(f"{option} {text}: give NAME=VALUE, and each name once")
+        found[name] = value
+    return found
+
+
+def table_options(given: dict[str, Any]) -> Any:
+    """Return the ``TableOptions`` among a command's parameters."""
+    from forerun.io.table_options import TableOptions
+
+    plain = {name: given[name] for name in ("time_format", "timezone", "decimal", "encoding", "sheet")}
+    columns, units = pairs(given["column"], "--column"), pairs(given["units"], "--units")
+    return TableOptions(columns, units, missing=given["missing"] or (), **plain)
+
+
+class _Echo(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        typer.echo(record.getMessage())
+
+
+@contextmanager
+def showing_notes() -> Iterator[None]:
+    """Print what the run assumes, uses and drops, and its progress."""
+    handler, level = _Echo(), LOGGER.level
+    LOGGER.addHandler(handler)
+    LOGGER.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)

@@ -1,0 +1,1 @@
+"""Train, calibrate, update and verify a user's own ensemble, as xarray and pandas objects."""

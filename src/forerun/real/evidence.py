@@ -1,0 +1,221 @@
+"""From a variable's observations to the evidence of each start: in time, screened and thinned."""
+
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from forerun.arrays import Array, Indices, Mask
+from forerun.preemptive.learned import Evidence
+from forerun.real.blocks import BLOCK_VALUES, lead_hours, slices
+from forerun.real.calibration import UPDATES, Calibrator
+from forerun.real.matching import GROSS, GROSS_ERROR, NO_FORECAST, Matched
+from forerun.real.pairing import Outcomes
+from forerun.real.places import Places
+
+MOST_OBSERVATIONS = 8000
+"""For one variable and start. The solve is dense, and takes 0.5 GB a matrix at this size."""
+
+_HOUR = np.timedelta64(3600, "s")
+# Across a longer gap between leads, in hours, a straight line misses the daily cycle.
+_LONG_GAP = 6.0
+_ALREADY = "used by an earlier update"
+_BETWEEN = f"between leads over {_LONG_GAP:g}h apart, beside others on a lead"
+_THINNED = f"beyond the newest {MOST_OBSERVATIONS} of a start"
+
+
+def within_leads(array: xr.DataArray, last: float) -> Callable[[np.ndarray], Mask]:
+    """Return the test of which times lie between some start's first lead and ``last`` hours."""
+    starts, first = array["init"].to_numpy(), array["lead"].to_numpy()[0]
+
+    def test(times: np.ndarray) -> Mask:
+        latest = np.searchsorted(starts + first, times, side="right") - 1
+        return np.asarray((latest >= 0) & ((times - starts[latest]) / _HOUR <= last))
+
+    return test
+
+
+@dataclass(frozen=True, eq=False)
+class _Earlier:
+    """An update that the forecast has had: its sites, their first and last times, and its last lead."""
+
+    points: Array
+    numbers: Indices
+    times: np.ndarray
+    last_lead: float
+
+    def covers(self, numbers: Indices, times: np.ndarray, hours: Array) -> Mask:
+        order = np.argsort(self.numbers)
+        site = order[np.minimum(np.searchsorted(self.numbers, numbers, sorter=order), len(order) - 1)]
+        inside = (times >= self.times[site, 0]) & (times <= self.times[site, 1])
+        return np.asarray((self.numbers[site] == numbers) & inside & (hours <= self.last_lead))
+
+
+class Gatherer:
+    """Collects one variable's evidence. A start's depends on nothing observed after its own cut-off."""
+
+    def __init__(self, array: xr.DataArray, places: Places, matched: Matched, last_lead: float) -> None:
+        self._array, self._places, self._matched, self._last_lead = array, places, matched, last_lead
+        self._starts, self._hours = array["init"].to_numpy(), lead_hours(array)
+        self._outcomes = Outcomes(matched, _ALREADY, _BETWEEN, _THINNED)
+        self._used = np.zeros(len(matched.values), bool)
+        self._history: list[dict[str, Any]] = json.loads(array.attrs.get(UPDATES, "[]"))
+        self._numbers = dict(
+            zip(self._labels(matched.sites.points, matched.sites.numbers), matched.sites.numbers, strict=True)
+        )
+        if not places.is_grid:
+            self._numbers = dict(zip(places.stations, places.numbers, strict=True))
+        self._earlier = [found for record in self._history if (found := self._recall(record))]
+
+    def _labels(self, points: Array, numbers: Indices) -> list[str]:
+        if self._places.is_grid:
+            return [f"{lat:.10g},{lon:.10g}" for lat, lon in points]
+        return [self._places.stations[number] for number in numbers]
+
+    def _recall(self, record: dict[str, Any]) -> _Earlier | None:
+        spans = {label: (first, last) for first, last, labels in record["sites"] for label in labels}
+        if self._places.is_grid:
+            points = np.array([label.split(",") for label in spans], dtype=float)
+            numbers = np.array([self._numbers.setdefault(label, len(self._numbers)) for label in spans])
+        else:
+            spans = {label: span for label, span in spans.items() if label in self._numbers}
+            numbers = np.array([self._numbers[label] for label in spans], dtype=int)
+            points = self._places.points[numbers]
+        times = np.array(list(spans.values()), dtype="datetime64[ns]")
+        return _Earlier(points, numbers, times, record["last_lead_hours"]) if spans else None
+
+    def record(self) -> str:
+        """Return the attribute that lets a later update know what this one, and those before it, took in."""
+        matched, spans = self._matched, dict[tuple[str, str], list[str]]()
+        site, times = matched.site[self._used], matched.times[self._used].astype("datetime64[s]")
+        (sites, first), last = np.unique(site, return_index=True), np.unique(site[::-1], return_index=True)[1]
+        labels = self._labels(matched.sites.points[sites], matched.sites.numbers[sites])
+        for label, begin, end in zip(labels, times[first], times[::-1][last], strict=True):
+            spans.setdefault((str(begin), str(end)), []).append(label)
+        own = {
+            "last_lead_hours": self._last_lead,
+            "sites": [[*span, labels] for span, labels in spans.items()],
+        }
+        return json.dumps([*self._history, own], separators=(",", ":"))
+
+    def collect(
+        self, calibrator: Calibrator | None, usual_error: Callable[[Array], Array]
+    ) -> Iterator[tuple[int, Evidence]]:
+        """Yield each start's evidence, whose ``variance`` is still a share of the forecast's own."""
+        matched, array = self._matched, self._array
+        opens, closes = (np.timedelta64(round(h * 3600), "s") for h in (self._hours[0], self._last_lead))
+        first = np.searchsorted(matched.times, self._starts + opens)
+        end = np.searchsorted(matched.times, self._starts + closes, side="right")
+        size = int(np.prod(array.shape[1:3])) * max(matched.sites.operator.indices.size, 1)
+        for group in slices(len(self._starts), BLOCK_VALUES // (4 * size)):
+            wanted = np.flatnonzero(end[group] > first[group]) + group.start
+            if not len(wanted):
+                continue
+            span = slice(wanted[0], wanted[-1] + 1)
+            newest = ((matched.times[end[wanted] - 1] - self._starts[wanted]) / _HOUR).max()
+            # One lead more, in case the next one is missing.
+            leads = slice(int(np.searchsorted(self._hours, newest)) + 2)
+            adjust = None if calibrator is None else partial(calibrator.at, starts=span, leads=leads)
+            members = matched.forecast(array.isel(init=span, lead=leads), adjust)
+            for start in wanted:
+                rows = np.arange(first[start], end[start])
+                if (
+                    evidence := self._of_start(start, rows, members[start - span.start], usual_error)
+                ) is not None:
+                    yield int(start), evidence
+        self._outcomes.close()
+
+    def _of_start(
+        self, start: int, rows: Indices, members: Array, usual_error: Callable[[Array], Array]
+    ) -> Evidence | None:
+        matched, outcomes, sites = self._matched, self._outcomes, self._matched.sites
+        hours = (matched.times[rows] - self._starts[start]) / _HOUR
+        for earlier in self._earlier:
+            fresh = ~earlier.covers(sites.numbers[matched.site[rows]], matched.times[rows], hours)
+            rows, hours = rows[fresh], hours[fresh]
+        if not len(rows):
+            return None
+        site = matched.site[rows]
+        seen, doubt, cell = _in_time(members, self._hours[: len(members)], hours, site)
+        evidence = Evidence.of(seen, matched.values[rows], hours, sites.points[site], sites.numbers[site])
+        distance = np.abs(evidence.innovation)
+        known = np.isfinite(distance) & (np.isfinite(seen).sum(axis=0) > 1)
+        scale = np.maximum(np.sqrt(evidence.seen.variance[0]), usual_error(hours))
+        if known.sum() >= 10:
+            scale = np.maximum(scale, 1.48 * np.median(distance[known]))
+        good = known & (distance <= GROSS_ERROR * scale)
+        sure = good & ~((doubt > 1) & np.isin(site, site[good & (doubt <= 1)]))
+        chosen = _newest(np.flatnonzero(sure), site)
+        dropped = np.setdiff1d(np.flatnonzero(sure), chosen)
+        for which, reason in (
+            (~known, NO_FORECAST),
+            (known & ~good, GROSS),
+            (good & ~sure, _BETWEEN),
+            (dropped, _THINNED),
+            (chosen, None),
+        ):
+            outcomes.mark(rows[which], reason)
+        if not len(chosen):
+            return None
+        self._used[rows[chosen]] = True
+        # Observations of one site between the same two leads share the error of the interpolation.
+        _, which, counts = np.unique(cell[chosen], return_inverse=True, return_counts=True)
+        variance = np.minimum(doubt[chosen] / 2, 2) ** 2 * counts[which]
+        evidence = replace(
+            evidence,
+            seen=evidence.seen.take(chosen),
+            innovation=evidence.innovation[chosen],
+            variance=variance,
+            earlier=evidence.earlier[chosen],
+        )
+        return self._with_earlier(evidence, start)
+
+    def _with_earlier(self, evidence: Evidence, start: int) -> Evidence:
+        """Add the earlier updates' sites, newest first, at the leads nearest to their times."""
+        for earlier in reversed(self._earlier):
+            spans = (earlier.times - self._starts[start]) / _HOUR
+            spans[:, 1] = np.minimum(spans[:, 1], earlier.last_lead)
+            first, last = (np.abs(spans[:, side, None] - self._hours).argmin(axis=1) for side in (0, 1))
+            held = spans[:, 1] >= np.maximum(spans[:, 0], self._hours[0])
+            leads = np.arange(len(self._hours))[:, None]
+            lead, site = np.nonzero(held & (leads >= first) & (leads <= last))
+            room = MOST_OBSERVATIONS - len(evidence.innovation)
+            if room > 0 and len(lead):
+                evidence = evidence.given(
+                    self._hours[lead[-room:]], earlier.points[site[-room:]], earlier.numbers[site[-room:]]
+                )
+        return evidence
+
+
+def _in_time(members: Array, leads: Array, hours: Array, site: Indices) -> tuple[Array, Array, Indices]:
+    """Interpolate ``(lead, member, site)`` members to observations, across leads that are missing whole.
+
+    Returns:
+        ``(member, observation)`` values; each interpolation's doubt, which passes 1
+        well inside a long gap; and a number that the observations of one site in one gap share.
+    """
+    present = np.flatnonzero(np.isfinite(members).any(axis=(1, 2)))
+    if not len(present):
+        return members[0][:, site], np.zeros(len(site)), site
+    leads = leads[present]
+    position = np.interp(hours, leads, np.arange(len(leads)))
+    low, high = position.astype(int), np.ceil(position).astype(int)
+    share = position - low
+    seen = members[present[low], :, site].T * (1 - share) + members[present[high], :, site].T * share
+    seen[:, (hours < leads[0]) | (hours > leads[-1])] = np.nan
+    doubt = 4 * share * (1 - share) * ((leads[high] - leads[low]) / _LONG_GAP) ** 2
+    return seen, doubt, site * 2 * len(leads) + low + high
+
+
+def _newest(rows: Indices, site: Indices) -> Indices:
+    """Return at most ``MOST_OBSERVATIONS`` of rows in the order of time, each site's newest first."""
+    if len(rows) <= MOST_OBSERVATIONS:
+        return rows
+    order = rows[::-1][np.argsort(site[rows[::-1]], kind="stable")]
+    age = np.arange(len(order)) - np.searchsorted(site[order], site[order])
+    # Among rows of one age the golden ratio picks sites evenly.
+    return np.sort(order[np.argsort(age + site[order] * 0.6180339887 % 1, kind="stable")[:MOST_OBSERVATIONS]])

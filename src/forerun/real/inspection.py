@@ -1,0 +1,136 @@
+"""Say what was understood of a file."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from forerun.errors import InputError
+from forerun.io.forecasts import file_kind, open_arrays, read_forecasts
+from forerun.io.observations import naming, read_observations
+from forerun.io.paths import Paths, expand_paths
+from forerun.io.table_options import TableOptions
+from forerun.real.blocks import lead_hours
+from forerun.real.calibration import CALIBRATED, UPDATES
+from forerun.real.places import Places
+from forerun.real.trained import read_trained, records, unpack_update
+from forerun.real.training import describe_terms, describe_update
+
+_SHAPES = {
+    ("lat", "lon"): "a latitude-longitude grid of {} points",
+    ("y", "x"): "a projected grid of {} points",
+    ("point",): "{} scattered points",
+    ("station",): "{} stations",
+    (): "a single place",
+}
+
+
+def inspect(paths: Paths, options: TableOptions | None = None) -> str:
+    """Return a description of forecasts, of a table of observations, or of the output of ``train``."""
+    files = expand_paths(paths)
+    return "\n".join(_describe(files, options))
+
+
+def _describe(files: Sequence[Path], options: TableOptions | None) -> Iterator[str]:
+    with naming(files[0]):
+        kind, timed = file_kind(files[0]), False
+        if kind in ("netcdf", "zarr"):
+            with open_arrays(files[0], kind) as dataset:
+                if records(dataset):
+                    yield f"{files[0]}: trained settings"
+                    yield from (f"  {line}" for line in describe_trained(read_trained(files[0])))
+                    return
+                timed = not {"init", "lead", "step", "member", "number", "realization"} & set(
+                    dataset.variables
+                )
+    if kind is None:
+        for path in files:
+            yield from _table(path, read_observations(path, options))
+        return
+    try:
+        forecasts = read_forecasts(files)
+    except InputError:
+        if not timed:
+            raise
+    else:
+        if not timed or forecasts.sizes["member"] > 1:
+            yield from _ensemble(forecasts)
+            return
+    yield from _table(files[0], read_observations(files[0], options))
+
+
+def _some(values: Sequence[object]) -> str:
+    texts = list(map(str, values))
+    return ", ".join(texts if len(texts) <= 6 else [*texts[:3], "...", texts[-1]])
+
+
+def _extent(lat: np.ndarray, lon: np.ndarray) -> str:
+    if not np.isfinite(lat + lon).any():
+        return "without positions"
+    spans = (f"{np.nanmin(degrees):g} to {np.nanmax(degrees):g}" for degrees in (lat, lon))
+    return "latitude {}, longitude {}".format(*spans)
+
+
+def _range(values: np.ndarray) -> str:
+    known = values[np.isfinite(values)]
+    return (
+        f"{known.min():.6g} to {known.max():.6g}, mean {known.mean(dtype=float):.6g}"
+        if known.size
+        else "no values"
+    )
+
+
+def _ensemble(forecasts: xr.Dataset) -> Iterator[str]:
+    places, sizes = Places.of(forecasts), forecasts.sizes
+    yield f"{forecasts.encoding['source']}: forecasts"
+    starts = forecasts["init"].to_numpy().astype("datetime64[m]")
+    yield f"  starts   {len(starts)}: {_some(list(starts))} UTC"
+    yield f"  leads    {sizes['lead']}: {_some([f'{hours:g}h' for hours in lead_hours(forecasts)])}"
+    yield f"  members  {sizes['member']}: {_some(list(forecasts['member'].to_numpy()))}"
+    shape = _SHAPES[tuple(places.sizes)].format(" x ".join(map(str, places.sizes.values())))
+    names = f" ({_some(places.stations)})" if any(places.stations) else ""
+    yield f"  places   {shape}{names}, {_extent(*places.positions.T)}"
+    for name, array in forecasts.data_vars.items():
+        first = array.isel(init=0, member=0).to_numpy().reshape(sizes["lead"], -1)
+        held = np.isfinite(first).any(axis=1)
+        words = [str(array.attrs[key]) for key in ("long_name", "standard_name") if key in array.attrs][:1]
+        words += [
+            word for word, key in (("calibrated", CALIBRATED), ("updated", UPDATES)) if key in array.attrs
+        ]
+        words += (
+            []
+            if held.all() or not held.any()
+            else [f"only at {_some([f'{h:g}h' for h in lead_hours(array)[held]])}"]
+        )
+        words += [f"first member of the first start: {_range(first)}"]
+        yield f"  {name} [{array.attrs.get('units', 'no units')}]: {'; '.join(words)}"
+
+
+def _table(path: Path, table: pd.DataFrame) -> Iterator[str]:
+    times = np.unique(table["time"].to_numpy().astype("datetime64[m]"))
+    stations = [name for name in table["station"].unique() if name]
+    yield f"{path}: observations"
+    columns = " and ".join(table.attrs["time_columns"])
+    yield f"  times     {len(times)}: {_some(list(times))} UTC, from {columns}"
+    named = f"{len(stations)}: {_some(stations)}" if stations else "not named"
+    yield f"  stations  {named}; {_extent(table['lat'].to_numpy(), table['lon'].to_numpy())}"
+    for (name, units), values in table.groupby(["variable", "units"], sort=False)["value"]:
+        counts = f"{values.count()} values, {values.isna().sum()} missing"
+        yield f"  {name} [{units or 'no units'}]: {counts}; {_range(values.to_numpy())}"
+    for name, reason in table.attrs["unreadable"].items():
+        yield f"  {name}: not read; {reason}"
+    if table.attrs["rows_without_time"]:
+        yield f"  {table.attrs['rows_without_time']} rows have no time, and are left out"
+
+
+def describe_trained(trained: xr.Dataset) -> Iterator[str]:
+    """Yield a line for each variable's MOS, and one for its update."""
+    for record in records(trained):
+        name = record["variable"]
+        if record["part"] == "mos":
+            terms = describe_terms(record["terms"]) or "none"
+            yield f"{name}: MOS until {record['last_observation']}; the mean's terms: {terms}"
+        elif update := unpack_update(trained, xr.DataArray(name=name, attrs={"units": record["units"]})):
+            yield f"{name}: an update with {describe_update(update, len(update.past.radii) > 1)}"

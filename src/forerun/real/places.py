@@ -1,0 +1,244 @@
+"""Where a forecast is, and how it is interpolated to the sites of observations."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from forerun.arrays import Array, Indices, Mask
+from forerun.errors import InputError
+from forerun.geometry import EARTH_RADIUS, Geometry, Ring, Sphere
+from forerun.io.names import station_key
+from forerun.observing.operators import Interpolation
+
+# Without a shared name, two positions are one station if they are this near, in metres.
+_SAME_STATION = 2_000.0
+# A forecast for a single place often gives the position of its grid point.
+_SAME_PLACE = 30_000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The distinct places at which a forecast is observed.
+
+    Attributes:
+        operator: From the forecast's flattened places to the sites.
+        points: ``(site, dimensions)``.
+        numbers: ``(site,)``: the forecast's own station, or on a grid a number that no grid point has.
+    """
+
+    operator: Interpolation
+    points: Array
+    numbers: Indices
+
+
+def unit_vectors(points: Array) -> Array:
+    """Return ``(..., 3)`` positions on the unit sphere of ``(..., 2)`` latitudes and longitudes."""
+    lat, lon = np.radians(points[..., 0]), np.radians(points[..., 1])
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def nearest(points: Array, wanted: Array, count: int = 1) -> tuple[Array, Indices]:
+    """Return the ``(wanted, count)`` chord distances in metres to the nearest points, and their indices."""
+    from scipy.spatial import KDTree
+
+    chords, indices = KDTree(unit_vectors(points), balanced_tree=False).query(
+        unit_vectors(wanted), range(1, count + 1)
+    )
+    return chords * EARTH_RADIUS, indices
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """The places of a forecast from ``as_forecasts``, flattened.
+
+    Attributes:
+        sizes: The dimensions after ``member``.
+        positions: ``(place, 2)`` latitudes and longitudes, NaN if unknown.
+        stations: The stations' names. A forecast without a place has one, perhaps empty; a grid has none.
+    """
+
+    sizes: dict[str, int]
+    positions: Array
+    stations: list[str]
+
+    @classmethod
+    def of(cls, forecasts: xr.Dataset | xr.DataArray) -> "Places":
+        array = forecasts if isinstance(forecasts, xr.DataArray) else next(iter(forecasts.data_vars.values()))
+        sizes = {str(name): array.sizes[name] for name in array.dims[3:]}
+        positions = np.full((int(np.prod(list(sizes.values()))), 2), np.nan)
+        blank = xr.DataArray(np.empty(tuple(sizes.values()), bool), dims=tuple(sizes))
+        if "lat" in array.coords and "lon" in array.coords:
+            positions = np.stack(
+                [array[c].broadcast_like(blank).transpose(*sizes).values.ravel() for c in ("lat", "lon")], 1
+            )
+            if (np.abs(positions[:, 0]) > 90.001).any():
+                raise InputError("the forecasts have latitudes beyond ±90: give lat and lon in degrees")
+        if "station" in array.coords or "station" in sizes:
+            stations = [station_key(name) for name in np.atleast_1d(array["station"].to_numpy())]
+        else:
+            stations = [""] if len(positions) == 1 else []
+        return cls(sizes, positions.astype(np.float64), stations)
+
+    @property
+    def is_grid(self) -> bool:
+        return not self.stations
+
+    @cached_property
+    def located(self) -> bool:
+        """Whether every place has a position. If not, no station tells anything of another."""
+        return bool(np.isfinite(self.positions).all())
+
+    @property
+    def geometry(self) -> Geometry:
+        return Sphere() if self.located else Ring(np.inf, "m")
+
+    @cached_property
+    def points(self) -> Array:
+        """The places in their geometry."""
+        return self.positions if self.located else 1e9 * np.arange(len(self.positions), dtype=float)[:, None]
+
+    @cached_property
+    def numbers(self) -> Indices:
+        """Each place's number as a site."""
+        return np.full(len(self.positions), -1) if self.is_grid else np.arange(len(self.positions))
+
+    @cached_property
+    def spacing(self) -> float:
+        """A grid's usual distance between neighbours, in metres."""
+        if len(self.sizes) == 2:
+            grid = unit_vectors(self.positions.reshape(*self.sizes.values(), 2))
+            steps = [np.linalg.norm(np.diff(grid, axis=a), axis=-1) for a in (0, 1) if grid.shape[a] > 1]
+            return EARTH_RADIUS * max(float(np.median(step)) for step in steps)
+        return float(
+            np.median(nearest(self.positions, self.positions[:: len(self.positions) // 500 + 1], 2)[0][:, 1])
+        )
+
+    def no_sites(self) -> Sites:
+        """Return the sites of an empty table."""
+        none = np.zeros(0, int)
+        return Sites(Interpolation.at(none, len(self.positions)), self.points[none], none)
+
+    def locate(self, table: pd.DataFrame) -> tuple[Sites, Indices]:
+        """Return the sites of a table's ``station``, ``lat`` and ``lon``, and each row's site or −1."""
+        row_place = table.groupby(["station", "lat", "lon"], dropna=False, sort=False).ngroup().to_numpy()
+        distinct = table.iloc[np.unique(row_place, return_index=True)[1]]
+        names = np.array([station_key(name) for name in distinct["station"]], dtype=object)
+        wanted = distinct[["lat", "lon"]].to_numpy(dtype=np.float64)
+        # A station's position may be written on only some of its rows.
+        filled = pd.DataFrame(wanted).groupby(names).transform("first").to_numpy()
+        wanted = np.where((np.isfinite(wanted).all(axis=1) | (names == ""))[:, None], wanted, filled)
+        site = np.full(len(distinct), -1)
+        if self.is_grid:
+            known = np.isfinite(wanted).all(axis=1)
+            if not (known.any() and self.located):
+                raise InputError(
+                    "a grid and its observations both need positions throughout: give the table the "
+                    "columns lat and lon, or name them with --column lat=HEADER --column lon=HEADER"
+                )
+            plain = np.column_stack([wanted[known, 0], wanted[known, 1] % 360]).round(6)
+            points, which = np.unique(plain, axis=0, return_inverse=True)
+            operator, inside = self.interpolation(points)
+            site[known] = np.where(inside, np.cumsum(inside) - 1, -1)[which.ravel()]
+            return Sites(operator.select(inside), points[inside], np.arange(inside.sum())), site[row_place]
+        station = self._stations(names, wanted)
+        numbers, site[station >= 0] = np.unique(station[station >= 0], return_inverse=True)
+        return Sites(Interpolation.at(numbers, len(self.stations)), self.points[numbers], numbers), site[
+            row_place
+        ]
+
+    def _stations(self, names: Any, wanted: Array) -> Indices:
+        index = {name: number for number, name in enumerate(self.stations) if name}
+        station = np.array([index.get(name, -1) for name in names])
+        placed, known = (
+            np.isfinite(wanted).all(axis=1),
+            np.flatnonzero(np.isfinite(self.positions).all(axis=1)),
+        )
+        single = len(self.stations) == 1
+        if placed.any() and len(known):
+            apart, closest = (part[:, 0] for part in nearest(self.positions[known], wanted[placed]))
+            # Each station that has no namesake takes the one site that is nearest to it.
+            taken, owner = set(station), dict[int, object]()
+            for order in np.argsort(apart, kind="stable"):
+                row, target = np.flatnonzero(placed)[order], known[closest[order]]
+                if (
+                    station[row] < 0
+                    and target not in taken
+                    and apart[order] < (_SAME_PLACE if single else _SAME_STATION)
+                ):
+                    identity = names[row] or tuple(wanted[row].round(3))
+                    station[row] = target if owner.setdefault(target, identity) == identity else -1
+        elif single and (station < 0).all():
+            if len(set(names)) > 1 or len(np.unique(wanted[placed].round(2), axis=0)) > 1:
+                raise InputError(
+                    "the forecast is for one place and the table has several: keep one station's rows, "
+                    "or give the forecast a coordinate 'station' with its name"
+                )
+            station[:] = 0 if not (names[0] and self.stations[0]) else -1
+        elif not any(names):
+            raise InputError(
+                "the forecast is for several stations and the table names none: give it a column 'station', "
+                "or name that column with --column station=HEADER"
+            )
+        if single and (station >= 0).any():
+            station[~placed & np.isin(names, ["", *names[station >= 0]]) & (len(set(names) - {""}) < 2)] = 0
+        return station
+
+    def interpolation(self, points: Array) -> tuple[Interpolation, Mask]:
+        """Return the operator from a grid to ``(point, 2)`` positions, and which of them are inside it."""
+        if len(self.sizes) == 1:
+            apart, indices = nearest(self.positions, points, min(4, len(self.positions)))
+            weights = 1 / np.maximum(apart, 1e-3) ** 2
+            weights /= weights.sum(axis=1, keepdims=True)
+            return Interpolation(indices, weights, len(self.positions)), apart[:, 0] <= self.spacing
+        grid = self.positions.reshape(*self.sizes.values(), 2)
+        if "lat" in self.sizes:
+            rows, down, within_rows = _bracket(grid[:, 0, 0], points[:, 0], circular=False)
+            columns, along, within_columns = _bracket(grid[0, :, 1], points[:, 1], circular=True)
+        else:
+            row, column = _fractional_indices(grid, points)
+            rows, down, within_rows = _bracket(np.arange(grid.shape[0], dtype=float), row, circular=False)
+            columns, along, within_columns = _bracket(
+                np.arange(grid.shape[1], dtype=float), column, circular=False
+            )
+        indices = (rows[:, :, None] * grid.shape[1] + columns[:, None]).reshape(-1, 4)
+        weights = (down[:, :, None] * along[:, None]).reshape(-1, 4)
+        # A neighbour without weight must not pass on its NaN.
+        indices = np.where(
+            weights > 0, indices, np.take_along_axis(indices, weights.argmax(axis=1)[:, None], 1)
+        )
+        return Interpolation(indices, weights, len(self.positions)), within_rows & within_columns
+
+
+def _bracket(axis: Array, wanted: Array, *, circular: bool) -> tuple[Indices, Array, Mask]:
+    """Return each value's two neighbours on an axis in any order, their weights, and whether it is inside."""
+    values, order = np.unique(axis % 360 if circular else axis, return_index=True)
+    if circular:
+        gaps = np.diff(values, append=values[0] + 360)
+        if len(gaps) > 2 and gaps.max() < 1.5 * np.median(gaps):
+            values, order = np.append(values, values[0] + 360), np.append(order, order[0])
+        else:  # a region, which begins after its widest gap
+            turn = -int(gaps.argmax()) - 1
+            values, order = np.roll(values, turn), np.roll(order, turn)
+            values = values[0] + (values - values[0]) % 360
+        wanted = values[0] - 1e-4 + (wanted - values[0] + 1e-4) % 360
+    position = np.interp(wanted, values, np.arange(len(values)))
+    low = position.astype(int)
+    neighbours = order[np.column_stack([low, np.minimum(low + 1, len(values) - 1)])]
+    inside = (wanted >= values[0] - 1e-4) & (wanted <= values[-1] + 1e-4)
+    return neighbours, np.column_stack([1 - (position - low), position - low]), inside
+
+
+def _fractional_indices(grid: Array, points: Array) -> tuple[Array, Array]:
+    """Return where points lie on a ``(y, x, 2)`` grid, which is taken as flat around its nearest point."""
+    vectors = unit_vectors(grid)
+    row, column = np.unravel_index(nearest(grid.reshape(-1, 2), points)[1][:, 0], grid.shape[:2])
+    axes = np.stack([np.gradient(vectors, axis=axis)[row, column] for axis in (0, 1)], axis=-1)
+    offset = unit_vectors(points) - vectors[row, column]
+    steps = (np.linalg.pinv(axes) @ offset[..., None])[..., 0]
+    steps[np.linalg.norm(offset, axis=1) > np.linalg.norm(axes, axis=(1, 2))] = -1e6
+    steps[np.abs(steps) < 1e-2] = 0
+    return row + steps[:, 0], column + steps[:, 1]

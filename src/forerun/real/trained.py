@@ -1,0 +1,137 @@
+"""What ``train`` learns, as a dataset of plain arrays.
+
+For a variable NAME, ``NAME_mos`` and ``NAME_update`` hold the settings as JSON in their attribute ``record``,
+and ``NAME_mos_*`` and ``NAME_update_*`` hold the arrays.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from forerun.errors import InputError
+from forerun.io.forecasts import file_kind, open_arrays, write_forecasts
+from forerun.io.observations import naming
+from forerun.io.store import FORMAT_VERSION, write_store
+from forerun.io.unit_names import known_unit
+from forerun.mos.calibration import Calibration, Term
+from forerun.preemptive.blended import Recipe
+from forerun.preemptive.learned import LearnedUpdate
+from forerun.preemptive.past_errors import PastErrors
+
+_MOS_ARRAYS = ("hours", "limits", "floor", "factor")
+_PAST_ARRAYS = ("hours", "radii", "pooled", "detailed")
+
+
+def _pack(array: xr.DataArray, part: str, record: Mapping[str, Any], arrays: Mapping[str, Any]) -> xr.Dataset:
+    stem = f"{array.name}_{part}"
+    record = {"variable": array.name, "part": part, "units": array.attrs.get("units", ""), **record}
+    variables: dict[str, Any] = {stem: ((), np.int8(1), {"record": json.dumps(record)})}
+    for name, values in arrays.items():
+        variables[f"{stem}_{name}"] = ([f"{stem}_{name}_axis{i}" for i in range(np.ndim(values))], values)
+    return xr.Dataset(variables)
+
+
+def records(trained: xr.Dataset) -> list[dict[str, Any]]:
+    """Return the settings of each part that was learned."""
+    return [
+        json.loads(array.attrs["record"]) for array in trained.data_vars.values() if "record" in array.attrs
+    ]
+
+
+def _unpack(
+    trained: xr.Dataset | None, array: xr.DataArray, part: str
+) -> tuple[dict[str, Any], dict[str, Any]] | None:
+    stem = f"{array.name}_{part}"
+    if trained is None or stem not in trained:
+        return None
+    record, units = json.loads(trained[stem].attrs["record"]), array.attrs.get("units", "")
+    if (known_unit(units) or units) != (known_unit(record["units"]) or record["units"]):
+        raise InputError(
+            f"{array.name} was trained in '{record['units']}' and these forecasts are in '{units}': "
+            "train on an archive in the forecasts' units"
+        )
+    names = [str(name) for name in trained.data_vars if str(name).startswith(f"{stem}_")]
+    return record, {name.removeprefix(f"{stem}_"): trained[name].to_numpy() for name in names}
+
+
+def pack_calibration(
+    array: xr.DataArray, calibration: Calibration, stations: list[str], last: str
+) -> xr.Dataset:
+    """Return MOS as a dataset. ``stations`` name its sites, and ``last`` is its newest observation's time."""
+    arrays = {name: getattr(calibration, name) for name in _MOS_ARRAYS}
+    arrays |= {f"scale_{grouping}": scale for grouping, scale in calibration.scales.items()}
+    for number, term in enumerate(calibration.terms):
+        arrays |= {f"coefficients{number}": term.coefficients, f"centres{number}": term.centres}
+    terms = [[term.grouping, term.predictors] for term in calibration.terms]
+    return _pack(array, "mos", {"terms": terms, "stations": stations, "last_observation": last}, arrays)
+
+
+def unpack_calibration(
+    trained: xr.Dataset | None, array: xr.DataArray
+) -> tuple[Calibration, dict[str, Any]] | None:
+    """Return a variable's MOS and its record, if it has one."""
+    if (found := _unpack(trained, array, "mos")) is None:
+        return None
+    record, arrays = found
+    terms = tuple(
+        Term(grouping, predictors, arrays[f"coefficients{number}"], arrays[f"centres{number}"])
+        for number, (grouping, predictors) in enumerate(record["terms"])
+    )
+    scales = {name[6:]: arrays[name] for name in sorted(arrays) if name.startswith("scale_")}
+    return Calibration(terms=terms, scales=scales, **{name: arrays[name] for name in _MOS_ARRAYS}), record
+
+
+def pack_update(array: xr.DataArray, update: LearnedUpdate) -> xr.Dataset:
+    """Return an update as a dataset."""
+    record = {
+        "terms": [[weight, asdict(recipe)] for weight, recipe in update.terms],
+        "spread_exponent": update.spread_exponent,
+    }
+    arrays = {name: getattr(update.past, name) for name in _PAST_ARRAYS}
+    return _pack(array, "update", record, {**arrays, "gaps": update.gaps, "damping": update.damping})
+
+
+def unpack_update(trained: xr.Dataset | None, array: xr.DataArray) -> LearnedUpdate | None:
+    """Return a variable's update, if it has one."""
+    if (found := _unpack(trained, array, "update")) is None:
+        return None
+    record, arrays = found
+    terms = tuple((weight, Recipe(**recipe)) for weight, recipe in record["terms"])
+    past = PastErrors(*(arrays[name] for name in _PAST_ARRAYS))
+    return LearnedUpdate(terms, past, arrays["gaps"], arrays["damping"], record["spread_exponent"])
+
+
+def check_trained(trained: xr.Dataset, forecasts: xr.Dataset) -> None:
+    """Refuse what was trained for other variables."""
+    names = sorted({record["variable"] for record in records(trained)})
+    if not set(names) & set(forecasts.data_vars):
+        raise InputError(
+            f"the training was for {', '.join(names) or 'nothing'}, and the forecasts hold "
+            f"{', '.join(map(str, forecasts.data_vars))}: train on an archive of these variables"
+        )
+
+
+def write_trained(path: str | Path, trained: xr.Dataset, settings: Mapping[str, Any] | None = None) -> None:
+    """Write what ``train`` returned: as NetCDF if the name ends in ``.nc``, otherwise as a Zarr store."""
+    if Path(path).suffix.lower() == ".nc":
+        write_forecasts(path, trained, settings=settings)
+    else:
+        write_store(path, trained, settings=settings or {})
+
+
+def read_trained(path: str | Path) -> xr.Dataset:
+    """Read what ``write_trained`` wrote."""
+    with naming(path):
+        kind = file_kind(Path(path))
+        if kind in ("netcdf", "zarr"):
+            with open_arrays(Path(path), kind) as trained:
+                if trained.attrs.get("forerun_format", 0) > FORMAT_VERSION:
+                    raise InputError("it was written by a later Forerun: upgrade, or train again")
+                if records(trained):
+                    return trained.load()
+        raise InputError("it is not the output of 'forerun train': give that with --trained")

@@ -1,0 +1,109 @@
+"""Score real ensembles against observations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from forerun.errors import InputError
+from forerun.io.forecasts import as_forecasts
+from forerun.io.observations import as_observations
+from forerun.io.table_times import parse_time
+from forerun.mos.calibration import moments
+from forerun.progress import track
+from forerun.real.blocks import BLOCK_VALUES, slices
+from forerun.real.matching import Matched, match, report, variable_rows
+from forerun.real.pairing import NOT_AT_A_LEAD, Outcomes, near_a_lead, paired_rows, screened
+from forerun.real.places import Places
+from forerun.units import parse_duration
+from forerun.verification.cases import case_statistics
+from forerun.verification.metrics import DEFAULT_METRICS
+from forerun.verification.tables import Subject, score_table
+
+EXPERIMENT = "standard"
+METRICS = (*DEFAULT_METRICS, "coverage_90")
+# A forecast must not be excused its own large errors: only absurd observations are left out of a score.
+_LENIENCY = 4.0
+
+Ensemble = xr.Dataset | xr.DataArray
+
+
+def verify(
+    forecasts: Ensemble | Mapping[str, Ensemble],
+    observations: pd.DataFrame | xr.Dataset,
+    *,
+    since: object = None,
+    after: str | None = None,
+) -> pd.DataFrame:
+    """Return scores by variable and lead, with 95% intervals, in the columns of ``scores.csv``.
+
+    Args:
+        forecasts: An ensemble, or several by the name of their method, which are scored on the same cases.
+        observations: From ``read_observations``, or a long or wide frame.
+        since: Score only the starts from this time on.
+        after: Score only leads beyond this one, and count ``lead_hours`` from it.
+    """
+    methods = {"forecast": forecasts} if isinstance(forecasts, xr.Dataset | xr.DataArray) else forecasts
+    return score_table(verified_cases(methods, observations, since=since, after=after), metrics=METRICS)
+
+
+def verified_cases(
+    forecasts: Mapping[str, Ensemble],
+    observations: pd.DataFrame | xr.Dataset,
+    *,
+    since: object = None,
+    after: str | None = None,
+) -> dict[Subject, xr.Dataset]:
+    """Return the ``case_statistics`` behind ``verify``."""
+    table, given = as_observations(observations), [as_forecasts(each) for each in forecasts.values()]
+    try:
+        given = list(xr.align(*given, join="exact", exclude=["init", "lead", "member"], copy=False))
+    except ValueError:
+        raise InputError("the forecasts are not at the same places: score them one at a time") from None
+    starts, leads = (
+        np.array(sorted(set.intersection(*(set(each[axis].to_numpy()) for each in given))))
+        for axis in ("init", "lead")
+    )
+    delay = np.timedelta64(0 if after is None else parse_duration(after), "s")
+    starts = starts if since is None or not len(starts) else starts[starts >= parse_time(since)]
+    leads = leads if after is None or not len(leads) else leads[leads > delay]
+    if not (len(starts) and len(leads)):
+        which = (
+            f"lead{f' beyond {after}' if after else ''}"
+            if len(starts)
+            else f"start{f' from {since}' if since else ''}"
+        )
+        raise InputError(f"the forecasts have no {which} to score: choose an earlier one")
+    methods = {name: each.sel(init=starts, lead=leads) for name, each in zip(forecasts, given, strict=True)}
+    first = next(iter(methods.values()))
+    places, cases, tallies = Places.of(first), {}, {}
+    for name, rows in variable_rows(first, table).items():
+        matched = match(first[name], places, rows, {NOT_AT_A_LEAD: near_a_lead(first[name])})
+        tallies[name] = matched.tally
+        if len(matched.values):
+            arrays = {method: each[name] for method, each in methods.items() if name in each}
+            for method, statistics in _statistics(arrays, matched).items():
+                cases[Subject(EXPERIMENT, method, name)] = statistics.assign_coords(lead=leads - delay)
+    report(tallies, first, table)
+    return cases
+
+
+def _statistics(arrays: Mapping[str, xr.DataArray], matched: Matched) -> dict[str, xr.Dataset]:
+    first = next(iter(arrays.values()))
+    rows, times = paired_rows(first, matched)
+    outcomes = Outcomes(matched, "not needed, beside one nearer to the forecast's time")
+    size = int(np.prod(first.shape[1:3])) * matched.sites.operator.indices.size * len(arrays)
+    parts = []
+    for starts in track(slices(first.sizes["init"], BLOCK_VALUES // size), f"Scoring {first.name}"):
+        coordinates = {"init": first["init"].to_numpy()[starts], "lead": first["lead"].to_numpy()}
+        members = {method: matched.forecast(array.isel(init=starts)) for method, array in arrays.items()}
+        mean = moments(next(iter(members.values())))[0]
+        observed = screened(matched, rows[times[starts]], mean, outcomes, _LENIENCY)
+        dims = ("init", "lead", "member", "station")
+        ensembles = {method: xr.DataArray(values, coordinates, dims) for method, values in members.items()}
+        parts.append(
+            case_statistics(ensembles, xr.DataArray(observed, coordinates, ("init", "lead", "station")))
+        )
+    outcomes.close()
+    return {method: xr.concat([part[method] for part in parts], "init") for method in arrays}
