@@ -1,4 +1,4 @@
-"""Forerun's workflow. `snakemake --cores N` runs the studies that config/config.yaml lists."""
+# Forerun's workflow. `snakemake --cores N` runs the studies that config/config.yaml lists.
 
 from snakemake.utils import min_version
 
@@ -12,6 +12,8 @@ include: "workflow/rules/common.smk"
 include: "workflow/rules/nature.smk"
 include: "workflow/rules/cycle.smk"
 include: "workflow/rules/forecast.smk"
+include: "workflow/rules/mos.smk"
+include: "workflow/rules/real.smk"
 include: "workflow/rules/verification.smk"
 
 

@@ -39,6 +39,17 @@ update:
 
 verification:
   burn_in: 5d
+  methods:
+    - no_update
+    - no_update_ensemble
+    - hybrid
+    - hybrid_localized
+    - enkf
+    - enkf_localized
+    - enkf_localized_q
+    - preemptive
+    - preemptive_localized
+    - preemptive_localized_q
 
 comparisons:
   - reference_method: no_update

@@ -1,4 +1,4 @@
-"""How rules find their jobs. What a job reads and uses is decided in forerun.study, not here."""
+# How rules find their jobs. What a job reads and uses is decided in forerun.study, not here.
 
 import sys
 from contextlib import contextmanager

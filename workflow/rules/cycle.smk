@@ -1,4 +1,4 @@
-"""The cycle, and what is made again from its restart states."""
+# The cycle, and what is made again from its restart states.
 
 
 use rule nature_run as cycle with:

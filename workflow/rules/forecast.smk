@@ -1,4 +1,4 @@
-"""Forecasts from the cycle, and the two routes from fresh observations to a better one."""
+# Forecasts from the cycle, and the two routes from fresh observations to a better one.
 
 
 use rule nature_run as ensemble_forecast with:

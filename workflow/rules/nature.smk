@@ -1,4 +1,4 @@
-"""The truth, and what is drawn from it."""
+# The truth, and what is drawn from it.
 
 
 # Every rule that writes a step's store inherits its log, benchmark, resources and command from this one.
@@ -22,7 +22,8 @@ rule nature_run:
     message:
         "{wildcards.study}: {wildcards.step} {wildcards.part}"
     shell:
-        "{PYTHON:q} -m forerun.steps store results/{wildcards.study:q} {output.store:q} {params.job:q}" + LOGGED
+        "{PYTHON:q} -m forerun.steps store results/{wildcards.study:q} {output.store:q} {params.job:q}"
+        + LOGGED
 
 
 use rule nature_run as climatology with:
@@ -38,3 +39,8 @@ use rule nature_run as simulate_observations with:
 use rule nature_run as model_error with:
     output:
         **stored("model_error"),
+
+
+use rule nature_run as estimate_forcing with:
+    output:
+        **stored("estimate_forcing"),

@@ -11,11 +11,24 @@ from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.errors import happening
 from forerun.models.base import Model
-from forerun.observing.observations import ObservationSet
+from forerun.models.climate import first_states
+from forerun.observing.observations import Network, ObservationSet
+from forerun.observing.quality import background_check
 from forerun.streams import stream
 from forerun.units import day_of
 
 Observer = Callable[[int], ObservationSet]
+
+# Innovations are divided by their observations' errors, so that those of different units can be averaged.
+DIAGNOSTICS = {
+    "observations": "observations assimilated",
+    "missing": "observations without a value",
+    "rejected": "observations that failed the background check",
+    "innovation_mean": "mean innovation, in observation errors",
+    "innovation_variance": "mean squared innovation, in observation-error variances",
+    "expected_variance": "the same as the background and observation errors predict it",
+}
+_NONE_REJECTED = np.empty((0, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +38,7 @@ class Restart:
     Attributes:
         cycle: The cycle of ``states``.
         states: ``(member, size)`` analyses.
-        memory: Whatever else a scheme carries, by name.
+        memory: Whatever else the loop and its scheme carry, by name.
     """
 
     cycle: int
@@ -41,23 +54,37 @@ class Context:
         system: The cycling system.
         cycle: The present cycle.
         previous: The last cycle's analyses.
-        observer: Gives the observations of earlier cycles.
+        source: Gives a cycle's observations as they arrived.
         memory: Starts as the last cycle left it, and goes into the restart state.
-        diagnostics: Numbers to record, under the same names in every cycle.
-        products: States to archive, under the same names in every cycle.
+        diagnostics: Numbers to record, under the names that the scheme declares.
+        products: States to archive, likewise.
     """
 
     system: "System"
     cycle: int
     previous: Array
-    observer: Observer
+    source: Observer
     memory: dict[str, Array]
     diagnostics: dict[str, float] = field(default_factory=dict)
     products: dict[str, Array] = field(default_factory=dict)
 
+    @property
+    def first(self) -> int:
+        """The cycle of the first states, which has no observations."""
+        return int(self.memory["first_cycle"])
+
     def generator(self, purpose: str) -> np.random.Generator:
         """Return this cycle's random stream for a purpose."""
         return stream(self.system.seed, purpose, self.cycle)
+
+    def observer(self, cycle: int) -> ObservationSet:
+        """Return the observations that were accepted in a cycle within the scheme's ``history``."""
+        observations, rejected = self.source(cycle).present(), self.memory.get("rejected", _NONE_REJECTED)
+        if not len(rejected):
+            return observations
+        return observations.select(
+            ~np.isin(np.arange(len(observations)), rejected[rejected[:, 0] == cycle, 1])
+        )
 
 
 class Scheme(ABC):
@@ -68,6 +95,15 @@ class Scheme(ABC):
     # Descriptions of what the scheme leaves in its context, by name.
     diagnostics: ClassVar[Mapping[str, str]] = {}
     products: ClassVar[Mapping[str, str]] = {}
+
+    @property
+    def history(self) -> int:
+        """The number of earlier cycles whose observations the scheme reads."""
+        return 0
+
+    def background_variance(self, background: Ensemble, network: Network) -> Array:
+        """Return the variance that the scheme expects of the background's error at each observation."""
+        return Ensemble(network.operator(background.states), background.has_control).variance
 
     @abstractmethod
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
@@ -87,16 +123,29 @@ class Cycle:
 
 @dataclass(frozen=True)
 class System:
-    """A model and a scheme that cycle every ``interval`` seconds."""
+    """A model and a scheme that cycle every ``interval`` seconds.
+
+    Attributes:
+        background_check: Reject an observation whose innovation exceeds so many standard deviations.
+    """
 
     model: Model
     scheme: Scheme
     interval: int
     seed: int = 0
+    background_check: float | None = None
 
     def diagnostics(self) -> Mapping[str, str]:
         """Describe the numbers that each cycle records, by name."""
-        return self.scheme.diagnostics
+        return {**DIAGNOSTICS, **self.scheme.diagnostics}
+
+    def start(self, cycle: int, truth: Array, climate: Array, members: int, initial_error: float) -> Restart:
+        """Return the first states, as ``first_states`` draws them. One member stands for a single state."""
+        states = first_states(
+            truth, climate, members, initial_error, stream(self.seed, "first states", cycle)
+        )
+        with_control = self.scheme.has_control and members > 1
+        return Restart(cycle, np.vstack([states.mean(axis=0), states]) if with_control else states)
 
     def run(self, restart: Restart, observer: Observer, last: int) -> Iterator[Cycle]:
         """Yield the cycles after ``restart`` up to ``last``. ``observer`` gives a cycle's observations."""
@@ -107,16 +156,41 @@ class System:
             yield outcome
 
     def _advance(self, restart: Restart, observer: Observer) -> Cycle:
-        context = Context(self, restart.cycle + 1, restart.states, observer, dict(restart.memory))
+        memory = {"first_cycle": np.array(restart.cycle), **restart.memory}
+        context = Context(self, restart.cycle + 1, restart.states, observer, memory)
         background = Ensemble(
             self.model.forecast(restart.states, [self.interval])[0], self.scheme.has_control
         )
-        observations = observer(context.cycle).present()
-        states = self.scheme.analyse(background, observations, context)
+        states = self.scheme.analyse(background, self._screen(background, context), context)
         return Cycle(
             background,
             Ensemble(states, background.has_control),
-            Restart(context.cycle, states, context.memory),
+            Restart(context.cycle, states, memory),
             context.diagnostics,
             context.products,
         )
+
+    def _screen(self, background: Ensemble, context: Context) -> ObservationSet:
+        """Return the observations to assimilate, and record their statistics."""
+        arrived = context.source(context.cycle)
+        observations = present = arrived.present()
+        error = present.network.errors.variance
+        innovation = present.innovation(background.estimate) / np.sqrt(error)
+        expected = 1 + self.scheme.background_variance(background, present.network) / error
+        if self.background_check is not None:
+            keep = background_check(innovation, expected, self.background_check)
+            observations, innovation, expected = present.select(keep), innovation[keep], expected[keep]
+            earlier = context.memory.get("rejected", _NONE_REJECTED)
+            recent = earlier[earlier[:, 0] >= context.cycle - self.scheme.history]
+            now = np.column_stack([np.full((~keep).sum(), context.cycle), np.flatnonzero(~keep)])
+            context.memory["rejected"] = np.vstack([recent, now])
+        count = len(observations) or np.nan
+        context.diagnostics.update(
+            observations=len(observations),
+            missing=len(arrived) - len(present),
+            rejected=len(present) - len(observations),
+            innovation_mean=float(innovation.sum()) / count,
+            innovation_variance=float(innovation @ innovation) / count,
+            expected_variance=float(expected.sum()) / count,
+        )
+        return observations

@@ -38,6 +38,10 @@ class StaticCovariance(ABC):
     def observed(self, network: Network) -> Array:
         return _observed(self, network)
 
+    def variance(self, network: Network) -> Array:
+        """Return the diagonal of H B Hᵀ."""
+        return np.diagonal(self.observed(network))
+
     def spread(self, network: Network, weights: Array) -> Array:
         return self.multiply(network.operator.adjoint(weights))
 
@@ -81,7 +85,7 @@ class MatrixCovariance(StaticCovariance):
         return weights @ _rows(self, network)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def _rows(covariance: MatrixCovariance, network: Network) -> Array:
     """Return H B."""
     return np.ascontiguousarray(network.operator(covariance.matrix).T)
@@ -114,3 +118,23 @@ def isotropic(space: Space, length: float, variance: float = 1.0) -> MatrixCovar
             "at this length the function is not a covariance on this domain: shorten it"
         ) from None
     return MatrixCovariance(variance * correlation)
+
+
+def sample_matrix(samples: Array) -> Array:
+    """Return the covariance matrix of ``(sample, size)`` values about their mean."""
+    check_dense(samples.shape[1])
+    anomalies = samples - samples.mean(axis=0, dtype=np.float64)
+    return np.asarray(anomalies.T @ anomalies / (len(samples) - 1))
+
+
+def climatological(climate: Array, *, scale: float = 1.0, error: float | None = None) -> MatrixCovariance:
+    """Return ``scale`` times the covariance of ``(sample, size)`` states.
+
+    With ``error``, keep their correlations and give every element that standard deviation instead.
+    """
+    matrix = sample_matrix(climate)
+    if error is not None:
+        deviation = np.sqrt(np.diag(matrix))
+        factor = error / np.where(deviation > 0, deviation, np.inf)
+        matrix *= np.outer(factor, factor)
+    return MatrixCovariance(scale * matrix)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from forerun.arrays import Array
-from forerun.errors import InputError
+from forerun.errors import InputError, happening
 from forerun.models.base import Model
 
 
@@ -22,6 +22,14 @@ def free_run(model: Model, state: Array, spacing: int, count: int) -> Iterator[A
 def spin_up(model: Model, duration: int, generator: np.random.Generator) -> Array:
     """Return a state on the model's attractor."""
     return np.asarray(model.forecast(model.initial_state(generator)[None], [duration])[0, 0])
+
+
+def sample_climate(
+    model: Model, duration: int, spacing: int, samples: int, generator: np.random.Generator
+) -> Array:
+    """Return ``(samples, size)`` states of a free run, after a spin-up of ``duration`` seconds."""
+    with happening("in a free run before day 1"):
+        return np.array(list(free_run(model, spin_up(model, duration, generator), spacing, samples)))
 
 
 def first_states(

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from forerun.report import tables
 from forerun.report.errors import errors_through_time, ranks
+from forerun.report.mos import mos_parts
 from forerun.report.page import Finding, Part, number
 from forerun.report.update import update_parts
 from forerun.report.view import View, rows
@@ -28,7 +29,9 @@ def _sections(view: View, study: SimulatedStudy) -> Iterator[Part]:
     yield from tables.published(view, study.report)
     yield from tables.scores(view, folded=bool(study.report.published))
     for experiment in study.experiments[:DETAILED]:
-        yield from errors_through_time(view, experiment)
+        yield from mos_parts(view, experiment)
+        if not experiment.mos:
+            yield from errors_through_time(view, experiment)
         yield from update_parts(view, experiment, day)
         yield from ranks(view, experiment)
 

@@ -12,7 +12,7 @@ from forerun.observing.networks import point_network
 from forerun.report.drawing import draw_fields, grid_of_panels, map_unit
 from forerun.report.page import Figure, Finding, Part, number, panels
 from forerun.report.view import View, rows
-from forerun.study.covariances import localization
+from forerun.study.covariances import Learned, localization
 from forerun.study.experiment import Experiment
 from forerun.units import DAY, HOUR, day_of
 
@@ -108,7 +108,7 @@ def _patterns(view: View, experiment: Experiment, best: str) -> Iterator[Figure]
             patterns[title] = taper.to_target(station)[0]
     statics = (getattr(each, "static", None) for _, each in experiment.covariances())
     if static := next((each for each in statics if each and each.kind == "isotropic"), None):
-        column = static.build(model).spread(station, np.ones(1))
+        column = static.build(model, Learned({})).spread(station, np.ones(1))
         patterns["static B"] = column / column[element]
     if "model_error" in view.results.runs[experiment.name]:
         errors = view.results.archive(experiment.name, "model_error").open()[space.variable]

@@ -1,5 +1,6 @@
 """What the rules run: ``python -m forerun.steps COMMAND STUDY_FOLDER ...``. It is not a public interface."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -14,6 +15,8 @@ def main(command: str, *arguments: str) -> None:
     for variable in ("OPENBLAS", "MKL", "GOTO"):
         os.environ[f"{variable}_NUM_THREADS"] = "1"
     os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+    # The imports make a million objects, which the collector would otherwise sweep again and again.
+    gc.set_threshold(200_000)
     try:
         import_module(f"forerun.steps.{command}").main(*arguments)
     except ForerunError as error:
@@ -22,3 +25,7 @@ def main(command: str, *arguments: str) -> None:
 
 if __name__ == "__main__":
     main(*sys.argv[1:])
+    # Every output is closed by now, and taking those objects apart would cost a short job a tenth more.
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(0)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import xarray as xr
 
@@ -43,8 +43,11 @@ class Request:
         return self.job.days
 
     def task(self, kind: type[Task]) -> Task:
-        """Return the job's settings."""
-        return kind.model_validate(self.job.settings)
+        """Return the job's settings, with an estimated forcing filled in."""
+        settings = self.job.settings
+        if self.has("estimate_forcing"):
+            settings = _fill(settings, float(self.read("estimate_forcing").open()["forcing"]))
+        return kind.model_validate(settings)
 
     def has(self, role: str) -> bool:
         return role in self.job.inputs
@@ -63,3 +66,10 @@ class Request:
         except (BlowUpError, InputError) as error:
             raise type(error)(f"{self.root.name}, {self.job.step}: {error}") from None
         return product
+
+
+def _fill(settings: Mapping[str, Any], forcing: float) -> dict[str, Any]:
+    filled = {
+        key: _fill(value, forcing) if isinstance(value, dict) else value for key, value in settings.items()
+    }
+    return {**filled, "forcing": forcing} if filled.get("forcing") == "estimated" else filled

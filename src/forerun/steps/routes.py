@@ -16,7 +16,7 @@ from forerun.io.layout import labelled, to_leads, to_times
 from forerun.models.base import Space
 from forerun.observing.observations import ObservationSet
 from forerun.steps.request import Request
-from forerun.steps.simulated import model_error, observer
+from forerun.steps.simulated import learned, model_error, observer
 from forerun.study.covariances import RescalingSettings
 from forerun.study.tasks import AnalysisTask, ComparedTask, UpdateTask
 from forerun.units import day_of
@@ -71,11 +71,12 @@ class Route:
 def rerun(request: Request, task: AnalysisTask, days: Days) -> Route:
     """Analyse the cycle's backgrounds, then run the model."""
     model, settings = task.model.build(), task.analysis
-    error = model_error(request, model.space, task.interval)
+    known = learned(request, model.space, task.interval)
+    error = known.model_error
 
     def method(name: str) -> Callable[[Case], Array]:
         recipe, own = (
-            settings.methods[name].recipe(model),
+            settings.methods[name].recipe(model, known),
             error if settings.methods[name].model_error else None,
         )
 

@@ -9,6 +9,7 @@ from forerun.io.layout import to_seconds
 from forerun.models.base import Space
 from forerun.observing.observations import Network, ObservationSet
 from forerun.steps.request import Request
+from forerun.study.covariances import Learned
 
 
 def observer(archive: Archive, network: Network, interval: int, times: range) -> Observer:
@@ -30,3 +31,13 @@ def model_error(
         for each in (lead, target or lead)
     ]
     return SampleCovariance(samples[0], len(samples[0]), samples[1])
+
+
+def learned(request: Request, space: Space, interval: int | None = None) -> Learned:
+    """Return the estimates among a job's inputs."""
+    samples = {
+        role: request.read(role).open()[space.variable].to_numpy().reshape(-1, space.size)
+        for role in ("climatology",)
+        if request.has(role)
+    }
+    return Learned(samples, model_error(request, space, interval) if interval else None)

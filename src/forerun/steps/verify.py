@@ -81,7 +81,7 @@ def _read(archive: Archive, method: Method, days: Days, burn_in: int) -> xr.Data
         parts.append(stored.isel(init=inside, lead=leads >= 0).load())
     forecasts = xr.concat(parts, "init")
     has_control = int(forecasts["member"][0]) == 0
-    if method.members == "all":
+    if method.whole:
         return forecasts.isel(member=slice(int(has_control and forecasts.sizes["member"] > 1), None))
     if has_control:
         return forecasts.isel(member=[0])

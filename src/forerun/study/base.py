@@ -27,7 +27,12 @@ class Settings(BaseModel):
     """A section of a study file. Attribute docstrings become the schema and the reference page."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, strict=True, allow_inf_nan=False, use_attribute_docstrings=True
+        defer_build=True,
+        extra="forbid",
+        frozen=True,
+        strict=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
     )
 
     @model_validator(mode="before")
@@ -38,6 +43,13 @@ class Settings(BaseModel):
                 advice = suggest(str(key), cls.model_fields)
                 raise PydanticCustomError("key", "unknown key. {advice}", {"key": key, "advice": advice})
         return data
+
+    def needs(self) -> set[str]:
+        """Return the steps whose estimates these settings, or any within them, call for."""
+        values = (
+            each for _, value in self for each in (value.values() if isinstance(value, dict) else [value])
+        )
+        return {step for value in values if isinstance(value, Settings) for step in value.needs()}
 
 
 def fault(key: str, message: str) -> PydanticCustomError:

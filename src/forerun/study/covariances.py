@@ -1,13 +1,19 @@
 """Settings of covariances, and the covariances that they describe."""
 
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from forerun.arrays import Array
+from forerun.covariance.base import Covariance
 from forerun.covariance.localization import Localization
 from forerun.covariance.rescaling import RescaledCovariance
-from forerun.covariance.static import StaticCovariance, isotropic
+from forerun.covariance.static import StaticCovariance, climatological, isotropic
 from forerun.errors import InputError
 from forerun.models.base import Model, Space
 from forerun.study.base import Count, Distance, Positive, Settings, Share, fault
@@ -29,6 +35,28 @@ def localization(space: Space, radius: Length | None, target: Length | None = No
     return Localization.on(space, measure(space, radius), measure(space, target) if target else None)
 
 
+@dataclass(frozen=True)
+class Learned:
+    """What earlier jobs have estimated.
+
+    Attributes:
+        samples: ``(sample, size)`` states by the step that made them.
+        model_error: Q over one interval.
+    """
+
+    samples: Mapping[str, Array]
+    model_error: Covariance | None = None
+
+    @property
+    def climate(self) -> Array:
+        return self.samples["climatology"]
+
+    @classmethod
+    def stand_in(cls, space: Space) -> "Learned":
+        """Return values of the right shapes, to check settings before any job has run."""
+        return cls(defaultdict(lambda: np.eye(2, space.size)))
+
+
 _isotropic = lru_cache(maxsize=2)(isotropic)
 
 
@@ -41,11 +69,27 @@ class IsotropicSettings(Settings):
     variance: Positive = 1.0
     """In the variable's units squared. Without effect where the covariance is rescaled."""
 
-    def build(self, model: Model) -> StaticCovariance:
+    def build(self, model: Model, learned: Learned) -> StaticCovariance:
         return _isotropic(model.space, measure(model.space, self.length), self.variance)
 
 
-StaticSettings = Annotated[IsotropicSettings, Field(discriminator="kind")]
+class ClimatologicalSettings(Settings):
+    """The covariance of the states in the `climatology`."""
+
+    kind: Literal["climatological"]
+    scale: Positive = 1.0
+    """A factor on the covariance."""
+    error: Positive | None = None
+    """Keep only the correlations, and give every element this standard deviation."""
+
+    def needs(self) -> set[str]:
+        return {"climatology"}
+
+    def build(self, model: Model, learned: Learned) -> StaticCovariance:
+        return climatological(learned.climate, scale=self.scale, error=self.error)
+
+
+StaticSettings = Annotated[IsotropicSettings | ClimatologicalSettings, Field(discriminator="kind")]
 
 
 class RescalingSettings(Settings):
@@ -57,6 +101,9 @@ class RescalingSettings(Settings):
     """Add the covariance of the forecast model's errors on the training days."""
     rescaling_cycles: Count = 5
     """The cycles, the present one included, whose innovations set the scale."""
+
+    def needs(self) -> set[str]:
+        return super().needs() | ({"model_error"} if self.model_error else set())
 
 
 class BlendSettings(RescalingSettings):
@@ -73,8 +120,8 @@ class BlendSettings(RescalingSettings):
             raise fault("ensemble_weight", "below 1 it needs a 'static' covariance to blend with")
         return self
 
-    def recipe(self, model: Model) -> RescaledCovariance:
-        static = self.static.build(model) if self.static else None
+    def recipe(self, model: Model, learned: Learned) -> RescaledCovariance:
+        static = self.static.build(model, learned) if self.static else None
         taper = localization(model.space, self.localization_radius)
         return RescaledCovariance(self.ensemble_weight, static, taper, self.rescaling_cycles)
 

@@ -10,11 +10,12 @@ from pydantic import Field, model_validator
 from forerun.errors import InputError, suggest
 from forerun.models.base import Model
 from forerun.study.base import Duration, Interval, Name, Seconds, Seed, Settings, default, fault
-from forerun.study.covariances import RescalingSettings, localization
+from forerun.study.covariances import Learned, RescalingSettings, localization
 from forerun.study.models import ModelSettings
+from forerun.study.mos import MosSettings
 from forerun.study.observing import ObservingSettings
 from forerun.study.products import AnalysisSettings, ForecastSettings, UpdateSettings, VerificationSettings
-from forerun.study.schemes import CycleSettings, Learned
+from forerun.study.schemes import CycleSettings
 from forerun.units import format_duration
 
 # Methods that need no section of their own, and the names of the stores' axes.
@@ -71,6 +72,8 @@ class Experiment(Settings):
     """Analyses to compare on the cycled ensemble."""
     update: UpdateSettings | None = None
     """Preemptive updates."""
+    mos: MosSettings | None = None
+    """MOS and forecast 4D-Var."""
     verification: VerificationSettings = VerificationSettings()
     """What is scored."""
 
@@ -112,12 +115,14 @@ class Experiment(Settings):
         """Return the methods that can be scored."""
         names = ["ensemble_mean"]
         if self.forecast:
-            names += ["raw", "ensemble"]
+            names += ["raw", "ensemble"][: self.cycle.members]
         if self.update:
             names += ["no_update", "no_update_ensemble"]
-        return names + [
-            name for section in (self.analysis, self.update) if section for name in section.methods
-        ]
+        return names + [name for _, name in self._named()]
+
+    def _named(self) -> list[tuple[str, str]]:
+        sections = {"analysis": self.analysis, "update": self.update, "mos": self.mos}
+        return [(key, name) for key, section in sections.items() if section for name in section.methods]
 
     def scored_methods(self) -> list[str]:
         return self.verification.methods or self.methods()
@@ -125,10 +130,9 @@ class Experiment(Settings):
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         names = self.methods()
-        for key, section in (("analysis", self.analysis), ("update", self.update)):
-            for name in section.methods if section else ():
-                if name in (*RESERVED, *AXES) or names.count(name) > 1:
-                    raise fault(f"{key}.methods.{name}", "this name is taken: choose another")
+        for key, name in self._named():
+            if name in (*RESERVED, *AXES) or names.count(name) > 1:
+                raise fault(f"{key}.methods.{name}", "this name is taken: choose another")
         for name in self.scored_methods():
             if name not in names:
                 raise fault("verification.methods", f"there is no method '{name}'. {suggest(name, names)}")
@@ -153,6 +157,41 @@ class Experiment(Settings):
             )
         return self
 
+    @model_validator(mode="after")
+    def _check_methods(self) -> Self:
+        _multiple("cycle.window", getattr(self.cycle, "window", 0), self.interval, "the interval")
+        for key in ("analysis", "update"):
+            if getattr(self, key) and self.cycle.members == 1:
+                raise fault(key, f"it needs an ensemble, and the scheme {self.cycle.scheme} cycles one state")
+        if self.model.needs():
+            raise fault("model.forcing", "only the forecast_model's forcing can be estimated")
+        if self.forecast_model.needs() and self.model.kind != "lorenz96_two_scale":
+            raise fault("forecast_model.forcing", "it is estimated from a model of kind lorenz96_two_scale")
+        return self
+
+    @model_validator(mode="after")
+    def _check_mos(self) -> Self:
+        if not self.mos:
+            return self
+        if not self.forecast:
+            raise fault("mos", "it corrects forecasts: add a section 'forecast' with their leads")
+        for lead in self.forecast.leads:
+            _multiple("forecast.leads", lead, self.interval, "the interval, to have an analysis for MOS")
+        for name, method in self.mos.fits.items():
+            key = f"mos.methods.{name}"
+            if self.forecast.leads[0] or method.window not in self.forecast.leads:
+                raise fault(
+                    f"{key}.window", f"forecast.leads must hold 0h and {format_duration(method.window)}"
+                )
+            if not (method.static or getattr(self.cycle, "static", None)):
+                raise fault(key, "give it a 'static' covariance, since the cycle has none")
+            differences = method.static and method.static.kind == "reanalysis_differences"
+            if differences and not self.cycle.reanalysis_delay(self.interval):
+                raise fault(
+                    f"{key}.static", "this kind needs the scheme 4dvar with a window of two cycles or more"
+                )
+        return self
+
     def check_objects(self) -> None:
         """Build all that can be built before a job has run, and raise a fault for what cannot."""
         with _blame("model"):
@@ -163,6 +202,7 @@ class Experiment(Settings):
             shapes = f"{model.space.shape}, and the truth's {truth.resolved_space.shape}"
             raise fault("forecast_model", f"its state has the shape {shapes}: make them the same")
         self._check_steps(truth, model)
+        learned = Learned.stand_in(model.space)
         with _blame("observing"):
             self.observing.build(truth)
         for key, settings in self.covariances():
@@ -171,9 +211,12 @@ class Experiment(Settings):
                     localization(model.space, getattr(settings, radius, None))
             if static := getattr(settings, "static", None):
                 with _blame(f"{key}.static"):
-                    static.build(model)
+                    static.build(model, learned)
         with _blame("cycle"):
-            self.cycle.build(model, Learned())
+            self.cycle.build(model, self.interval, learned)
+        for name, method in self.mos.fits.items() if self.mos else ():
+            with _blame(f"mos.methods.{name}"):
+                method.check(model)
 
     def _check_steps(self, truth: Model, model: Model) -> None:
         free = truth if self.climatology.of == "model" else model

@@ -1,16 +1,39 @@
 """Settings of models, and the models that they describe."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from abc import abstractmethod
+from math import nan
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from forerun.models.barotropic import Barotropic
+from forerun.models.base import Model
+from forerun.models.lorenz96 import Lorenz96, TwoScaleLorenz96
 from forerun.study.base import Interval, Metres, Positive, Settings, default
+from forerun.units import Length
 
-if TYPE_CHECKING:
-    from forerun.models.base import Model
+_BUILT: dict[str, Model] = {}
 
 
-class BarotropicSettings(Settings):
+class ModelBase(Settings):
+    """Settings of a model. Equal settings give the same object, and so share what is cached about it."""
+
+    def build(self) -> Model:
+        key = self.model_dump_json()
+        if key not in _BUILT:
+            _BUILT[key] = self._build()
+        return _BUILT[key]
+
+    @abstractmethod
+    def _build(self) -> Model: ...
+
+    def _values(self) -> dict[str, Any]:
+        return {
+            key: value.value if isinstance(value, Length) else value for key, value in self if key != "kind"
+        }
+
+
+class BarotropicSettings(ModelBase):
     """Barotropic flow on a doubly periodic β-plane."""
 
     kind: Literal["barotropic"]
@@ -31,11 +54,54 @@ class BarotropicSettings(Settings):
     strip_vorticity: Positive = 3e-4
     """The strips' peak, in s⁻¹."""
 
-    def build(self) -> "Model":
-        from forerun.models.barotropic import Barotropic
-
-        values = {key: value for key, value in self if key != "kind"}
-        return Barotropic(**{**values, "spacing": self.spacing.value})
+    def _build(self) -> Model:
+        return Barotropic(**self._values())
 
 
-ModelSettings = Annotated[BarotropicSettings, Field(discriminator="kind")]
+class Lorenz96Settings(ModelBase):
+    """Lorenz's ring of variables. One unit of its time is 5 days."""
+
+    kind: Literal["lorenz96"]
+    size: Annotated[int, Field(ge=4, le=1_000_000)] = 40
+    """The number of variables."""
+    forcing: float | Literal["estimated"] = 8.0
+    """F. A forecast model may have it `estimated` from a free run of a two-scale truth."""
+    time_step: Interval = default("6h")
+    """The step of the integration."""
+
+    def needs(self) -> set[str]:
+        return {"estimate_forcing"} if self.forcing == "estimated" else set()
+
+    def _build(self) -> Model:
+        # Until the estimate is filled in, the model has a shape but cannot run.
+        return Lorenz96(self.size, nan if self.forcing == "estimated" else self.forcing, self.time_step)
+
+
+class TwoScaleSettings(ModelBase):
+    """Lorenz's ring with fast variables coupled to each slow one. Only the slow ones are observed."""
+
+    kind: Literal["lorenz96_two_scale"]
+    size: Annotated[int, Field(ge=4, le=100_000)] = 18
+    """The number of slow variables."""
+    forcing: float = 8.0
+    """F."""
+    time_step: Interval = default("36min")
+    """The step of the integration."""
+    fast_per_slow: Annotated[int, Field(ge=1, le=1000)] = 5
+    """J."""
+    coupling: float = 1.0
+    """h."""
+    time_ratio: Positive = 10.0
+    """c."""
+    amplitude_ratio: Positive = 10.0
+    """b."""
+    flipped_coupling: bool = False
+    """Reverse the sign with which the fast variables force the slow ones."""
+
+    def _build(self) -> Model:
+        return TwoScaleLorenz96(**self._values())
+
+
+ModelSettings = Annotated[
+    BarotropicSettings | Lorenz96Settings | TwoScaleSettings, Field(discriminator="kind")
+]

@@ -7,6 +7,7 @@ from pydantic import Field
 from pydantic_core import PydanticCustomError
 
 from forerun.errors import InputError, suggest
+from forerun.mos.regression import require_cases
 from forerun.study.base import Seed, Settings
 from forerun.study.document import Document, Key
 from forerun.study.experiment import Experiment
@@ -146,7 +147,18 @@ def _length_faults(study: StudySettings, experiment: Experiment) -> Iterator[tup
             f"nothing is left to score after a burn-in of {format_duration(burn_in)}: "
             f"give at least {day_of(first_case)} days",
         )
-    if any(settings.model_error for _, settings in experiment.covariances()):
+    if experiment.mos and experiment.forecast:
+        leads = experiment.forecast.leads
+        lags = [
+            min(getattr(each, "lags", -1) + 1, len(leads)) for each in experiment.mos.corrections.values()
+        ]
+        predictors = max(max(lags) * experiment.forecast_model.build().space.size, 1)
+        unused = burn_in + leads[-1] + (experiment.cycle.reanalysis_delay(experiment.interval) or 0)
+        try:
+            require_cases(max((study.training_days * DAY - unused) // every, 0), predictors)
+        except InputError as error:
+            yield ("training_days",), f"for MOS, {error}"
+    if "model_error" in experiment.needs():
         needed = day_of(max(experiment.longest_lead, experiment.interval) + experiment.interval)
         if study.training_days < needed:
             yield ("training_days",), f"model_error is learned on training days: give at least {needed}"

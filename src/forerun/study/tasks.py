@@ -1,11 +1,13 @@
 """The settings that each step of a simulated study receives: those that it uses, and no others."""
 
-from forerun.study.base import Duration, Settings
-from forerun.study.experiment import ClimatologySettings
+from forerun.io.blocks import Days
+from forerun.study.base import Duration, Settings, default
 from forerun.study.models import ModelSettings
+from forerun.study.mos import Correction, Forecast4DVarSettings
 from forerun.study.observing import ObservingSettings
 from forerun.study.products import AnalysisSettings, UpdateSettings
 from forerun.study.schemes import CycleSettings
+from forerun.units import DAY
 
 
 class NatureTask(Settings):
@@ -19,11 +21,12 @@ class NatureTask(Settings):
 
 
 class ClimatologyTask(Settings):
-    """``climatology``."""
+    """``climatology`` and ``estimate_forcing``."""
 
     model: ModelSettings
     spin_up: Duration
-    climatology: ClimatologySettings
+    samples: int
+    spacing: Duration
     seed: int
 
 
@@ -98,13 +101,55 @@ class Method(Settings):
         source: The role of its stores.
         variable: Its variable in them.
         delay: The time from a forecast's start to the newest observation of any compared method.
-        members: ``estimate`` (the control, or else the mean) or ``all`` (without the control).
+        whole: Take the members, instead of the control or, without one, their mean.
     """
 
     source: str
     variable: str
-    delay: Duration
-    members: str
+    delay: Duration = default("0h")
+    whole: bool = False
+
+
+class Applied(Settings):
+    """A correction's coefficients, by the role of their store, and the forecasts that it is applied to."""
+
+    trained: str
+    to: Method
+
+
+class MosTask(Settings):
+    """What the steps of MOS share."""
+
+    model: ModelSettings
+    leads: list[Duration]
+    every: Duration
+
+
+class TrainMosTask(MosTask):
+    """``train_mos``."""
+
+    methods: dict[str, Correction]
+    sources: dict[str, Method]
+    reanalysis_delay: Duration | None
+    burn_in: Duration
+    training_days: int
+
+    def starts(self) -> list[int]:
+        """Return the starts after the burn-in whose last target is analysed by day 0."""
+        first, last = self.burn_in - self.training_days * DAY, -self.leads[-1] - (self.reanalysis_delay or 0)
+        return [time for time in Days(1 - self.training_days, 0).times(self.every) if first < time <= last]
+
+
+class ApplyMosTask(MosTask):
+    """``apply_mos``."""
+
+    corrections: dict[str, Applied]
+
+
+class Forecast4DVarTask(ApplyMosTask):
+    """``forecast_4dvar``."""
+
+    methods: dict[str, Forecast4DVarSettings]
 
 
 class VerifyTask(Settings):

@@ -1,6 +1,7 @@
 """A circular block bootstrap over days: errors on neighbouring days are not independent."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from math import ceil, sqrt
 
 import numpy as np
@@ -25,10 +26,19 @@ def resample_days(times: NDArray[np.datetime64], *, block_days: int | None, seed
     length = block_days or round(sqrt(count))
     if count < max(MINIMUM_DAYS, 2 * length):
         return
-    generator = stream(seed, "bootstrap")
+    for draws in _draw(count, length, seed):
+        yield draws.take(day_of_case, axis=1).astype(np.float64)
+
+
+# Every method and lead of a study is resampled alike.
+@lru_cache(maxsize=2)
+def _draw(count: int, length: int, seed: int) -> list[NDArray[np.uint16]]:
+    generator, batches = stream(seed, "bootstrap"), []
     for _ in range(RESAMPLES // _BATCH):
         starts = generator.integers(count, size=(_BATCH, ceil(count / length), 1))
         drawn = ((starts + np.arange(length)) % count).reshape(_BATCH, -1)[:, :count]
         flat = drawn + count * np.arange(_BATCH)[:, None]
-        draws = np.bincount(flat.ravel(), minlength=_BATCH * count).reshape(_BATCH, count)
-        yield draws[:, day_of_case].astype(np.float64)
+        batches.append(
+            np.bincount(flat.ravel(), minlength=_BATCH * count).reshape(_BATCH, count).astype(np.uint16)
+        )
+    return batches

@@ -30,6 +30,32 @@ class Sample:
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.asarray((self.draws @ (np.nan_to_num(values) * known)) / (self.draws @ known))
 
+    @property
+    def distances(self) -> Array:
+        """Each case's Euclidean distance to the truth."""
+        return np.sqrt(self.statistics["squared_error"] * self.statistics["places"])
+
+    def deviation(self, values: Array) -> Array:
+        """Return the standard deviation over cases."""
+        return np.asarray(np.sqrt(np.maximum(self.mean(values**2) - self.mean(values) ** 2, 0)))
+
+    def quantile(self, values: Array, share: float) -> Array:
+        """Return the smallest value that ``share`` of the cases do not exceed."""
+        order = np.argsort(values if share <= 0.5 else -values)
+        total = self.draws.sum(axis=1, keepdims=True)
+        # Count in from the nearer end, and no further than a resample is likely to need.
+        for reach in (int(8 * min(share, 1 - share) * len(order)) + 1, len(order)):
+            counts = self.draws[:, order[:reach]].cumsum(axis=1)
+            reached = counts >= share * total if share <= 0.5 else counts > total - share * total
+            if reached[:, -1].all():
+                break
+        return np.asarray(values[order[reached.argmax(axis=1)]])
+
+    def variance_ratio(self) -> Array:
+        """Return the variance of the forecasts over all places and cases, divided by the truth's."""
+        forecast, truth = (self.pooled(f"squared_{n}") - self.pooled(n) ** 2 for n in ("forecast", "truth"))
+        return np.asarray(np.divide(forecast, truth, out=np.full(len(truth), np.nan), where=truth > 0))
+
 
 @dataclass(frozen=True)
 class Metric:
@@ -53,10 +79,29 @@ METRICS: dict[str, Metric] = {
     "spread": Metric(
         "root of the mean ensemble variance", "variance", lambda s: np.sqrt(s.pooled("variance"))
     ),
+    "coverage_90": Metric(
+        "share of truths within 1.645 ensemble standard deviations of the mean, ideally 0.9",
+        "covered",
+        lambda s: s.pooled("covered"),
+    ),
     "crps": Metric("continuous ranked probability score", "crps", lambda s: s.pooled("crps")),
     "crps_fair": Metric(
         "CRPS expected of an infinite ensemble", "crps_fair", lambda s: s.pooled("crps_fair")
     ),
+    "mean_rmse": Metric(
+        "mean of each case's root-mean-square error",
+        "error",
+        lambda s: s.mean(np.sqrt(s.statistics["squared_error"])),
+    ),
+    "mean_distance": Metric("mean Euclidean distance to the truth", "error", lambda s: s.mean(s.distances)),
+    "sd_distance": Metric("standard deviation of the distance", "error", lambda s: s.deviation(s.distances)),
+    "p99_distance": Metric(
+        "99th percentile of the distance", "error", lambda s: s.quantile(s.distances, 0.99)
+    ),
+    "p01_distance": Metric(
+        "1st percentile of the distance", "error", lambda s: s.quantile(s.distances, 0.01)
+    ),
+    "variance_ratio": Metric("variance of the forecasts over the truth's", "error", Sample.variance_ratio),
 }
 
 DEFAULT_METRICS = ("mse", "rmse", "bias", "spread", "crps", "crps_fair")

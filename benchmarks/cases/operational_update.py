@@ -1,0 +1,115 @@
+"""``forerun update`` on an ensemble of operational size, from files to a file, and on ten times the points.
+
+The settings are learned from a simulated archive whose errors reach thousands of kilometres and last for days,
+so that every observation moves a wide region at every lead.
+"""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import netCDF4
+import numpy as np
+import pandas as pd
+import xarray as xr
+from harness import Row
+
+import forerun
+from forerun.real.places import unit_vectors
+
+THREADS = min(2, int(os.environ.get("OMP_NUM_THREADS", 2)))
+MEMBERS, OBSERVATIONS, WAVES = 50, 5000, 150
+HOURS = 6 * np.arange(1, 21)
+START = np.datetime64("2024-03-01T00", "ns")
+DIRECTIONS = 5 * np.random.default_rng(0).standard_normal((3, WAVES))
+
+
+def waves(points: np.ndarray) -> np.ndarray:
+    """Return ``(wave, point)`` patterns a few thousand kilometres long."""
+    return np.cos(unit_vectors(points) @ DIRECTIONS + np.arange(WAVES)).T * np.sqrt(2 / WAVES)
+
+
+def amplitudes(generator: np.random.Generator, count: int) -> np.ndarray:
+    """Return ``(lead, count, wave)`` errors that persist from lead to lead."""
+    series = generator.standard_normal((len(HOURS), count, WAVES))
+    for lead in range(1, len(HOURS)):
+        series[lead] = 0.97 * series[lead - 1] + 0.25 * series[lead]
+    return series
+
+
+def reports(generator: np.random.Generator, start: np.datetime64, sites: np.ndarray, leads: int) -> pd.DataFrame:
+    """Return observations at the first leads of a start."""
+    values = 280 + amplitudes(generator, 1)[:leads, 0] @ waves(sites)
+    table = {
+        "time": np.repeat(start + HOURS[:leads] * np.timedelta64(1, "h"), len(sites)),
+        "lat": np.tile(sites[:, 0], leads),
+        "lon": np.tile(sites[:, 1], leads),
+        "t2m (K)": (values + generator.normal(0, 0.3, values.shape)).ravel(),
+    }
+    return pd.DataFrame(table)
+
+
+def globe(rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a global grid's latitudes, longitudes and waves."""
+    lat, lon = np.linspace(90, -90, rows), np.linspace(0, 360, 2 * (rows - 1), endpoint=False)
+    points = np.stack(np.meshgrid(lat, lon, indexing="ij"), axis=-1).reshape(-1, 2)
+    return lat, lon, np.hstack([waves(part).astype(np.float32) for part in np.array_split(points, 20)])
+
+
+def train(generator: np.random.Generator, sites: np.ndarray, path: Path) -> None:
+    """Learn from twelve starts on a coarse grid."""
+    lat, lon, patterns = globe(31)
+    starts = START - np.arange(12, 0, -1) * np.timedelta64(6, "D")
+    values = 280 + np.array([amplitudes(generator, MEMBERS).astype(np.float32) @ patterns for _ in starts])
+    axes = {"init": starts, "lead": HOURS * np.timedelta64(1, "h"), "member": range(MEMBERS), "lat": lat, "lon": lon}
+    archive = xr.DataArray(values.reshape([len(axis) for axis in axes.values()]), axes, name="t2m", attrs={"units": "K"})
+    table = pd.concat([reports(generator, start, sites[:1000], len(HOURS)) for start in starts])
+    forerun.write_trained(path, forerun.train(archive, table, after="6h"))
+
+
+def write_ensemble(generator: np.random.Generator, rows: int, path: Path) -> None:
+    """Write one start, a lead at a time."""
+    lat, lon, patterns = globe(rows)
+    with netCDF4.Dataset(path, "w") as file:
+        axes = {"init": [0], "lead": HOURS, "member": np.arange(MEMBERS), "lat": lat, "lon": lon}
+        for name, values in axes.items():
+            file.createDimension(name, len(values))
+            file.createVariable(name, np.asarray(values).dtype, name)[:] = values
+        file["init"].units, file["lead"].units = f"hours since {START.astype('datetime64[D]')}", "hours"
+        file.createVariable("t2m", "f4", tuple(axes)).units = "K"
+        for lead, errors in enumerate(amplitudes(generator, MEMBERS).astype(np.float32)):
+            file["t2m"][0, lead] = (280 + errors @ patterns).reshape(MEMBERS, len(lat), len(lon))
+
+
+def timed(*arguments: object) -> tuple[float, float]:
+    """Return the command's wall time in seconds, and its peak memory in GB."""
+    # The peak is asked of a small go-between: a process inherits its parent's on Linux.
+    watch = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=sys.stderr); "
+    watch += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == 'darwin' else 1024))"
+    command = [sys.executable, "-c", watch, Path(sys.executable).with_name("forerun"), *arguments]
+    start = time.perf_counter()
+    done = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE)
+    return time.perf_counter() - start, int(done.stdout) / 1e9
+
+
+def run() -> Iterator[Row]:
+    """Time the whole command, imports and files included."""
+    generator = np.random.default_rng(1)
+    sites = np.column_stack([np.degrees(np.arcsin(generator.uniform(-1, 1, OBSERVATIONS))), generator.uniform(-180, 180, OBSERVATIONS)])
+    with TemporaryDirectory() as name:
+        forecasts, table, trained, output = (Path(name, n) for n in ("in.nc", "in.csv", "t.zarr", "out.zarr"))
+        reports(generator, START, sites, 1).to_csv(table, index=False)
+        train(generator, sites, trained)
+        command = ("update", forecasts, table, "-o", output)
+        write_ensemble(generator, 181, forecasts)
+        seconds, memory = timed(*command)
+        yield Row("update_untrained", seconds, "a minute", 60, f"Peak memory {memory:.2f} GB.")
+        base, memory = timed(*command, "--trained", trained)
+        yield Row("update", base, "a minute", 60, f"Peak memory {memory:.2f} GB.")
+        write_ensemble(generator, 572, forecasts)
+        seconds, memory = timed(*command, "--trained", trained)
+        yield Row("update_10x", seconds, "ten times 'update'", 10 * base, f"Peak memory {memory:.2f} GB.")

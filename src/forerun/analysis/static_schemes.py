@@ -1,0 +1,92 @@
+"""Schemes that cycle one state with a static covariance: 3D-Var and 4D-Var."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from forerun.analysis.cycling import Context, Scheme
+from forerun.analysis.kalman import kalman_increment
+from forerun.analysis.variational import Cost, Minimizer, require_adjoint
+from forerun.arrays import Array
+from forerun.covariance.ensemble import Ensemble
+from forerun.covariance.static import StaticCovariance
+from forerun.errors import InputError
+from forerun.observing.observations import Network, ObservationSet
+from forerun.observing.windows import window_network
+
+
+@dataclass(frozen=True)
+class StaticScheme(Scheme):
+    """A scheme whose background errors have the covariance ``static``."""
+
+    static: StaticCovariance
+
+    has_control = True
+
+    def background_variance(self, background: Ensemble, network: Network) -> Array:
+        return self.static.variance(network)
+
+
+@dataclass(frozen=True)
+class ThreeDVar(StaticScheme):
+    """With a linear operator, 3D-Var's minimum is the Kalman update with B."""
+
+    def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
+        if not len(observations):
+            return background.states
+        innovation = observations.innovation(background.states)
+        return background.states + kalman_increment(self.static, observations.network, innovation)
+
+
+@dataclass(frozen=True)
+class FourDVar(StaticScheme):
+    """4D-Var in a window that slides by one cycle. The analysis is the fitted trajectory's end.
+
+    Attributes:
+        window: The cycles from its start to its end. The background at its start is the last trajectory's.
+        newest_only: Fit each observation once, when it is new, instead of in every window that holds it.
+    """
+
+    window: int = 4
+    newest_only: bool = False
+    minimizer: Minimizer = field(default_factory=Minimizer)
+
+    diagnostics: ClassVar[Mapping[str, str]] = {
+        "iterations": "iterations of the minimization",
+        "converged": "1 if the minimization converged",
+    }
+    products: ClassVar[Mapping[str, str]] = {
+        "reanalysis": "fitted state at mid-window, which is half a window before this time"
+    }
+
+    def __post_init__(self) -> None:
+        if self.window < 1:
+            raise InputError(f"the window must be at least one cycle, not {self.window}")
+
+    @property
+    def history(self) -> int:
+        return 0 if self.newest_only else self.window
+
+    def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
+        model, interval, memory = (
+            require_adjoint(context.system.model),
+            context.system.interval,
+            context.memory,
+        )
+        # The first windows are shorter: they start where the cycle did.
+        start, length = memory.get("window_start", context.previous), int(memory.get("window_length", 1))
+        ages = range(min(length, self.history, context.cycle - context.first - 1), 0, -1)
+        sets = [*(context.observer(context.cycle - age) for age in ages), observations]
+        network = window_network(tuple(each.network for each in sets), model.space.size)
+        cost = Cost(model, self.static, [(length - age) * interval for age in (*ages, 0)], network)
+        values = np.concatenate([each.values for each in sets])
+        fit = self.minimizer.fit(cost, start, np.tile(values, (len(start), 1)))
+        path = model.forecast(fit.states, range(0, length * interval + 1, interval))
+        full = length == self.window
+        memory["window_start"], memory["window_length"] = path[int(full)], np.array(length + (not full))
+        context.diagnostics.update(iterations=float(fit.iterations[0]), converged=float(fit.converged[0]))
+        middle = length - self.window // 2
+        context.products["reanalysis"] = path[middle, 0] if middle >= 0 else np.full(model.space.size, np.nan)
+        return np.asarray(path[-1])

@@ -1,0 +1,160 @@
+"""Strong-constraint 4D-Var: the first state whose forecast best fits a background and observations.
+
+    J(v) = ½ vᵀv + ½ (y − H M(x))ᵀ R⁻¹ (y − H M(x)),    x = x_b + U v,    B = U Uᵀ
+
+In v the background term is the identity, which preconditions the problem and needs no inverse of B.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from forerun.arrays import Array, Indices, Mask
+from forerun.covariance.static import StaticCovariance
+from forerun.errors import InputError
+from forerun.models.base import AdjointModel, Model, TangentModel
+from forerun.observing.observations import Network
+
+Solver = Literal["auto", "gauss_newton", "lbfgs"]
+
+# Up to this many controls, a tangent run for each costs less than the iterations that it saves.
+SMALL = 200
+_BATCH = 128
+
+
+class Fit(NamedTuple):
+    """The ``(case, size)`` first states, and how the minimization of each case went."""
+
+    states: Array
+    iterations: Indices
+    converged: Mask
+
+
+def require_adjoint(model: Model) -> AdjointModel:
+    """Return the model if it has an adjoint."""
+    if not isinstance(model, AdjointModel):
+        raise InputError(
+            "this method needs the model's adjoint: give the model one, or use an ensemble scheme"
+        )
+    return model
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """J for cases that share all but their backgrounds and values.
+
+    Cases are ``(case, 1, ...)`` stacks, so that a case's bits do not depend on its batch.
+
+    Attributes:
+        leads: The times of the observations, from the first state.
+        network: Observes the states at those times, laid end to end.
+    """
+
+    model: AdjointModel
+    covariance: StaticCovariance
+    leads: Sequence[int]
+    network: Network
+
+    def evaluate(self, controls: Array, backgrounds: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Return J, the first states and y − H M(x). J is infinite where the forecast blows up."""
+        states = backgrounds + self.covariance.root(controls)
+        path = self.model.integrate(states[:, 0], self.model.count_steps(self.leads))
+        with np.errstate(all="ignore"):
+            misfits = values - self.network.operator(path.swapaxes(0, 1).reshape(len(states), 1, -1))
+            total = (controls**2).sum(axis=(1, 2)) + (self.network.errors.whiten(misfits) ** 2).sum(
+                axis=(1, 2)
+            )
+        return np.where(total < np.inf, total / 2, np.inf), states, misfits
+
+    def gradient(self, controls: Array, states: Array, misfits: Array) -> Array:
+        """Return ∇J = v − Uᵀ Mᵀ Hᵀ R⁻¹ (y − H M(x)), from what ``evaluate`` gave."""
+        forcings = self.network.operator.adjoint(self.network.errors.solve(misfits))
+        forcings = forcings.reshape(len(states), len(self.leads), -1).swapaxes(0, 1)
+        sensitivity = self.model.adjoint(states[:, 0], forcings, self.leads)
+        return controls - self.covariance.root_adjoint(sensitivity[:, None])
+
+
+@dataclass(frozen=True)
+class Minimizer:
+    """How J is minimized.
+
+    Attributes:
+        solver: ``gauss_newton`` needs the tangent and a small state; ``lbfgs`` only the adjoint.
+        tolerance: Stop when the gradient's norm in v is below this. J's curvature is about 1 or more, so it
+            bounds the distance to the minimum in standard deviations.
+        max_iterations: Stop after so many in any case.
+    """
+
+    solver: Solver = "auto"
+    tolerance: float = 0.01
+    max_iterations: int = 100
+
+    def uses_tangent(self, model: Model, controls: int) -> bool:
+        if self.solver == "gauss_newton" and not isinstance(model, TangentModel):
+            raise InputError("the solver gauss_newton needs the model's tangent: use lbfgs")
+        small = isinstance(model, TangentModel) and controls <= SMALL
+        return self.solver == "gauss_newton" or (self.solver == "auto" and small)
+
+    def fit(self, cost: Cost, backgrounds: Array, values: Array) -> Fit:
+        """Minimize for ``(case, size)`` backgrounds and ``(case, observation)`` values."""
+        backgrounds, values = cost.model.check_states(backgrounds)[:, None], values[:, None]
+        batched = self.uses_tangent(cost.model, cost.covariance.control_size)
+        solve, size = (self._gauss_newton, _BATCH) if batched else (self._lbfgs, 1)
+        fits = [
+            solve(cost, backgrounds[n : n + size], values[n : n + size]) for n in range(0, len(values), size)
+        ]
+        if not fits:
+            return Fit(backgrounds[:, 0], np.zeros(0, int), np.zeros(0, bool))
+        return fits[0] if len(fits) == 1 else Fit(*map(np.concatenate, zip(*fits, strict=True)))
+
+    def _gauss_newton(self, cost: Cost, backgrounds: Array, values: Array) -> Fit:
+        """Written here because no library minimizes thousands of small problems side by side."""
+        assert isinstance(cost.model, TangentModel)
+        count, identity = len(values), np.eye(cost.covariance.control_size)
+        directions, errors = cost.covariance.root(identity)[None], cost.network.errors
+        fit = Fit(np.empty((count, backgrounds.shape[-1])), np.zeros(count, int), np.zeros(count, bool))
+        active, controls = np.arange(count), np.zeros((count, 1, len(identity)))
+        total, states, misfits = cost.evaluate(controls, backgrounds, values)
+        for iteration in range(self.max_iterations + 1):
+            paths = cost.model.tangent(states[:, 0], directions.repeat(len(active), axis=0), cost.leads)
+            paths = paths.transpose(1, 2, 0, 3).reshape(len(active), len(identity), -1)
+            jacobian = errors.whiten(cost.network.operator(paths))
+            descent = errors.whiten(misfits) @ jacobian.swapaxes(1, 2) - controls
+            done = (descent**2).sum(axis=(1, 2)) < self.tolerance**2
+            fit.states[active], fit.iterations[active], fit.converged[active] = states[:, 0], iteration, done
+            going = ~done & (total < np.inf)
+            if iteration == self.max_iterations or not going.any():
+                break
+            if not going.all():
+                active, controls, total, jacobian, descent, backgrounds, values = (
+                    each[going] for each in (active, controls, total, jacobian, descent, backgrounds, values)
+                )
+            hessian = identity + jacobian @ jacobian.swapaxes(1, 2)
+            step = np.linalg.solve(hessian, descent.swapaxes(1, 2)).swapaxes(1, 2)
+            for _ in range(40):
+                trial, states, misfits = cost.evaluate(controls + step, backgrounds, values)
+                worse = trial > total * (1 + 1e-12)
+                if not worse.any():
+                    break
+                step[worse] /= 2
+            controls, total = controls + step, trial
+        return fit
+
+    def _lbfgs(self, cost: Cost, background: Array, values: Array) -> Fit:
+        from scipy.optimize import minimize
+
+        def objective(vector: Array) -> tuple[float, Array]:
+            controls = vector[None, None]
+            total, states, misfits = cost.evaluate(controls, background, values)
+            if not np.isfinite(total[0]):
+                return 1e30, vector  # L-BFGS-B backs away from a huge value, but stops at an infinite one
+            return float(total[0]), cost.gradient(controls, states, misfits).ravel()
+
+        size = cost.covariance.control_size
+        options = {"maxiter": self.max_iterations, "gtol": self.tolerance / np.sqrt(size), "ftol": 0.0}
+        found = minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options)
+        converged = found.fun < 1e30 and np.linalg.norm(found.jac) < self.tolerance
+        state = background[0] + cost.covariance.root(found.x[None])
+        return Fit(state, np.array([found.nit]), np.array([converged]))

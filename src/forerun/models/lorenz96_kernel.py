@@ -1,0 +1,158 @@
+"""Lorenz-96 with one or two scales: the compiled RK4 step, its tangent and its adjoint.
+
+The state is the slow ring followed by the fast one. Both obey
+dzᵢ/dt = aᵢ z[pᵢ] (z[qᵢ] − z[rᵢ]) − dᵢ zᵢ + fᵢ + coupling, in units where the time step is 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from forerun.arrays import Array, Indices
+from forerun.compiled import inner_kernel, kernel
+
+
+class Terms(NamedTuple):
+    """The coefficients a, d, f and neighbours p, q, r, and for each fast variable its slow parent."""
+
+    advection: Array
+    damping: Array
+    forcing: Array
+    neighbours: Indices
+    parents: Indices
+    to_slow: float
+    to_fast: float
+
+
+_REACH = (0.5, 0.5, 1.0, 0.0)
+_WEIGHT = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+
+@inner_kernel
+def _step(z: Array, stages: Array, slope: Array, terms: Terms) -> None:
+    """Advance ``z``, and leave in ``stages`` the four states at which the slope was taken."""
+    a, d, f, near, parents, to_slow, to_fast = terms
+    size, slow = len(z), len(z) - len(parents)
+    for i in range(size):
+        stages[0, i] = z[i]
+    for stage in range(4):
+        now = stages[stage]
+        for i in range(size):
+            slope[i] = a[i] * now[near[0, i]] * (now[near[1, i]] - now[near[2, i]]) - d[i] * now[i] + f[i]
+        for j in range(len(parents)):
+            slope[parents[j]] += to_slow * now[slow + j]
+            slope[slow + j] += to_fast * now[parents[j]]
+        reach, weight = _REACH[stage], _WEIGHT[stage]
+        for i in range(size):
+            z[i] += weight * slope[i]
+        if stage < 3:
+            for i in range(size):
+                stages[stage + 1, i] = stages[0, i] + reach * slope[i]
+
+
+@inner_kernel
+def _step_tangent(dz: Array, stages: Array, work: Array, terms: Terms) -> None:
+    """Advance ``(size, direction)`` perturbations, with the directions side by side in vector lanes."""
+    a, d, _, near, parents, to_slow, to_fast = terms
+    (size, count), slow = dz.shape, len(dz) - len(parents)
+    start, now, slope = work[0], work[1], work[2]
+    for i in range(size):
+        for k in range(count):
+            start[i, k] = now[i, k] = dz[i, k]
+    for stage in range(4):
+        z = stages[stage]
+        for i in range(size):
+            p, q, r = near[0, i], near[1, i], near[2, i]
+            by_p, by_q, damping = a[i] * (z[q] - z[r]), a[i] * z[p], d[i]
+            for k in range(count):
+                slope[i, k] = by_p * now[p, k] + by_q * (now[q, k] - now[r, k]) - damping * now[i, k]
+        for j in range(len(parents)):
+            for k in range(count):
+                slope[parents[j], k] += to_slow * now[slow + j, k]
+                slope[slow + j, k] += to_fast * now[parents[j], k]
+        reach, weight = _REACH[stage], _WEIGHT[stage]
+        for i in range(size):
+            for k in range(count):
+                dz[i, k] += weight * slope[i, k]
+                now[i, k] = start[i, k] + reach * slope[i, k]
+
+
+@inner_kernel
+def _step_adjoint(gradient: Array, stages: Array, work: Array, terms: Terms) -> None:
+    a, d, _, near, parents, to_slow, to_fast = terms
+    size, slow = len(gradient), len(gradient) - len(parents)
+    end, now, slope = work[0], work[1], work[2]
+    for i in range(size):
+        end[i], now[i] = gradient[i], 0.0
+    for stage in range(3, -1, -1):
+        z = stages[stage]
+        for i in range(size):
+            slope[i] = _WEIGHT[stage] * end[i] + _REACH[stage] * now[i]
+            now[i] = -d[i] * slope[i]
+        for i in range(size):
+            p, q, r = near[0, i], near[1, i], near[2, i]
+            now[p] += a[i] * (z[q] - z[r]) * slope[i]
+            now[q] += a[i] * z[p] * slope[i]
+            now[r] -= a[i] * z[p] * slope[i]
+        for j in range(len(parents)):
+            now[slow + j] += to_slow * slope[parents[j]]
+            now[parents[j]] += to_fast * slope[slow + j]
+        for i in range(size):
+            gradient[i] += now[i]
+
+
+@kernel
+def integrate(states: Array, steps: Indices, terms: Terms) -> Array:
+    """Return ``(lead, member, size)`` forecasts."""
+    members, size = states.shape
+    out, work = np.empty((len(steps), members, size)), np.empty((5, size))
+    for member in range(members):
+        done = 0
+        for lead in range(len(steps)):
+            z = out[lead, member]
+            for i in range(size):
+                z[i] = out[lead - 1, member, i] if lead else states[member, i]
+            for _ in range(steps[lead] - done):
+                _step(z, work, work[4], terms)
+            done = steps[lead]
+    return out
+
+
+@kernel
+def tangent(states: Array, perturbations: Array, steps: Indices, terms: Terms) -> Array:
+    """Return ``(lead, member, direction, size)`` perturbations."""
+    members, count, size = perturbations.shape
+    out = np.empty((len(steps), members, count, size))
+    stages, work = np.empty((5, size)), np.empty((3, size, count))
+    for member in range(members):
+        z, dz = states[member].copy(), perturbations[member].T.copy()
+        done = 0
+        for lead in range(len(steps)):
+            for _ in range(steps[lead] - done):
+                _step(z, stages, stages[4], terms)
+                _step_tangent(dz, stages, work, terms)
+            done = steps[lead]
+            for k in range(count):
+                for i in range(size):
+                    out[lead, member, k, i] = dz[i, k]
+    return out
+
+
+@kernel
+def adjoint(states: Array, forcings: Array, steps: Indices, terms: Terms) -> Array:
+    """Return ``(member, size)`` gradients."""
+    members, size = states.shape
+    last = steps[-1] if len(steps) else 0
+    out, stages, work = np.zeros((members, size)), np.empty((last, 4, size)), np.empty((3, size))
+    for member in range(members):
+        z, gradient, lead = states[member].copy(), out[member], len(steps) - 1
+        for step in range(last):
+            _step(z, stages[step], work[0], terms)
+        for step in range(last, -1, -1):
+            while lead >= 0 and steps[lead] == step:
+                for i in range(size):
+                    gradient[i] += forcings[lead, member, i]
+                lead -= 1
+            if step:
+                _step_adjoint(gradient, stages[step - 1], work, terms)
+    return out

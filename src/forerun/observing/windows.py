@@ -1,0 +1,72 @@
+"""Observations at several times, as one network on the states at those times laid end to end."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from forerun.arrays import Array, Mask
+from forerun.observing.error_models import ErrorModel, IndependentErrors
+from forerun.observing.observations import Network
+from forerun.observing.operators import Interpolation, Operator
+
+
+@dataclass(frozen=True, eq=False)
+class _Window:
+    """Is both the operator and the errors of a window: each is block diagonal in time."""
+
+    networks: Sequence[Network]
+    size: int
+
+    @cached_property
+    def _edges(self) -> list[int]:
+        return list(np.cumsum([len(network) for network in self.networks[:-1]], dtype=int))
+
+    def _split(self, values: Array | Mask) -> list[tuple[Network, Array]]:
+        return list(zip(self.networks, np.split(values, self._edges, axis=-1), strict=True))
+
+    def __call__(self, states: Array) -> Array:
+        times = np.split(states, len(self.networks), axis=-1)
+        return np.concatenate(
+            [each.operator(part) for each, part in zip(self.networks, times, strict=True)], -1
+        )
+
+    def adjoint(self, values: Array) -> Array:
+        return np.concatenate([each.operator.adjoint(part) for each, part in self._split(values)], -1)
+
+    @cached_property
+    def variance(self) -> Array:
+        return np.concatenate([each.errors.variance for each in self.networks])
+
+    def dense(self) -> Array:
+        root = self.colour(np.eye(len(self.variance)))
+        return root.T @ root
+
+    def whiten(self, values: Array) -> Array:
+        return np.concatenate([each.errors.whiten(part) for each, part in self._split(values)], -1)
+
+    def solve(self, values: Array) -> Array:
+        return np.concatenate([each.errors.solve(part) for each, part in self._split(values)], -1)
+
+    def colour(self, noise: Array) -> Array:
+        return np.concatenate([each.errors.colour(part) for each, part in self._split(noise)], -1)
+
+    def select(self, keep: Mask) -> "_Window":
+        return _Window([each.select(part.astype(bool)) for each, part in self._split(keep)], self.size)
+
+
+@lru_cache(maxsize=4)
+def window_network(networks: tuple[Network, ...], size: int) -> Network:
+    """Return the network of a trajectory of states of ``size``, one for each of ``networks``."""
+    window = _Window(networks, size)
+    operator: Operator = window
+    errors: ErrorModel = window
+    # Where they can be, the times are joined: a loop over them is most of a small 4D-Var's cost.
+    points = [each.operator for each in networks if isinstance(each.operator, Interpolation)]
+    if len(points) == len(networks) and len({each.indices.shape[1] for each in points}) == 1:
+        indices = np.vstack([each.indices + time * size for time, each in enumerate(points)])
+        operator = Interpolation(indices, np.vstack([each.weights for each in points]), size * len(points))
+    if all(isinstance(each.errors, IndependentErrors) for each in networks):
+        errors = IndependentErrors(window.variance)
+    return Network(operator, errors)

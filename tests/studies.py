@@ -1,0 +1,98 @@
+"""Small studies, run through Snakemake or, much faster, in this process."""
+
+import re
+import subprocess
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+import yaml
+
+import forerun
+from forerun.steps import manifest, report, store, summarize
+from forerun.study.files import plan_study, read_study
+from forerun.study.sweeps import merge
+
+ROOT = Path(__file__).parents[1]
+
+
+def shipped(name, **changes):
+    """Return the values of a study that comes with Forerun, with changes laid over them."""
+    return merge(yaml.safe_load((ROOT / "config/studies" / f"{name}.yaml").read_text("utf-8")), changes)
+
+
+def tiny(**changes):
+    """The study `preemptive` on a quarter of the grid, for a week."""
+    values = shipped(
+        "preemptive",
+        days=8,
+        days_per_job=7,
+        training_days=4,
+        model={"points": 16, "spacing": "200km", "time_step": "30min"},
+        nature={"spin_up": "20d"},
+        climatology={"samples": 12},
+        observing={"per_side": 3},
+        cycle={"members": 6, "rescaling_cycles": 3},
+        verification={"burn_in": "1d"},
+    )
+    return merge(values, changes)
+
+
+def write_study(folder, values, name="tiny"):
+    path = Path(folder) / "config/studies" / f"{name}.yaml"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(yaml.safe_dump(values, sort_keys=False), "utf-8")
+    return path
+
+
+def workspace(folder, values):
+    """Return a workspace whose only listed study is `tiny`."""
+    forerun.init_workspace(folder)
+    (folder / "config/config.yaml").write_text("studies: [tiny]\n")
+    write_study(folder, values)
+    return folder
+
+
+def snakemake(folder, *arguments, cores=1, succeeds=True):
+    """Run Snakemake, and return what it printed."""
+    command = [sys.executable, "-m", "snakemake", "--cores", str(cores), *arguments]
+    done = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    assert (done.returncode == 0) == succeeds, done.stdout
+    return done.stdout
+
+
+def jobs(output):
+    """Return the number of jobs by rule that Snakemake planned."""
+    table = re.search(r"Job stats:\n.*\n-[- ]*\n((?:\w+ +\d+\n)+)", output)
+    counts = Counter({rule: int(n) for rule, n in map(str.split, table[1].splitlines())} if table else {})
+    return {rule: count for rule, count in counts.items() if rule not in ("all", "total")}
+
+
+def run_here(folder, values, *, page=False):
+    """Run every job of a study in this process, and return the folder of its results."""
+    file, root = write_study(folder, values), Path(folder) / "results/tiny"
+    for stem, job in plan_study(read_study(file)).jobs.items():
+        store.write(root, root / f"{stem}.zarr", job)
+    manifest.main(str(root), str(file))
+    summarize.main(str(root))
+    if page:
+        report.main(str(root))
+    return root
+
+
+def scores(root, name="scores"):
+    table = pd.read_csv(root / f"{name}.csv", dtype={"experiment": str})
+    return table.set_index(["experiment", "method", "lead_hours", "metric"]).sort_index()
+
+
+def assert_same_bits(first, second):
+    """Compare all that two studies stored, but for wall-clock times."""
+    trees = [forerun.open_study(root) for root in (first, second)]
+    nodes = [{node.path: node for node in tree.subtree if "time_routes" not in node.path} for tree in trees]
+    assert nodes[0].keys() == nodes[1].keys()
+    assert sum(len(node.data_vars) for node in nodes[0].values()) > 5
+    for path, node in nodes[0].items():
+        assert node.to_dataset().equals(nodes[1][path].to_dataset()), path
+    for table in ("scores.csv", "comparisons.csv"):
+        assert (first / table).read_bytes() == (second / table).read_bytes()
