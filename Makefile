@@ -13,7 +13,7 @@ test: $(INSTALLED)
 
 install: $(INSTALLED)
 
-bench: $(INSTALLED)
+bench: $(INSTALLED) .venv-dapper/installed
 	$(BIN)/python benchmarks/run.py $(CASES)
 
 lint: $(INSTALLED)
@@ -33,4 +33,10 @@ $(INSTALLED): envs/requirements.txt pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --requirement envs/requirements.txt
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+# DAPPER is a baseline of the benchmarks, with pins of its own.
+.venv-dapper/installed: envs/dapper.txt
+	$(PYTHON) -m venv .venv-dapper
+	.venv-dapper/bin/python -m pip install --quiet --requirement $<
 	touch $@

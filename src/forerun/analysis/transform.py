@@ -9,16 +9,25 @@ from forerun.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """The eigenpairs C, Γ of Zᵀ Hᵀ R⁻¹ H Z, where P = Z Zᵀ."""
+    """The eigenpairs C, Γ of Zᵀ Hᵀ R⁻¹ H Z, where P = Z Zᵀ. Leading dimensions hold several transforms."""
 
     vectors: Array
     values: Array
 
     @classmethod
     def of(cls, whitened: Array) -> "Transform":
-        """Decompose ``(member, observation)`` perturbations R^(−1/2) H Z."""
-        values, vectors = np.linalg.eigh(whitened @ whitened.T)
+        """Decompose ``(..., member, observation)`` perturbations R^(−1/2) H Z."""
+        return cls.of_product(whitened @ whitened.mT)
+
+    @classmethod
+    def of_product(cls, product: Array) -> "Transform":
+        """Decompose ``(..., member, member)`` products Zᵀ Hᵀ R⁻¹ H Z."""
+        values, vectors = np.linalg.eigh(product)
         return cls(vectors, np.maximum(values, 0.0))
+
+    def function(self, values: Array) -> Array:
+        """Return C diag(``values``) Cᵀ."""
+        return np.asarray((self.vectors * values[..., None, :]) @ self.vectors.mT)
 
     def symmetric_root(self) -> Array:
         """Return C (Γ + I)^(−1/2) Cᵀ, which turns forecast into analysis perturbations.
@@ -26,8 +35,12 @@ class Transform:
         A centred ensemble has a null direction, which this leaves alone, so the result stays centred. That
         is the spherical simplex of Wang et al. (2004).
         """
-        return np.asarray((self.vectors / np.sqrt(self.values + 1)) @ self.vectors.T)
+        return self.function(1 / np.sqrt(self.values + 1))
 
-    def solve(self, projection: Array) -> Array:
-        """Return C (Γ + I)⁻¹ Cᵀ b. For b = Zᵀ Hᵀ R⁻¹ d, these weights on Z give the Kalman increment."""
-        return np.asarray(self.vectors @ ((projection @ self.vectors) / (self.values + 1)))
+    def weights(self, projection: Array) -> Array:
+        """Return W such that W X is the analysis members less the prior's mean.
+
+        ``projection`` is Xᵀ Hᵀ R⁻¹ d / (K − 1), which (Γ + I)⁻¹ turns into the mean's weights.
+        """
+        root = self.symmetric_root()
+        return np.asarray(root + projection[..., None, :] @ root @ root)

@@ -7,6 +7,7 @@ import typer
 
 from forerun import __version__
 from forerun.cli import ensembles
+from forerun.cli.models import check_model
 from forerun.cli.workspace import init
 from forerun.errors import ForerunError
 
@@ -29,6 +30,7 @@ def _options(
 
 
 app.command()(init)
+app.command()(check_model)
 ensembles.register(app)
 
 

@@ -18,14 +18,14 @@ class Ensemble:
     @cached_property
     def estimate(self) -> Array:
         """The control if there is one, otherwise the mean."""
-        return np.asarray(self.states[0] if self.has_control else self.states.mean(axis=0))
+        return np.asarray(self.states[0] if self.has_control else self.states.sum(axis=0) / len(self.states))
 
     @property
     def members(self) -> Array:
         """The states without the control."""
         return self.states[self.has_control :]
 
-    @property
+    @cached_property
     def perturbations(self) -> Array:
         """The members less the estimate."""
         return self.members - self.estimate

@@ -1,12 +1,12 @@
 """Tapers that damp a sample's spurious covariances at a distance."""
 
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Protocol
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Indices
 from forerun.errors import InputError
 from forerun.geometry import Geometry
 from forerun.models.base import Space
@@ -32,6 +32,22 @@ class Taper(Protocol):
 
     def to_target(self, network: Network) -> Array:
         """Return ``(observation, target size)`` factors."""
+
+
+class Factors(NamedTuple):
+    """A taper without its repeats: the levels of a column share a place, and those of a sounding a station.
+
+    Attributes:
+        values: ``(station, place)``.
+        between: ``(station, station)``.
+        stations: The station of each observation.
+        places: The place of each element of the target.
+    """
+
+    values: Array
+    between: Array
+    stations: Indices
+    places: Indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,20 +81,55 @@ class Localization:
             )
         return cls(space.geometry, space.points, radius, target_radius)
 
+    @cached_property
+    def _places(self) -> tuple[Array, Indices]:
+        return _distinct(self.points)
+
+    def factors(self, network: Network) -> Factors:
+        """Return the taper between distinct stations and distinct places."""
+        return _factors(self, network)
+
     def between(self, network: Network) -> Array:
-        return _factors(self, network, False)
+        factors = self.factors(network)
+        return factors.between.take(factors.stations, axis=0).take(factors.stations, axis=1)
 
     def to_target(self, network: Network) -> Array:
-        return _factors(self, network, True)
+        return _expanded(self, network)
+
+    def columns(self, size: int) -> list[tuple[Indices, Indices]]:
+        """Return batches of up to ``size`` places, with their ``(place, element)`` positions."""
+        return _columns(self, size)
+
+
+def _distinct(points: Array) -> tuple[Array, Indices]:
+    distinct, index = np.unique(points, axis=0, return_inverse=True)
+    return distinct, index.ravel()
 
 
 # A network seldom changes between cycles, and the taper costs more than the update that it serves.
 @lru_cache(maxsize=8)
-def _factors(localization: Localization, network: Network, to_target: bool) -> Array:
+def _factors(localization: Localization, network: Network) -> Factors:
     if network.points is None:
         raise InputError("localization needs the observations' places, and this network has none")
-    points = localization.points if to_target else network.points
-    radius = (localization.target_radius if to_target else None) or localization.radius
-    factors = gaspari_cohn(localization.geometry.distance(network.points, points), radius)
-    factors.flags.writeable = False
-    return factors
+    (stations, station_of), (places, place_of) = _distinct(network.points), localization._places
+    distance, radius = localization.geometry.distance, localization.radius
+    values = gaspari_cohn(distance(stations, places), localization.target_radius or radius)
+    return Factors(values, gaspari_cohn(distance(stations, stations), radius), station_of, place_of)
+
+
+@lru_cache(maxsize=8)
+def _expanded(localization: Localization, network: Network) -> Array:
+    factors = localization.factors(network)
+    expanded = factors.values.take(factors.stations, axis=0).take(factors.places, axis=1)
+    expanded.flags.writeable = False
+    return expanded
+
+
+@lru_cache(maxsize=2)
+def _columns(localization: Localization, size: int) -> list[tuple[Indices, Indices]]:
+    place_of = localization._places[1]
+    order, counts = np.argsort(place_of, kind="stable"), np.bincount(place_of)
+    starts = np.cumsum(counts) - counts
+    alike = (np.flatnonzero(counts == count) for count in np.unique(counts))
+    batches = (places[first : first + size] for places in alike for first in range(0, len(places), size))
+    return [(places, order[starts[places, None] + np.arange(counts[places[0]])]) for places in batches]

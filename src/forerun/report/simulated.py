@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 
 from forerun.report import tables
+from forerun.report.diagnostics import diagnostics_parts
 from forerun.report.errors import errors_through_time, ranks
 from forerun.report.mos import mos_parts
 from forerun.report.page import Finding, Part, number
+from forerun.report.tuning import tuning_plots
 from forerun.report.update import update_parts
 from forerun.report.view import View, rows
 from forerun.study.simulated import SimulatedStudy
@@ -34,6 +36,8 @@ def _sections(view: View, study: SimulatedStudy) -> Iterator[Part]:
             yield from errors_through_time(view, experiment)
         yield from update_parts(view, experiment, day)
         yield from ranks(view, experiment)
+    yield from tuning_plots(view, study)
+    yield from diagnostics_parts(view, study.experiments)
 
 
 def _lowest_error(view: View) -> Finding:

@@ -205,7 +205,7 @@ class Experiment(Settings):
         learned = Learned.stand_in(model.space)
         with _blame("observing"):
             self.observing.build(truth)
-        for key, settings in self.covariances():
+        for key, settings in (("cycle", self.cycle), *self.covariances()):
             for radius in ("localization_radius", "target_radius"):
                 with _blame(f"{key}.{radius}"):
                     localization(model.space, getattr(settings, radius, None))

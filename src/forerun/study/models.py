@@ -4,12 +4,16 @@ from abc import abstractmethod
 from math import nan
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+import numpy as np
+from pydantic import Field, JsonValue, model_validator
 
+from forerun.errors import InputError
+from forerun.io.model_file import file_digest, load_model
 from forerun.models.barotropic import Barotropic
 from forerun.models.base import Model
 from forerun.models.lorenz96 import Lorenz96, TwoScaleLorenz96
-from forerun.study.base import Interval, Metres, Positive, Settings, default
+from forerun.streams import stream
+from forerun.study.base import Interval, Metres, Positive, Settings, default, fault
 from forerun.units import Length
 
 _BUILT: dict[str, Model] = {}
@@ -102,6 +106,36 @@ class TwoScaleSettings(ModelBase):
         return TwoScaleLorenz96(**self._values())
 
 
+class PythonModelSettings(ModelBase):
+    """A model of your own, in one Python file."""
+
+    kind: Literal["python"]
+    file: str
+    """Its path from the workspace's folder."""
+    parameters: dict[str, JsonValue] = Field(default={})
+    """Keyword arguments for its `step` and `adjoint`."""
+    sha256: str | None = None
+    """Filled in from the file, so that an edit reruns what depends on it."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _add_digest(cls, data: Any) -> Any:
+        if isinstance(data, dict) and isinstance(data.get("file"), str) and not data.get("sha256"):
+            try:
+                return {**data, "sha256": file_digest(data["file"])}
+            except InputError as error:
+                raise fault("file", str(error)) from None
+        return data
+
+    def _build(self) -> Model:
+        if file_digest(self.file) != self.sha256:
+            raise InputError(f"{self.file} has changed since the study was planned: run Snakemake again")
+        model = load_model(self.file, self.parameters)
+        model.integrate(np.tile(model.initial_state(stream(0, "trial")), (2, 1)), np.array([1]))
+        return model
+
+
 ModelSettings = Annotated[
-    BarotropicSettings | Lorenz96Settings | TwoScaleSettings, Field(discriminator="kind")
+    PythonModelSettings | BarotropicSettings | Lorenz96Settings | TwoScaleSettings,
+    Field(discriminator="kind"),
 ]

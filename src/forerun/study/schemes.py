@@ -1,16 +1,18 @@
 """Settings of the cycle, and the schemes that they describe."""
 
-from typing import Annotated, ClassVar, Literal
+from dataclasses import fields
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from forerun.analysis.cycling import Scheme
 from forerun.analysis.etkf_hybrid import EtkfHybrid
+from forerun.analysis.filters import Enkf, EnsembleFilter, Etkf, Letkf, SerialFilter
 from forerun.analysis.static_schemes import FourDVar, ThreeDVar
 from forerun.analysis.variational import Minimizer, Solver, require_adjoint
 from forerun.models.base import Model
-from forerun.study.base import Count, Interval, Positive, Seconds, Settings, default
-from forerun.study.covariances import BlendSettings, Learned, StaticSettings
+from forerun.study.base import Count, Distance, Interval, Positive, Seconds, Settings, Share, default
+from forerun.study.covariances import BlendSettings, Learned, StaticSettings, localization
 
 Members = Annotated[int, Field(ge=2, le=10_000)]
 
@@ -47,6 +49,49 @@ class EtkfHybridSettings(BlendSettings, CycleBase):
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
         return EtkfHybrid(self.recipe(model, learned), learned.model_error if self.model_error else None)
+
+
+class FilterSettings(CycleBase):
+    """An ensemble Kalman filter."""
+
+    members: Members
+    """The size of the ensemble."""
+    inflation: Positive | Literal["adaptive"] = 1.0
+    """A factor on the analysis perturbations, or `adaptive`: on the prior's, from the innovations."""
+    adaptive_cycles: Count = 200
+    """The memory of the adaptive factor."""
+    relax_to_perturbations: Share = 0.0
+    """The weight that the prior's perturbations keep in the analysis."""
+    relax_to_spread: Share = 0.0
+    """The weight that the prior's spread keeps in the analysis."""
+    rotate: bool = False
+    """Mix the members by a random rotation that keeps their mean and covariance."""
+
+    def _options(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(EnsembleFilter)}
+
+
+class EtkfSettings(FilterSettings):
+    """The ensemble transform filter. For its localized form, see `letkf`."""
+
+    scheme: Literal["etkf"]
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        return Etkf(**self._options())
+
+
+class LocalizedFilterSettings(FilterSettings):
+    """The stochastic filter, the serial square-root filter or the local ensemble transform filter."""
+
+    scheme: Literal["enkf", "serial", "letkf"]
+    localization_radius: Distance | None = None
+    """Where the Gaspari–Cohn taper reaches zero: twice its half-width."""
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        taper = localization(model.space, self.localization_radius)
+        if self.scheme == "serial":
+            return SerialFilter(localization=taper, **self._options())
+        return (Enkf if self.scheme == "enkf" else Letkf)(localization=taper, **self._options())
 
 
 class StaticSchemeSettings(CycleBase):
@@ -108,5 +153,6 @@ class FourDVarSettings(MinimizerSettings, StaticSchemeSettings):
 
 
 CycleSettings = Annotated[
-    EtkfHybridSettings | ThreeDVarSettings | FourDVarSettings, Field(discriminator="scheme")
+    LocalizedFilterSettings | EtkfSettings | EtkfHybridSettings | ThreeDVarSettings | FourDVarSettings,
+    Field(discriminator="scheme"),
 ]

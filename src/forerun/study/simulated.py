@@ -76,9 +76,11 @@ def read_simulated(document: Document) -> SimulatedStudy:
         place: Key = ("experiments", index)
         scopes = [(*place, "sweep"), ("sweep",), place, ()]
         own = document.validate(Variations, {"sweep": entry.get("sweep", {})}, [place]).sweep
-        for key in entry:
+        for key in (*entry, *own, *variations.sweep):
             if key in {*StudySettings.model_fields, "experiments"} - {"seed"}:
-                raise document.error((*place, key), "this key holds for the whole study: move it to the top")
+                raise document.error(
+                    (key,), "this key holds for the whole study: set it once, at the top", scopes
+                )
         sweep = {**variations.sweep, **own}
         try:
             merged = merge(_pick(values, Experiment), {key: entry[key] for key in entry if key != "sweep"})

@@ -1,0 +1,88 @@
+import pytest
+from studies import jobs, run_here, scores, snakemake, write_study
+from tutorials import follow
+
+import forerun
+from forerun.errors import SettingsError
+from forerun.study.files import read_study
+
+RING = """
+import numpy as np
+import forerun
+time_step, geometry, variable, units = "1h", forerun.Ring(12), "height", "m"
+def initial_state(generator):
+    return generator.standard_normal(12)
+def step(x, forcing=8):
+    slope = lambda x: np.roll(x, 1, -1) * (np.roll(x, -1, -1) - np.roll(x, 2, -1)) - x + forcing
+    return x + 0.01 * slope(x + 0.005 * slope(x))
+"""
+
+
+def ring(folder, source=RING, **changes):
+    (folder / "ring.py").write_text(source)
+    return {
+        "days": 10,
+        "interval": "6h",
+        "model": {"kind": "python", "file": str(folder / "ring.py")},
+        "nature": {"spin_up": "10d"},
+        "climatology": {"samples": 20},
+        "observing": {"network": "regular", "error": 0.5},
+        "cycle": {"scheme": "letkf", "members": 8, "localization_radius": "6points", "inflation": 1.1},
+        **changes,
+    }
+
+
+def test_the_tutorial_runs_as_printed_and_an_edit_reruns_it(tmp_path):
+    forerun.init_workspace(tmp_path)
+    printed = follow("own-model.md", tmp_path)
+    assert "ok     adjoint" in printed
+    assert "rmse" in printed
+    errors = scores(tmp_path / "results/lorenz63").xs("rmse", level="metric")["value"]
+    assert len(errors) == 2
+    assert (errors < 1).all()
+    with (tmp_path / "lorenz63.py").open("a") as file:
+        file.write("DT = 0.011\n")
+    planned = jobs(snakemake(tmp_path, "-n", "results/lorenz63/report.html"))
+    assert (planned["nature_run"], planned["cycle"]) == (2, 2)
+
+
+def test_a_model_without_an_adjoint_gets_the_update_and_mos(tmp_path):
+    values = ring(
+        tmp_path,
+        training_days=60,
+        days_per_job=60,
+        forecast_model={"parameters": {"forcing": 10}},
+        forecast={"leads": ["6h", "12h"]},
+        update={
+            "after": "6h",
+            "methods": {"updated": {"localization_radius": "6points", "model_error": True}},
+        },
+        mos={"methods": {"mos": {"kind": "regression", "lags": 0}}},
+        verification={"burn_in": "2d"},
+    )
+    table = scores(run_here(tmp_path, values, page=True)).xs((6, "mse"), level=["lead_hours", "metric"])
+    assert set(table["variable"]) == {"height"}
+    errors = table["value"]["standard"]
+    assert errors["updated"] < errors["no_update"]
+    assert errors["mos"] < errors["raw"]
+
+
+@pytest.mark.parametrize(
+    ("source", "changes", "message"),
+    [
+        (RING.replace("forerun.Ring(12)", "None"), {}, "localization_radius: .* this model has no geometry"),
+        (
+            RING,
+            {"cycle": {"scheme": "4dvar", "static": {"kind": "climatological"}}},
+            "needs the model's adjoint",
+        ),
+        (RING, {"forecast_model": {"parameters": {"forcng": 1}}}, "unexpected keyword argument 'forcng'"),
+        (RING.replace("def step", "def advance"), {}, "does not define step"),
+        (RING + "1 / 0", {}, r"ring\.py, line 10: ZeroDivisionError"),
+        (RING + "def (", {}, r"ring\.py, line 10: SyntaxError"),
+        (RING, {"model": {"kind": "python", "file": "absent.py"}}, r"model\.file: absent\.py: No such file"),
+    ],
+)
+def test_faults_are_found_before_any_job(tmp_path, source, changes, message):
+    with pytest.raises(SettingsError, match=message):
+        read_study(write_study(tmp_path, ring(tmp_path, source, **changes)))
