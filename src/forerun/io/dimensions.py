@@ -132,6 +132,16 @@ def _collapse(labels: xr.Variable) -> xr.Variable:
 def _places(dataset: xr.Dataset, taken: set[Hashable]) -> tuple[xr.Dataset, dict[Hashable, str]]:
     """Return the coordinates of the places, and the new name of each of their dimensions."""
     found = {role: name for role in ("lat", "lon", "station") if (name := _find(dataset, role)) is not None}
+    if found.get("station") in dataset.dims:
+        # The dimension may only count, while another variable names the stations.
+        label = _find(dataset, "station", [found["station"]])
+        if (
+            label is not None
+            and dataset[label].dims == (found["station"],)
+            and _only_counts(dataset[found["station"]])
+        ):
+            dataset = dataset.drop_vars([found["station"]], errors="ignore")
+            found["station"] = label
     known = {role: dataset[name].variable for role, name in found.items() if name in dataset.variables}
     for role, variable in known.items():
         known[role] = variable.isel({name: 0 for name in variable.dims if name in taken})
@@ -156,6 +166,10 @@ def _places(dataset: xr.Dataset, taken: set[Hashable]) -> tuple[xr.Dataset, dict
             data=np.char.decode(coordinates["station"].values, errors="replace")
         )
     return xr.Dataset(coords=coordinates), names
+
+
+def _only_counts(axis: xr.DataArray) -> bool:
+    return any(np.array_equal(axis, first + np.arange(axis.size)) for first in (0, 1))
 
 
 def _attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:

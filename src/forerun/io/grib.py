@@ -111,6 +111,11 @@ def _arrange(message: int, values: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _grid(message: int) -> tuple[xr.Dataset, dict[str, int]]:
+    # For these, ecCodes gives the positions in another order than the values.
+    if _key(message, "alternativeRowScanning") == "1" or (
+        _key(message, "gridType").startswith("lambert") and _key(message, "scanningMode") != "64"
+    ):
+        raise InputError("its rows are in an unusual order: convert it with 'wgrib2 IN -netcdf OUT.nc'")
     lat, lon = (_eccodes().codes_get_array(message, key) for key in ("latitudes", "longitudes"))
     rows, columns = (int(_key(message, f"N{a}") or _key(message, f"N{b}") or 0) for a, b in ("jy", "ix"))
     if rows * columns != len(lat):
@@ -133,8 +138,6 @@ def _read(
             codes.codes_set(message, "missingValue", 1e36)
             field = _arrange(message, codes.codes_get_values(message), shape)
             field = np.where(field == 1e36, np.nan, field).astype(np.float32)
-            if len(shape) == 2 and _key(message, "alternativeRowScanning") == "1":
-                field[1::2] = field[1::2, ::-1].copy()
         finally:
             codes.codes_release(message)
     except (OSError, codes.CodesInternalError) as error:

@@ -7,6 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from datetime import date, time
 from itertools import islice
 from pathlib import Path
@@ -51,10 +52,10 @@ def read_cells(path: Path, options: TableOptions) -> pd.DataFrame:
         raise InputError("it is empty: export the observations again")
 
     def merit(separator: str) -> tuple[bool, int]:
-        try:
-            return _find_header(list(_split(lines[:_SEARCHED_LINES], separator)), options)[0]
-        except InputError:
-            return False, 0
+        rows: list[_Row] = []
+        with suppress(InputError):  # which is raised again below, if this is the separator
+            rows.extend(_split(lines[:_SEARCHED_LINES], separator))
+        return _find_header(rows, options)[0]
 
     separator = max("\t;,|", key=merit)
     if not merit(separator)[1] or (merit(" ")[0] and not merit(separator)[0] and merit(separator)[1] < 2):

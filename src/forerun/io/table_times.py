@@ -55,6 +55,8 @@ _HEADER_ZONE = re.compile(
 
 
 def _match(text: str) -> re.Match[str] | None:
+    if re.fullmatch(r"\d\.\d{9,}E\+\d\d", text, re.IGNORECASE) and float(text).is_integer():
+        text = str(int(float(text)))
     if compact := _COMPACT.fullmatch(text):
         text = f"{compact[1]} {compact[2] or '00'}{compact[3]}"
     return next((found for spelling in _SPELLINGS if (found := spelling.fullmatch(text))), None)
@@ -127,20 +129,23 @@ def parse_times(
                 )
     times: list[datetime | None] = []
     for number, (text, found) in enumerate(zip(texts, matches, strict=True)):
-        if not any(letter.isdigit() for letter in text):
+        if text.startswith("#") or not any(letter.isdigit() for letter in text):
             times.append(None)
             continue
         try:
             if time_format in _EPOCHS:
                 epoch, unit = _EPOCHS[time_format]
-                time = epoch + timedelta(seconds=round(float(text.replace(",", ".")) * unit))
+                count, _, clock = text.partition(" ")
+                time = epoch + timedelta(seconds=round(float(count.replace(",", ".")) * unit))
+                if clock:  # from a column of its own
+                    time += _from_parts(_match(f"2000-01-01 {clock}"), False, None) - datetime(2000, 1, 1)
             elif patterned:
                 time = datetime.strptime(text, str(time_format))
             else:
                 time = _from_parts(found, day_first, zone)
             if not 1700 < time.year < 2250:
                 raise ValueError
-        except (ValueError, OverflowError, re.error) as error:
+        except (ValueError, OverflowError, TypeError, re.error) as error:
             problem = str(error) if isinstance(error, InputError) else f"is not a time. {_REMEDY}"
             raise refuse(number, problem) from None
         if time.tzinfo is None and zone is not None:

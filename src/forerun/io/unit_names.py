@@ -41,8 +41,9 @@ def known_unit(text: str) -> str | None:
 
 def split_units(header: str) -> tuple[str, str]:
     """Return the name and units of ``t2m (K)``, ``t2m [K]`` or ``t2m_K``. Units may be empty."""
-    if found := re.fullmatch(r"(.+?)\s*[(\[]\s*(.*?)\s*[)\]]", header):
-        return found[1], found[2]
+    if found := re.fullmatch(r"(.+?)\s*[(\[（]\s*(.*?)\s*[)\]）]", header):
+        name, repeated = split_units(found[1])
+        return name if repeated and known_unit(repeated) == known_unit(found[2]) else found[1], found[2]
     for gap in re.finditer(r"(?<=.)(?:\s+in\s+|\s*/\s*|[\s_,]+)", header):
         unit = header[gap.end() :]
         if known_unit(unit) and unit.lower() not in ("1", "in"):

@@ -13,6 +13,7 @@ from forerun.errors import InputError
 from forerun.geometry import EARTH_RADIUS, Geometry, Ring, Sphere
 from forerun.io.names import station_key
 from forerun.observing.operators import Interpolation
+from forerun.progress import note
 
 # Without a shared name, two positions are one station if they are this near, in metres.
 _SAME_STATION = 2_000.0
@@ -77,8 +78,13 @@ class Places:
             )
             if (np.abs(positions[:, 0]) > 90.001).any():
                 raise InputError("the forecasts have latitudes beyond ±90: give lat and lon in degrees")
-        if "station" in array.coords or "station" in sizes:
+        if "station" in array.coords:
             stations = [station_key(name) for name in np.atleast_1d(array["station"].to_numpy())]
+            if len(set(stations)) < len(stations):
+                twice = next(name for name in stations if stations.count(name) > 1)
+                raise InputError(f"the forecasts have the station '{twice}' twice: give each its own name")
+        elif "station" in sizes and len(positions) > 1:
+            stations = [f"#{number}" for number in range(len(positions))]  # to be matched by position
         else:
             stations = [""] if len(positions) == 1 else []
         return cls(sizes, positions.astype(np.float64), stations)
@@ -159,6 +165,18 @@ class Places:
         )
         single = len(self.stations) == 1
         if placed.any() and len(known):
+            # One wrong position is a slip, but many mean that the two number their stations differently.
+            both = np.flatnonzero(placed & (station >= 0))
+            chords = np.linalg.norm(
+                unit_vectors(wanted[both]) - unit_vectors(self.positions[station[both]]), axis=1
+            )
+            far = both[chords * EARTH_RADIUS > 3 * _SAME_PLACE]
+            if 2 * len(far) > len(both):
+                station[far] = -1
+            elif len(far):
+                note(
+                    f"Matched by name, though far from the forecast's position: {', '.join(names[far][:10])}."
+                )
             apart, closest = (part[:, 0] for part in nearest(self.positions[known], wanted[placed]))
             # Each station that has no namesake takes the one site that is nearest to it.
             taken, owner = set(station), dict[int, object]()

@@ -1,0 +1,193 @@
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from forerun import ForerunError, TableOptions, read_observations
+from forerun.io.names import station_key
+from forerun.io.observations import as_observations, observations_dataset
+from forerun.io.unit_names import conversion, split_units
+
+CLEAN = "time,station,t2m\n2021-03-04 06:00,04177,-1.5\n2021-03-14 18:00,04177,2.25\n"
+TIMES = np.array(["2021-03-04T06:00", "2021-03-14T18:00"], "datetime64[s]")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table é.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_observations(path, TableOptions(**options))
+
+    return read
+
+
+def assert_clean(table):
+    table = table[[split_units(name)[0].lower() == "t2m" for name in table["variable"]]].dropna(
+        subset="value"
+    )
+    np.testing.assert_array_equal(table["time"], TIMES)
+    assert [station_key(name) for name in table["station"]] == ["4177", "4177"]
+    assert table["value"].tolist() == [-1.5, 2.25]
+
+
+def with_times(first, second, header="time"):
+    return f"{header};station;t2m\n{first};04177;-1.5\n{second};04177;2.25\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").encode("utf-16"),
+        CLEAN.encode("utf-16-le"),
+        CLEAN.replace("t2m", "t2m (°C)").encode("cp1252"),
+        CLEAN.replace("t2m", "t2m （°C）"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", " | "),
+        CLEAN.replace(" ", "T").replace(",", "   "),
+        CLEAN.replace("-1.5", '"−1,5"').replace("2.25", '"2,25"'),
+        CLEAN.replace("time,station,t2m", " Time , STATION ,T2M ,"),
+        CLEAN.replace("04177", "4177.0"),
+        'Report, "draft\n'.replace("Report", "# Report")
+        + "Date,2024-01-01\n\n"
+        + CLEAN
+        + ",,\nTotal,,0.75\n",
+        "sep=,\n# " + CLEAN + CLEAN.split("\n")[0],
+        CLEAN.replace("t2m\n", "t2m_K\nUTC,,K\n"),
+        CLEAN
+        + "".join(f"2021-03-15,04177,{marker}\n" for marker in ("M", "-999", "-9999.0", "", "#N/A", "///")),
+        "Date,Station,Parameter,Value\n"
+        "2021030406,4177,t2m,-1.5\n2021030406,4177,ws,3\n2021031418,4177,t2m,2.25\n",
+        "# STN,YYYYMMDD,HH,t2m,DD\n4177,20210304,6,-1.5,90\n4177,20210314,18,2.25,90\n",
+        "id,year,month,day,hour,t2m\n4177,2021,3,4,6,-1.5\n4177,2021,3,14,18,2.25\n",
+        "id,date,time,t2m\n4177,04.03.2021,600,-1.5\n4177,14.03.2021,1800,2.25\n",
+        with_times("04/03/2021 06:00", "14/03/2021 18:00"),
+        with_times("3/4/2021 6:00 AM", "3/14/2021 6:00 PM"),
+        with_times("4 Mar 2021 06:00", "March 14, 2021 18:00"),
+        with_times("2021-03-04T07:00+01:00", "2021-03-14T13:00:00-0500"),
+        with_times("202103040600", "2.021031418E+09"),
+        with_times("2021-03-04 07:00", "2021-03-14 19:00", "time (CET)"),
+        with_times("2021-03-04T06Z", "2021/03/14 18:00 UTC", "when"),
+    ],
+)
+def test_spellings_give_the_clean_table(read, content):
+    assert_clean(read(content))
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options"),
+    [
+        (with_times("04/03/21 06:00", "14/03/21 18:00"), "--time-format", {"time_format": "%d/%m/%y %H:%M"}),
+        (with_times("44259.25", "44269.75"), "line 2.*excel", {"time_format": "excel"}),
+        ("id,date,time,t2m\n4177,44259,06:00,-1.5\n4177,44269,18:00,2.25", "excel", {"time_format": "excel"}),
+        (with_times(1614837600, 1615744800), "unix", {"time_format": "unix"}),
+        (
+            with_times("2021-03-04 01:00", "2021-03-14 14:00", "time (local)"),
+            "--timezone",
+            {"timezone": "America/New_York"},
+        ),
+        (
+            "Time zone: Berlin\n" + with_times("2021-03-04 07:00", "2021-03-14 19:00"),
+            "line 1",
+            {"timezone": "+01:00"},
+        ),
+        (CLEAN + "2021-03-15,04177,fehlt\n", "line 4, column 't2m'.*--missing", {"missing": ["fehlt"]}),
+    ],
+)
+def test_what_is_unclear_names_the_option_that_settles_it(read, content, message, options):
+    with pytest.raises(ForerunError, match=f"table é.csv.*{message}"):
+        read(content)
+    assert_clean(read(content, **options))
+
+
+def test_ambiguous_dates_and_commas_are_never_guessed(read):
+    dates = with_times("03/04/2021", "04/04/2021")
+    with pytest.raises(ForerunError, match=r"line 2, column 'time': '03/04/2021'.*day-first or month-first"):
+        read(dates)
+    assert str(read(dates, time_format="day-first")["time"][0].date()) == "2021-04-03"
+    assert str(read(dates, time_format="month-first")["time"][0].date()) == "2021-03-04"
+    commas = "time;p\n2021-03-04;1,013\n"
+    with pytest.raises(ForerunError, match="--decimal"):
+        read(commas)
+    assert [read(commas, decimal=mark)["value"][0] for mark in ",."] == [1.013, 1013]
+    assert read("time;p;t\n2021-03-04;1.013;2,5\n")["value"].tolist() == [1013, 2.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "empty"),
+        ("time,t2m\n", {}, "no rows"),
+        ("time,t2m\n2021-03-04,1,5\n", {}, "line 2 has 3 cells"),
+        ('time,t2m\n2021-03-04,"1\n2021-03-05,2\n', {}, "quotation mark"),
+        ("time,t2m,t2m\n2021-03-04,1,2\n", {}, "two columns"),
+        ("time,t2m\n2021-02-30,1\n", {}, "not a time"),
+        ("time,t2m\n2021-10-31 02:30,1\n", {"timezone": "Europe/Berlin"}, "clocks change"),
+        ("time,lat,lon,t2m\n2021-03-04,5230,13,1\n", {}, "decimal degrees"),
+        (CLEAN, {"columns": {"t": "t2"}}, "Did you mean 't2m'"),
+        (b"\x1f\x8b\x08", {}, "unpack"),
+    ],
+)
+def test_faults_are_named(read, content, options, message):
+    with pytest.raises(ForerunError, match=message):
+        read(content, **options)
+
+
+def test_other_containers(tmp_path, read):
+    frame = pd.DataFrame({"time": TIMES, "station": 4177, "t2m": [-1.5, 2.25]})
+    frame.to_excel(tmp_path / "a.xlsx", index=False, startrow=2)
+    cube = frame.set_index(["time", "station"]).to_xarray()
+    cube["t2m"].attrs["units"] = "degC"
+    cube.to_netcdf(tmp_path / "a.nc")
+    assert_clean(read_observations(tmp_path / "a.xlsx"))
+    assert_clean(table := read_observations(tmp_path / "a.nc"))
+    assert set(table["units"]) == {"degC"}
+    zoned = frame.assign(time=frame["time"].dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"))
+    assert_clean(as_observations(zoned.set_index("time")))
+    assert_clean(as_observations(observations_dataset(read(CLEAN))))
+
+
+@settings(derandomize=True, deadline=None, max_examples=40, database=None)
+@given(
+    rows=st.lists(st.tuples(st.integers(0, 10**7), st.integers(-9000, 200_000)), min_size=1, max_size=5),
+    form=st.sampled_from(["%Y-%m-%dT%H:%MZ", "%d.%m.%Y %H:%M", "%Y%m%d%H%M", "%d %b %Y %H:%M"]),
+    marks=st.sampled_from([",.", ";.", ";,", "\t,", "|."]),
+    encoding=st.sampled_from(["utf-8", "utf-16", "cp1252"]),
+)
+def test_any_table_comes_back(tmp_path_factory, rows, form, marks, encoding):
+    times = [datetime(2000, 1, 1) + timedelta(minutes=minutes) for minutes, _ in rows]
+    lines = [("time", "x [°C]")] + [
+        (f"{t:{form}}", f"{v / 100:.2f}".replace(".", marks[1]))
+        for t, (_, v) in zip(times, rows, strict=True)
+    ]
+    path = tmp_path_factory.mktemp("any") / "a.txt"
+    path.write_text("\n".join(map(marks[0].join, lines)), encoding)
+    table = read_observations(path)
+    assert (table["time"].tolist(), table["value"].tolist()) == (times, [value / 100 for _, value in rows])
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "value", "expected"),
+    [
+        ("°F", "K", 212, 373.15),
+        ("kt", "m s**-1", 3600, 1852),
+        ("ms", "m s-1", 2, 2),
+        ("mb", "Pa", 1, 100),
+        ("kg m-2", "m", 5, 0.005),
+        ("J/kg", "m2 s-2", 3, 3),
+    ],
+)
+def test_units(source, target, value, expected):
+    factor, offset = conversion(source, target)
+    assert value * factor + offset == pytest.approx(expected)
+
+
+def test_a_providers_file(samples):
+    table = read_observations(samples / "tables/dwd_wind_04177.txt", TableOptions({"ws10": "F"}))
+    wind = table[table["variable"] == "ws10"]
+    assert (str(wind["time"].iloc[1]), wind["value"].iloc[1], len(wind)) == ("2021-06-27 01:00:00", 2.0, 399)
