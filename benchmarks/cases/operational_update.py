@@ -1,7 +1,7 @@
 """``forerun update`` on an ensemble of operational size, from files to a file, and on ten times the points.
 
-The settings are learned from a simulated archive whose errors reach thousands of kilometres and last for days,
-so that every observation moves a wide region at every lead.
+The settings are learned from a simulated archive whose errors reach thousands of kilometres and last for
+days, so that every observation moves a wide region at every lead.
 """
 
 import os
@@ -41,7 +41,9 @@ def amplitudes(generator: np.random.Generator, count: int) -> np.ndarray:
     return series
 
 
-def reports(generator: np.random.Generator, start: np.datetime64, sites: np.ndarray, leads: int) -> pd.DataFrame:
+def reports(
+    generator: np.random.Generator, start: np.datetime64, sites: np.ndarray, leads: int
+) -> pd.DataFrame:
     """Return observations at the first leads of a start."""
     values = 280 + amplitudes(generator, 1)[:leads, 0] @ waves(sites)
     table = {
@@ -65,8 +67,16 @@ def train(generator: np.random.Generator, sites: np.ndarray, path: Path) -> None
     lat, lon, patterns = globe(31)
     starts = START - np.arange(12, 0, -1) * np.timedelta64(6, "D")
     values = 280 + np.array([amplitudes(generator, MEMBERS).astype(np.float32) @ patterns for _ in starts])
-    axes = {"init": starts, "lead": HOURS * np.timedelta64(1, "h"), "member": range(MEMBERS), "lat": lat, "lon": lon}
-    archive = xr.DataArray(values.reshape([len(axis) for axis in axes.values()]), axes, name="t2m", attrs={"units": "K"})
+    axes = {
+        "init": starts,
+        "lead": HOURS * np.timedelta64(1, "h"),
+        "member": range(MEMBERS),
+        "lat": lat,
+        "lon": lon,
+    }
+    archive = xr.DataArray(
+        values.reshape([len(axis) for axis in axes.values()]), axes, name="t2m", attrs={"units": "K"}
+    )
     table = pd.concat([reports(generator, start, sites[:1000], len(HOURS)) for start in starts])
     forerun.write_trained(path, forerun.train(archive, table, after="6h"))
 
@@ -99,7 +109,12 @@ def timed(*arguments: object) -> tuple[float, float]:
 def run() -> Iterator[Row]:
     """Time the whole command, imports and files included."""
     generator = np.random.default_rng(1)
-    sites = np.column_stack([np.degrees(np.arcsin(generator.uniform(-1, 1, OBSERVATIONS))), generator.uniform(-180, 180, OBSERVATIONS)])
+    sites = np.column_stack(
+        [
+            np.degrees(np.arcsin(generator.uniform(-1, 1, OBSERVATIONS))),
+            generator.uniform(-180, 180, OBSERVATIONS),
+        ]
+    )
     with TemporaryDirectory() as name:
         forecasts, table, trained, output = (Path(name, n) for n in ("in.nc", "in.csv", "t.zarr", "out.zarr"))
         reports(generator, START, sites, 1).to_csv(table, index=False)

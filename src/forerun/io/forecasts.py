@@ -129,6 +129,7 @@ def as_forecasts(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
             {"lat", "lon"} <= set(dataset.coords)
             or not {"latitude", "longitude", "y", "point"} & {*dataset.coords, *dataset.dims}
         )
+        and ("station" not in dataset.dims or "station_id" not in dataset.variables)
     ):
         return dataset
     with naming("the forecasts"):
@@ -166,6 +167,6 @@ def in_fields(dataset: xr.Dataset) -> xr.Dataset:
     dataset = dataset.copy()
     for name, array in dataset.data_vars.items():
         if array.chunks and np.prod(array.shape[2:]) > 2**18:
-            members = max(len(array.member) // -(-int(np.prod(array.shape[2:])) // 2**22), 1)
-            dataset[name] = array.chunk(init=1, lead=1, member=members)
+            field = int(np.prod([chunks[0] for chunks in array.chunks[3:]]))
+            dataset[name] = array.chunk(init=1, lead=1, member=min(max(2**22 // field, 1), array.shape[2]))
     return dataset

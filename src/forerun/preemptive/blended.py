@@ -29,7 +29,7 @@ class Recipe:
         observation_variance: Added to R, as a share of the forecast's mean squared error at that lead.
         detail: From 0 for past errors pooled over leads to 1 for each pair of leads by itself.
         widening: Multiplies the radius toward later leads, as errors spread.
-        advection: The share of the wind's displacement by which the taper travels.
+        advection: The share of the wind's displacement by which the taper and the past errors travel.
     """
 
     radius: float
@@ -110,7 +110,7 @@ class Pairs:
     past: PastErrors
     drift: Array | None = None
     newest: float = np.inf
-    _kept: dict[tuple[str, float], Array] = field(default_factory=dict)
+    _kept: dict[tuple[str | float, ...], Array] = field(default_factory=dict)
 
     @cached_property
     def _lag(self) -> Array:
@@ -131,23 +131,28 @@ class Pairs:
             self._kept["distance", advection] = flat.reshape(*points.shape[:2], -1)
         return self._kept["distance", advection]
 
-    def _past(self, detail: float) -> Array:
-        if ("past", detail) not in self._kept:
+    def _past(self, detail: float, advection: float) -> Array:
+        key = ("past", detail, 0.0 if self.drift is None else advection)
+        if key not in self._kept:
             past = self.past
             rows, columns = (past.lead_weights(side.hours.ravel()) for side in (self.observed, self.targets))
             in_time = rows @ ((1 - detail) * past.pooled + detail * past.detailed) @ columns.T
             same = self.observed.sites[:, None, None] == self.targets.sites
             total = np.zeros((len(rows), *self.targets.mean.shape))
             for radius, factors in zip(past.radii, in_time, strict=True):
-                in_space = gaspari_cohn(self._distance(), radius) if radius else same
+                in_space = gaspari_cohn(self._distance(advection), radius) if radius else same
                 total += factors.reshape(-1, *self.targets.hours.shape) * in_space
-            self._kept["past", detail] = total
-        return self._kept["past", detail]
+            self._kept[key] = total
+        return self._kept[key]
 
     def covariance(self, recipe: Recipe) -> Array:
         """Return H P, ``(observation, row × place)``."""
         weight = recipe.ensemble_weight
-        total = (1 - weight) * self._past(recipe.detail) if weight < 1 else np.zeros(self._ensemble.shape)
+        total = (
+            (1 - weight) * self._past(recipe.detail, recipe.advection)
+            if weight < 1
+            else np.zeros(self._ensemble.shape)
+        )
         if weight > 0:
             distance = self._distance(recipe.advection)
             if recipe.widening != 1 and (later := self.targets.hours > self.newest).any():
@@ -194,12 +199,12 @@ def reach(recipe: Recipe, past: PastErrors) -> float:
     return max(ensemble, float(past.radii.max()) if recipe.ensemble_weight < 1 else 0.0)
 
 
-def tiles(points: Array) -> Iterator[Indices]:
+def tiles(points: Array, most: int = _TILE) -> Iterator[Indices]:
     """Yield compact groups of points, by halving them across their longest side."""
     pending = [np.arange(len(points))]
     while pending:
         group = pending.pop()
-        if len(group) <= _TILE:
+        if len(group) <= most:
             yield group
         else:
             inside = points[group]

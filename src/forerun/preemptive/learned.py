@@ -1,5 +1,6 @@
 """Apply a learned update to every member of a forecast, a tile of places at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,8 @@ from forerun.preemptive.blended import (
 from forerun.preemptive.past_errors import PastErrors
 
 # The variance that is explained comes from a tile's most telling observations, which errs toward more spread.
-_MOST_FOR_VARIANCE = 384
+_MOST_FOR_VARIANCE = 256
+_MOST_PAIRS = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,10 +160,7 @@ class SolvedUpdate:
             drift = follow_wind(self.wind, seen.points, seen.hours[0], hours[leads])
             paths = np.concatenate([paths, *(paths + share * drift for share in shares)], axis=1)
         distance = max(reach(recipe, past) for _, recipe in self.update.terms)
-        for tile in tiles(points):
-            near = within(distance, points[tile], paths, self.geometry)
-            if not len(near):
-                continue
+        for tile, near in self._tiles(points, paths, distance, len(leads), at_sites=sites.max() >= 0):
             block = members.take(tile, axis=-1)
             prior = np.ascontiguousarray(block[leads].transpose(1, 0, 2))
             targets = Sample.of(prior, hours[leads, None], points[tile], sites[tile])
@@ -171,6 +170,21 @@ class SolvedUpdate:
             block[leads] = self._move(prior, pairs, near, damping[leads, None]).transpose(1, 0, 2)
             updated[..., tile] = block
         return updated
+
+    def _tiles(
+        self, points: Array, paths: Array, distance: float, leads: int, *, at_sites: bool
+    ) -> Iterator[tuple[Indices, Indices]]:
+        """Yield groups of places, each with the observations that can reach it."""
+        for group in tiles(points, 512):
+            # Small tiles see fewer observations, and large ones share their cost among more places. Stations
+            # each have observations of their own, all of which the variance needs.
+            compact = self.geometry.distance(points[group[:1]], points[group]).max() < distance / 2
+            for part in tiles(points[group], 48 if at_sites else 512 if compact else 192):
+                tile = group[part]
+                near = within(distance, points[tile], paths, self.geometry)
+                if len(near):
+                    pieces = min(-(-len(near) * leads * len(tile) // _MOST_PAIRS), len(tile))
+                    yield from ((piece, near) for piece in np.array_split(tile, pieces))
 
     def _move(self, prior: Array, pairs: Pairs, near: Indices, damping: Array) -> Array:
         targets = pairs.targets
@@ -193,7 +207,11 @@ class SolvedUpdate:
     def _explained(self, pairs: Pairs, cross: Array, near: Indices) -> Array:
         recipe = self.update.terms[0][1]
         if len(near) > _MOST_FOR_VARIANCE:
-            telling = np.argsort(-np.abs(cross).max(axis=1), kind="stable")[:_MOST_FOR_VARIANCE]
+            # The spread matters most at the first lead that is still a forecast.
+            hours = pairs.targets.hours[:, 0]
+            lead = min(int(np.searchsorted(hours, pairs.newest, side="right")), len(hours) - 1)
+            strength = np.abs(cross.reshape(len(near), len(hours), -1)[:, lead]).max(axis=1)
+            telling = np.argsort(-strength, kind="stable")[:_MOST_FOR_VARIANCE]
             cross, near = cross[telling], near[telling]
         seen = self.evidence.seen.take(near)
         total = Pairs(seen, seen, self.geometry, pairs.past).covariance(recipe) + np.diag(self.errors[near])

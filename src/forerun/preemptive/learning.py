@@ -152,10 +152,14 @@ def learn_update(
     """
     truth = archive.observed if archive.truth is None else archive.truth
     errors = truth - np.array([_mean(members) for members in archive.members])
-    if (np.isfinite(errors).sum(axis=1) > 1).sum() < _FEWEST_SERIES:
+    series = np.isfinite(errors).sum(axis=1) > 1
+    if series.sum() < _FEWEST_SERIES:
         raise TooLittleDataError(f"fewer than {_FEWEST_SERIES} forecasts were observed at two leads or more")
     starts = np.flatnonzero(np.isfinite(errors).any(axis=(1, 2)))
-    folds = np.array_split(starts, min(_FOLDS, len(starts)))
+    # A few starts at many sites make no blocks of time. They can still fix the few numbers of pooled errors.
+    blocked = series.any(axis=1).sum() >= _FOLDS
+    folds = np.array_split(starts, _FOLDS if blocked else 1)
+    fixed = {**({} if blocked else {"detail": 0.0}), **(fixed or {})}
     past, others = fit_past_errors(errors, archive.hours, archive.points, archive.geometry, folds, reach)
     past_of = {int(start): other for fold, other in zip(folds, others, strict=True) for start in fold}
 
@@ -172,17 +176,18 @@ def learn_update(
     if not drawn:
         raise TooLittleDataError("no start has both observations to update with and later ones to score")
     first, choices = _choices(archive, reach)
-    choices = {name: values for name, values in choices.items() if name not in (fixed or {})}
-    recipes = _search(_Trials(drawn), replace(first, **(fixed or {})), choices, terms)
+    choices = {name: values for name, values in choices.items() if name not in fixed}
+    recipes = _search(_Trials(drawn), replace(first, **fixed), choices, terms)
     # Trials that did not choose the recipes join in, where the archive has more of them.
     final = _Trials(list(trials(3 * effort * _PAIRS)))
     weights, increment = final.combine([final.increments(recipe) for recipe in recipes])
     damping = final.damping(increment)
+    gaps = _LATER[: len(damping)]
     return LearnedUpdate(
         tuple(zip(map(float, weights), recipes, strict=True)),
         past,
-        lead_step(archive.hours) * np.append(0, _LATER[: len(damping)]),
-        np.append(1.0, damping),
+        lead_step(archive.hours) * np.array([0, *gaps, 2 * gaps[-1]]),
+        np.array([1.0, *damping, 0.0]),  # beyond the longest gap that was tried, the increment fades
         _spread_exponent(final, recipes[0], increment, damping[final.gap]),
     )
 
@@ -283,7 +288,7 @@ def _search(
         best = recipes[0] if recipes else first
         losses = {best: trials.losses([*increments, trials.increments(best)])}
         for name in track([*choices] * 3, "Choosing the update"):
-            if best.ensemble_weight == 0 and name in ("radius", "time_radius", "widening", "advection"):
+            if best.ensemble_weight == 0 and name in ("radius", "time_radius", "widening"):
                 continue
             candidates = [replace(best, **{name: value}) for value in choices[name]]
             for recipe in candidates:

@@ -119,7 +119,7 @@ def _scales(distance: Array, reach: float) -> tuple[Array, list[Indices]]:
     widest = min(reach, 0.7 * distance.max()) if len(distance) > 10 else min(reach, 10 * spacing)
     if not np.isfinite(spacing) or widest < 2 * spacing:
         return np.zeros(1), []
-    count = int(np.clip(np.log(widest / spacing) / np.log(3), 1, 4))
+    count = int(np.clip(np.log2(widest / spacing), 1, 6))
     radii = np.geomspace(widest, 3 * spacing, count)[::-1]
     ring = np.digitize(distance, np.geomspace(spacing, widest, 8))
     np.fill_diagonal(ring, -1)

@@ -1,14 +1,20 @@
 """Work through a forecast a block at a time, so that memory does not grow with its size."""
 
-from collections.abc import Callable, Mapping
+import weakref
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from tempfile import TemporaryFile, gettempdir
+from threading import Lock
+from typing import IO, Any
+from uuid import uuid4
 
 import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array, Indices
+from forerun.errors import StoreError
 from forerun.progress import Progress, track
 
 BLOCK_VALUES = 2**26
@@ -44,15 +50,67 @@ def slices(length: int, most: int) -> list[slice]:
     return [slice(first, min(first + size, length)) for first in range(0, length, size)]
 
 
-def _splits(array: xr.DataArray) -> tuple[list[slice], list[slice], list[slice]]:
-    """Split the starts first, then the leads, and the places last, since files keep a field together."""
+def _splits(array: xr.DataArray, all_leads: bool = False) -> tuple[list[slice], list[slice], list[slice]]:
+    """Split the starts first. Then split the leads before the places, since files keep a field together."""
     starts, leads, members, rows = (*array.shape, 1)[:4]
     row = int(np.prod(array.shape[4:]))
     field = members * rows * row
-    places = [
-        slice(part.start * row, part.stop * row) for part in slices(rows, BLOCK_VALUES // (members * row))
-    ]
-    return slices(starts, BLOCK_VALUES // (field * leads)), slices(leads, BLOCK_VALUES // field), places
+    bands = slices(rows, BLOCK_VALUES // (members * row * (leads if all_leads else 1)))
+    return (
+        slices(starts, BLOCK_VALUES // (field * leads)),
+        slices(leads, leads if all_leads else BLOCK_VALUES // field),
+        [slice(band.start * row, band.stop * row) for band in bands],
+    )
+
+
+class _Bands:
+    """Serves all leads of a band of places, from a temporary file to which each start is decoded once.
+
+    Taking each band from the source would decode every field once for every band.
+    """
+
+    def __init__(self, array: xr.DataArray, bands: int) -> None:
+        self._array, self._bands, self._lock = array, bands, Lock()
+        self._files: dict[int, IO[bytes]] = {}
+        self._served: Counter[int] = Counter()
+        self._size = int(np.prod(array.shape[3:]))
+
+    def _seek(self, file: IO[bytes], lead: int, member: int, place: int) -> IO[bytes]:
+        file.seek(((lead * self._array.shape[2] + member) * self._size + place) * self._array.dtype.itemsize)
+        return file
+
+    def _stage(self, start: int) -> IO[bytes]:
+        file = TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        for leads, places in track(list(product(*_splits(self._array)[1:])), f"Reading {self._array.name}"):
+            values = Block(slice(start, start + 1), leads, places).read(self._array)[0]
+            for lead, member in np.ndindex(values.shape[:2]):
+                self._seek(file, leads.start + lead, member, places.start).write(
+                    values[lead, member].tobytes()
+                )
+        return file
+
+    def read(self, block: Block) -> Array:
+        start = block.starts.start
+        values = np.empty(
+            (1, *self._array.shape[1:3], block.places.stop - block.places.start), self._array.dtype
+        )
+        with self._lock:
+            try:
+                if start not in self._files:
+                    self._files[start] = self._stage(start)
+                for lead, member in np.ndindex(values.shape[1:3]):
+                    file = self._seek(self._files[start], lead, member, block.places.start)
+                    values[0, lead, member] = np.frombuffer(file.read(values[0, 0, 0].nbytes), values.dtype)
+            except OSError as error:
+                raise StoreError(
+                    f"a temporary copy of {self._array.name} could not be made in {gettempdir()}: "
+                    f"{error.strerror}. Set TMPDIR to a folder with room for one start."
+                ) from None
+            self._served[start] += 1
+            if self._served[start] % self._bands == 0:
+                self._files.pop(start).close()
+        return values
 
 
 def columns(array: xr.DataArray, places: Indices) -> Array:
@@ -67,34 +125,38 @@ def columns(array: xr.DataArray, places: Indices) -> Array:
     return values
 
 
-def changed(forecasts: xr.Dataset, changes: Mapping[str, Change], label: str) -> xr.Dataset:
+def changed(
+    forecasts: xr.Dataset, changes: Mapping[str, Change], label: str, all_leads: Collection[str] = ()
+) -> xr.Dataset:
     """Return forecasts with a function applied to each block of some variables.
 
     A variable of one block is computed now; a larger one is a Dask array, computed as it is written.
+    The blocks of the variables in ``all_leads`` hold every lead, for work that is shared among leads.
     """
     result = forecasts.copy()
     for name, array in forecasts.data_vars.items():
-        result[name] = array.copy(deep=False, data=_apply(array, changes.get(str(name)), f"{label} {name}"))
+        result[name] = array.copy(
+            deep=False, data=_apply(array, changes.get(str(name)), f"{label} {name}", name in all_leads)
+        )
         result[name].encoding = {}
     return result
 
 
-def _apply(array: xr.DataArray, change: Change | None, label: str) -> Any:
-    splits = _splits(array)
+def _apply(array: xr.DataArray, change: Change | None, label: str, all_leads: bool) -> Any:
+    splits = _splits(array, all_leads)
+    bands = _Bands(array, len(splits[2])) if all_leads and len(splits[2]) > 1 else None
     progress = Progress(label, int(np.prod([len(parts) for parts in splits])))
 
     def compute(block_id: tuple[int, ...]) -> Array:
         start, lead, _, place = (*block_id, 0)[:4]
         block = Block(splits[0][start], splits[1][lead], splits[2][place])
-        values = block.read(array)
+        values = block.read(array) if bands is None else bands.read(block)
         values = values if change is None else change(values, block)
         progress.advance()
         return values.reshape(*values.shape[:3], *((-1, *array.shape[4:]) if array.ndim > 3 else ()))
 
     if all(len(parts) == 1 for parts in splits):
         return compute((0, 0, 0, 0))
-    from uuid import uuid4
-
     import dask.array
 
     starts, leads, places = (tuple(part.stop - part.start for part in parts) for parts in splits)

@@ -193,11 +193,9 @@ def describe_update(update: LearnedUpdate, in_space: bool) -> str:
     if recipe.ensemble_weight:
         words += [f"a time radius of {recipe.time_radius:g}h"]
         words += [f"a radius of {recipe.radius / 1000:.0f}km"] if in_space else []
-        words += [f"a taper that travels at {recipe.advection:g} times the wind"] if recipe.advection else []
+    words += [f"a covariance that travels at {recipe.advection:g} times the wind"] if recipe.advection else []
     words += [f"an observation error of {np.sqrt(recipe.observation_variance):.2g} times the forecast's"]
-    last = update.gaps[update.damping > 0].max()
-    return ", ".join(words) + (
-        f", and no increment beyond {last:g}h after the newest observation"
-        if last
-        else ", and that later leads gain nothing"
-    )
+    if not update.damping[1:].any():
+        return f"{', '.join(words)}, and no increment at later leads"
+    end = update.gaps[update.damping == 0].min(initial=update.gaps[-1])
+    return f"{', '.join(words)}, and an increment that ends {end:g}h after the newest observation"

@@ -131,7 +131,7 @@ def update(
             changes[name] = _Updater(name, solved, calibrator, places, hours, matched.quantity.bounds)
             marks[name][UPDATES] = gatherer.record()
     report(tallies, forecasts, table)
-    result = changed(forecasts, changes, "Updating")
+    result = changed(forecasts, changes, "Updating", [name for name in marks if UPDATES in marks[name]])
     for name, attributes in marks.items():
         result[name].attrs.update(attributes)
     return result
