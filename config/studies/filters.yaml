@@ -24,10 +24,11 @@ experiments:
     cycle:
       {scheme: letkf, members: 7, inflation: 1.04, rotate: true, localization_radius: 14.6points, initial_error: 0.05}
   - name: 3dvar
-    cycle: {scheme: 3dvar, static: &b {kind: climatological, scale: 0.02}, initial_error: 0.05}
+    cycle: {scheme: 3dvar, static: {kind: climatological, scale: 0.02}, initial_error: 0.05}
   - name: 4dvar
     interval: 24h
-    cycle: {scheme: 4dvar, window: 4d, fit: newest, static: *b, initial_error: 0.05}
+    # The published score is that of B = 0.02 I, not of 0.02 times the climatology: see docs/filters.md.
+    cycle: {scheme: 4dvar, window: 4d, fit: newest, static: {kind: diagonal, variance: 0.02}, initial_error: 0.05}
 
 report:
   title: The standard filters

@@ -25,3 +25,14 @@ rule rerun_day:
         runtime=lambda wildcards, attempt: attempt * 120,
     shell:
         "{PYTHON:q} -m forerun.steps rerun_day results/{wildcards.study:q} {wildcards.day:q}" + LOGGED
+
+
+use rule nature_run as static_covariance with:
+    output:
+        **stored("static_covariance"),
+    priority: 1
+
+
+use rule nature_run as single_observation with:
+    output:
+        **stored("single_observation"),

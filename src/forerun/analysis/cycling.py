@@ -194,3 +194,25 @@ class System:
             expected_variance=float(expected.sum()) / count,
         )
         return observations
+
+
+def single_observation_increment(
+    system: System, restart: Restart, observer: Observer, network: Network
+) -> Array:
+    """Return the increment per unit of innovation, if the next cycle had only ``network``'s observation.
+
+    It is the difference of two analyses, so that a stochastic scheme's noise cancels.
+    """
+    cycle = restart.cycle + 1
+    background = Ensemble(
+        system.model.forecast(restart.states, [system.interval])[0], system.scheme.has_control
+    )
+    error = np.sqrt(network.errors.variance)
+
+    def analyse(innovation: Array) -> Array:
+        single = ObservationSet(network.operator(background.estimate) + innovation, network)
+        return next(
+            system.run(restart, lambda n: single if n == cycle else observer(n), cycle)
+        ).analysis.estimate
+
+    return np.asarray((analyse(error) - analyse(-error)) / (2 * error))

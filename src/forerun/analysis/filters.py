@@ -10,14 +10,17 @@ import numpy as np
 from forerun.analysis.cycling import Context, Scheme
 from forerun.analysis.kalman import kalman_increment
 from forerun.analysis.serial_kernel import serial_update
+from forerun.analysis.solvers import Solver, exact
 from forerun.analysis.transform import Transform
 from forerun.arrays import Array, Indices
 from forerun.covariance import inflation
 from forerun.covariance.ensemble import Ensemble
+from forerun.covariance.hybrid import HybridCovariance
 from forerun.covariance.localization import Localization
 from forerun.covariance.sample import SampleCovariance
+from forerun.covariance.static import StaticCovariance
 from forerun.errors import InputError
-from forerun.observing.observations import ObservationSet
+from forerun.observing.observations import Network, ObservationSet
 
 _BATCH_VALUES = 2**22
 
@@ -105,6 +108,34 @@ class Enkf(EnsembleFilter):
         covariance = SampleCovariance(prior.perturbations, prior.divisor, taper=self.localization)
         innovations = perturbed_innovations(prior, observations, context)
         return prior.states + kalman_increment(covariance, observations.network, innovations)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hybrid(EnsembleFilter):
+    """The stochastic filter with a ``HybridCovariance`` (Hamill and Snyder 2000)."""
+
+    static: StaticCovariance
+    ensemble_weight: float
+    localization: Localization | None = None
+    leave_one_out: bool = True
+    solver: Solver = exact
+
+    def background_variance(self, background: Ensemble, network: Network) -> Array:
+        own, weight = super().background_variance(background, network), self.ensemble_weight
+        return weight * own + (1 - weight) * self.static.variance(network)
+
+    def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
+        network = observations.network
+        covariance = HybridCovariance(
+            network,
+            self.static,
+            prior.perturbations,
+            self.ensemble_weight,
+            self.localization,
+            self.leave_one_out,
+        )
+        innovations = perturbed_innovations(prior, observations, context)
+        return prior.states + kalman_increment(covariance, network, innovations, solver=self.solver)
 
 
 @dataclass(frozen=True, kw_only=True)

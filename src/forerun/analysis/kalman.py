@@ -2,17 +2,24 @@
 
 import numpy as np
 
+from forerun.analysis.solvers import Solver, exact
 from forerun.arrays import Array
 from forerun.covariance.base import Covariance
+from forerun.covariance.hybrid import HybridCovariance
 from forerun.errors import InputError
 from forerun.observing.observations import Network
 
 
-def kalman_increment(covariance: Covariance, network: Network, innovation: Array) -> Array:
+def kalman_increment(
+    covariance: Covariance | HybridCovariance, network: Network, innovation: Array, *, solver: Solver = exact
+) -> Array:
     """Return P Hᵀ (H P Hᵀ + R)⁻¹ d for ``(..., observation)`` innovations d.
 
-    With a covariance across two times, this is the preemptive increment (Etherton 2007, eq. 10).
+    With a covariance across two times, this is the preemptive increment (Etherton 2007, eq. 10). A hybrid
+    covariance differs by member: it takes ``(member, observation)`` innovations, and the ``solver``.
     """
+    if isinstance(covariance, HybridCovariance):
+        return covariance.spread(network, solver(covariance, innovation))
     return covariance.spread(network, kalman_weights(covariance, network, innovation))
 
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from forerun.analysis.cycling import Context, Scheme
 from forerun.analysis.kalman import kalman_increment
+from forerun.analysis.solvers import Solver, exact
 from forerun.analysis.variational import Cost, Minimizer, require_adjoint
 from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
+from forerun.covariance.hybrid import HybridCovariance
 from forerun.covariance.static import StaticCovariance
 from forerun.errors import InputError
 from forerun.observing.observations import Network, ObservationSet
@@ -33,11 +35,16 @@ class StaticScheme(Scheme):
 class ThreeDVar(StaticScheme):
     """With a linear operator, 3D-Var's minimum is the Kalman update with B."""
 
+    solver: Solver = exact
+
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
         if not len(observations):
             return background.states
         innovation = observations.innovation(background.states)
-        return background.states + kalman_increment(self.static, observations.network, innovation)
+        covariance = HybridCovariance(observations.network, self.static, background.perturbations)
+        return background.states + kalman_increment(
+            covariance, observations.network, innovation, solver=self.solver
+        )
 
 
 @dataclass(frozen=True)

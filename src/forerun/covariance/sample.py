@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from forerun.arrays import Array
-from forerun.covariance.localization import Taper
+from forerun.covariance.localization import Localization, Taper
 from forerun.observing.observations import Network
+
+# Beyond this many values, an (observation, target) matrix is not formed where it can be avoided.
+_LARGE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,4 +38,20 @@ class SampleCovariance:
         target = self.perturbations if self.target is None else self.target
         if self.taper is None:
             return (weights @ seen.T) @ target
+        if isinstance(self.taper, Localization) and len(network) * target.shape[1] > _LARGE:
+            rows = [
+                spread_tapered(self.taper, network, seen * row, target)
+                for row in weights.reshape(-1, len(network))
+            ]
+            return np.reshape(rows, (*weights.shape[:-1], -1))
         return weights @ (self.taper.to_target(network) * (seen.T @ target))
+
+
+def spread_tapered(taper: Localization, network: Network, weighted: Array, target: Array) -> Array:
+    """Return Σₖⱼ ρ(j, ·) ``weighted[k, j]`` ``target[k]``, by way of the stations and the distinct places."""
+    factors = taper.factors(network)
+    by_station = np.zeros((len(factors.values), len(weighted)))
+    np.add.at(by_station, factors.stations, weighted.T)
+    return np.asarray(
+        np.einsum("ki,ki->i", (by_station.T @ factors.values).take(factors.places, axis=1), target)
+    )

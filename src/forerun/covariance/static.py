@@ -1,8 +1,10 @@
 """Covariances that do not change with the flow."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -12,7 +14,9 @@ from forerun.models.base import Space
 from forerun.observing.observations import Network
 
 MAXIMUM_DENSE_SIZE = 10_000
-_BATCH = 128
+_BATCH = 16
+
+Value = TypeVar("Value")
 
 
 class StaticCovariance(ABC):
@@ -35,26 +39,56 @@ class StaticCovariance(ABC):
         """Return B x."""
         return self.root(self.root_adjoint(states))
 
+    @cached_property
+    def _remembered(self) -> dict[str, tuple[object, Any]]:
+        return {}
+
+    def remember(self, name: str, key: object, compute: Callable[[], Value]) -> Value:
+        """Return a value that is kept under a name until its key changes. Some are too large to keep two."""
+        if name not in self._remembered or self._remembered[name][0] != key:
+            self._remembered.pop(name, None)
+            self._remembered[name] = key, compute()
+        return cast(Value, self._remembered[name][1])
+
     def observed(self, network: Network) -> Array:
-        return _observed(self, network)
+        if network.origin is not None:
+            whole, keep = network.origin
+            return self.observed(whole)[np.ix_(keep, keep)]
+        return self.remember("observed", network, lambda: self._observe(network))
+
+    def _observe(self, network: Network) -> Array:
+        count = len(network)
+        product = np.empty((count, count))
+        for first, units in _unit_vectors(count):
+            product[first : first + len(units)] = network.operator(self.spread(network, units))
+        product.flags.writeable = False
+        return product
 
     def variance(self, network: Network) -> Array:
-        """Return the diagonal of H B Hᵀ."""
-        return np.diagonal(self.observed(network))
+        """Return the diagonal of H B Hᵀ. The rest is not formed."""
+        if network.origin is not None:
+            return self.variance(network.origin[0])[network.origin[1]]
+
+        def compute() -> Array:
+            roots = (
+                self.root_adjoint(network.operator.adjoint(each)) for _, each in _unit_vectors(len(network))
+            )
+            return np.concatenate([np.empty(0), *((root**2).sum(axis=1) for root in roots)])
+
+        return self.remember("variance", network, compute)
 
     def spread(self, network: Network, weights: Array) -> Array:
         return self.multiply(network.operator.adjoint(weights))
 
 
-@lru_cache(maxsize=2)
-def _observed(covariance: StaticCovariance, network: Network) -> Array:
-    count = len(network)
-    product = np.empty((count, count))
-    for first in range(0, count, _BATCH):
-        units = np.eye(min(_BATCH, count - first), count, first)
-        product[first : first + _BATCH] = network.operator(covariance.spread(network, units))
-    product.flags.writeable = False
-    return product
+def _unit_vectors(count: int) -> Iterator[tuple[int, Array]]:
+    return ((first, np.eye(min(_BATCH, count - first), count, first)) for first in range(0, count, _BATCH))
+
+
+def symmetric_root(matrices: Array) -> Array:
+    """Return the square roots of ``(..., n, n)`` covariance matrices."""
+    values, vectors = np.linalg.eigh(matrices)
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +99,7 @@ class MatrixCovariance(StaticCovariance):
 
     @cached_property
     def _root(self) -> Array:
-        values, vectors = np.linalg.eigh(self.matrix)
-        return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+        return symmetric_root(self.matrix)
 
     @property
     def control_size(self) -> int:
@@ -82,13 +115,33 @@ class MatrixCovariance(StaticCovariance):
         return states @ self.matrix
 
     def spread(self, network: Network, weights: Array) -> Array:
-        return weights @ _rows(self, network)
+        return weights @ self._rows(network)
+
+    def variance(self, network: Network) -> Array:
+        return np.diagonal(self.observed(network))
+
+    def _rows(self, network: Network) -> Array:
+        """Return H B."""
+        if network.origin is not None:
+            return self._rows(network.origin[0])[network.origin[1]]
+        return self.remember("rows", network, lambda: np.ascontiguousarray(network.operator(self.matrix).T))
 
 
-@lru_cache(maxsize=4)
-def _rows(covariance: MatrixCovariance, network: Network) -> Array:
-    """Return H B."""
-    return np.ascontiguousarray(network.operator(covariance.matrix).T)
+@dataclass(frozen=True, eq=False)
+class DiagonalCovariance(StaticCovariance):
+    """Uncorrelated errors with ``(size,)`` standard deviations."""
+
+    deviations: Array
+
+    @property
+    def control_size(self) -> int:
+        return len(self.deviations)
+
+    def root(self, controls: Array) -> Array:
+        return controls * self.deviations
+
+    def root_adjoint(self, states: Array) -> Array:
+        return states * self.deviations
 
 
 def check_dense(size: int) -> None:

@@ -18,11 +18,13 @@ class Network:
         operator: H.
         errors: R.
         points: ``(observation, dimensions)`` places in the state's geometry, if it has one.
+        origin: The network that this is a part of, and which part, so that what is known of it can serve.
     """
 
     operator: Operator
     errors: ErrorModel
     points: Array | None = None
+    origin: "tuple[Network, Mask] | None" = None
 
     def __len__(self) -> int:
         return len(self.errors.variance)
@@ -32,7 +34,7 @@ class Network:
         if keep.all():
             return self
         points = None if self.points is None else self.points[keep]
-        return Network(self.operator.select(keep), self.errors.select(keep), points)
+        return Network(self.operator.select(keep), self.errors.select(keep), points, (self, keep))
 
     def draw_errors(self, generator: np.random.Generator, *shape: int) -> Array:
         """Return ``(*shape, observation)`` draws from N(0, R)."""

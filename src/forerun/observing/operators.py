@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
+from forerun.models.base import Field
 
 
 class Operator(Protocol):
@@ -56,3 +57,20 @@ class Interpolation:
 
     def select(self, keep: Mask) -> "Interpolation":
         return Interpolation(self.indices[keep], self.weights[keep], self.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """Observations of a field that is derived from the state."""
+
+    field: Field
+    interpolation: Interpolation
+
+    def __call__(self, states: Array) -> Array:
+        return self.interpolation(self.field.apply(states))
+
+    def adjoint(self, values: Array) -> Array:
+        return self.field.adjoint(self.interpolation.adjoint(values))
+
+    def select(self, keep: Mask) -> "Derived":
+        return Derived(self.field, self.interpolation.select(keep))

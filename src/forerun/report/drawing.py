@@ -21,20 +21,21 @@ def grid_of_panels(count: int, columns: int, height: float, **options: Any) -> t
     return canvas, list(axes.ravel()[:count])
 
 
-def draw_field(axes: Any, space: Space, state: Array, title: str, limit: float | None = None) -> Any:
-    """Draw a state as a map of its middle level, and return what a colour bar needs; or as a line."""
-    field = np.reshape(state, space.shape)
+def draw_field(
+    axes: Any, space: Space, state: Array, title: str, limit: float | None = None, *, signed: bool = True
+) -> Any:
+    """Draw a state's middle level as a map, and return what a colour bar needs; or draw it as a line."""
     axes.set_title(title)
-    limit = limit or float(np.abs(field).max()) or 1.0
-    if field.ndim == 1:
-        axes.plot(next(iter(space.axes.values())), field, marker=".")
+    limit = limit or float(np.abs(state).max()) or 1.0
+    if len(space.shape) == 1:
+        axes.plot(next(iter(space.axes.values())), np.ravel(state), marker=".")
         axes.set_ylim(-1.1 * limit, 1.1 * limit)
         return None
-    while field.ndim > 2:
-        field = field[len(field) // 2]
+    levels = np.reshape(state, (-1, *space.shape[-2:]))
     *_, y, x = (axis / map_unit(space) for axis in space.axes.values())
     axes.set_aspect("equal")
-    return axes.pcolormesh(x, y, field, cmap="RdBu_r", vmin=-limit, vmax=limit, shading="nearest")
+    colours = {"cmap": "RdBu_r", "vmin": -limit} if signed else {"cmap": "YlOrRd", "vmin": 0}
+    return axes.pcolormesh(x, y, levels[len(levels) // 2], vmax=limit, shading="nearest", **colours)
 
 
 def map_unit(space: Space) -> float:
@@ -52,14 +53,15 @@ def draw_fields(space: Space, states: Mapping[str, Array], axes: list[Any], labe
         axes[0].figure.colorbar(images[0], ax=axes, label=label, shrink=0.85)
 
 
-def rank_histograms(ranks: Mapping[str, Array], columns: int = 4) -> Canvas:
+def rank_histograms(ranks: Mapping[str, Array], height: float = 2.2) -> Canvas:
     """Draw counts by rank, as multiples of a flat histogram."""
-    canvas, axes = grid_of_panels(len(ranks), columns, 2.2, sharey=True)
+    canvas, axes = grid_of_panels(len(ranks), 4, height, sharey=True)
     for each, (title, counts) in zip(axes, ranks.items(), strict=True):
         each.stairs(counts / counts.mean(), np.arange(len(counts) + 1) + 0.5, fill=True)
         each.axhline(1, color="black", linewidth=0.8, linestyle="--")
-        each.set(title=title, xlabel="rank")
-    axes[0].set_ylabel("relative frequency")
+        each.set_title(title)
+    canvas.supxlabel("rank", fontsize=9)
+    canvas.supylabel("relative frequency", fontsize=9)
     return canvas
 
 

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 from forerun.report import tables
 from forerun.report.diagnostics import diagnostics_parts
+from forerun.report.ensembles import increments, quantity_parts
 from forerun.report.errors import errors_through_time, ranks
 from forerun.report.mos import mos_parts
 from forerun.report.page import Finding, Part, number
 from forerun.report.tuning import tuning_plots
 from forerun.report.update import update_parts
 from forerun.report.view import View, rows
+from forerun.report.weights import weight_parts
 from forerun.study.simulated import SimulatedStudy
 
 # Figures of single experiments are drawn for so many.
@@ -30,13 +32,18 @@ def _sections(view: View, study: SimulatedStudy) -> Iterator[Part]:
     day = study.report.day or (study.days + 1) // 2
     yield from tables.published(view, study.report)
     yield from tables.scores(view, folded=bool(study.report.published))
-    for experiment in study.experiments[:DETAILED]:
+    compared = list(weight_parts(view, study.experiments))
+    yield from compared
+    yield from quantity_parts(view, study.experiments)
+    yield from increments(view, study.experiments)
+    for experiment in study.experiments[: 0 if compared else DETAILED]:
         yield from mos_parts(view, experiment)
         if not experiment.mos:
             yield from errors_through_time(view, experiment)
         yield from update_parts(view, experiment, day)
         yield from ranks(view, experiment)
-    yield from tuning_plots(view, study)
+    if not compared:
+        yield from tuning_plots(view, study)
     yield from diagnostics_parts(view, study.experiments)
 
 

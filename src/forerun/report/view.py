@@ -39,12 +39,20 @@ class View:
     def cases(self) -> dict[Subject, xr.Dataset]:
         return self.results.cases()
 
-    def cases_of(self, experiment: str) -> dict[str, xr.Dataset]:
-        """Return the statistics of an experiment's first seed by method, for a study with one variable."""
+    def value(self, experiment: str, method: str, metric: str, lead_hours: float) -> float:
+        """Return a score of the first variable that has it, or NaN."""
+        found = rows(self.scores, experiment=experiment, method=method, metric=metric, lead_hours=lead_hours)
+        return float(found["value"].iloc[0]) if len(found) else float("nan")
+
+    def cases_of(self, experiment: str, variable: str | None = None) -> dict[str, xr.Dataset]:
+        """Return the statistics of an experiment's first seed by method, by default of its first variable."""
+        variable = variable or next(
+            (each.variable for each in self.cases if each.experiment == experiment), None
+        )
         return {
             subject.method: statistics.isel(seed=0, missing_dims="ignore")
             for subject, statistics in self.cases.items()
-            if subject.experiment == experiment
+            if (subject.experiment, subject.variable) == (experiment, variable)
         }
 
 

@@ -16,9 +16,10 @@ def run(request: Request) -> Product:
     model, cycle = task.model.build(), request.read("cycle")
     space, starts = model.space, request.days.times(task.every)
     members = cycle.on(request.days.first)["member"].to_numpy()
+    members = members[members <= (task.members or len(members))]
     forecasts = np.empty((len(starts), len(task.leads), len(members), space.size), np.float32)
     for index, states in enumerate(cycle.states("analysis_members", starts, space)):
         with happening(f"in the forecast from day {day_of(starts[index])}"):
-            forecasts[index] = model.forecast(states, task.leads)
+            forecasts[index] = model.forecast(states[: len(members)], task.leads)
     coordinates = {"init": to_times(starts), "lead": to_leads(task.leads), "member": members}
     return Product(xr.Dataset({space.variable: labelled(space, forecasts, coordinates, "forecast")}))

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from forerun.io.layout import to_times
+from forerun.observing.operators import Derived
 from forerun.steps.request import Product, Request
 from forerun.streams import stream
 from forerun.study.tasks import ObservationTask
@@ -20,7 +21,8 @@ def run(request: Request) -> Product:
         network.observe(truth, stream(task.seed, "observations", time // task.interval)).values
         for time, truth in zip(times, truths, strict=True)
     ]
-    units = {"units": space.attributes["units"]}
+    observed = network.operator.field.space if isinstance(network.operator, Derived) else space
+    units = {key: observed.attributes[key] for key in ("units", "long_name") if key in observed.attributes}
     dataset = xr.Dataset(
         {
             "value": (("time", "observation"), np.reshape(values, (len(times), len(network))), units),
@@ -32,4 +34,8 @@ def run(request: Request) -> Product:
         unit = {"units": "m" if space.geometry.unit == "m" else "1"}
         for name, places in zip("xyz", network.points.T, strict=False):
             dataset.coords[name] = ("observation", places, unit)
+    if isinstance(network.operator, Derived):
+        positions = np.unravel_index(network.operator.interpolation.indices[:, 0], observed.shape)
+        for name, position in list(zip(observed.axes, positions, strict=True))[:-2]:
+            dataset.coords[name] = ("observation", observed.axes[name][position])
     return Product(dataset)

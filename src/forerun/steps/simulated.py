@@ -37,7 +37,7 @@ def learned(request: Request, space: Space, interval: int | None = None) -> Lear
     """Return the estimates among a job's inputs."""
     samples = {
         role: request.read(role).open()[space.variable].to_numpy().reshape(-1, space.size)
-        for role in ("climatology",)
+        for role in ("climatology", "static_covariance")
         if request.has(role)
     }
     return Learned(samples, model_error(request, space, interval) if interval else None)

@@ -1,6 +1,7 @@
 """The tables of a study: scores, paired differences and timings."""
 
 from collections.abc import Collection, Iterator
+from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
@@ -41,7 +42,7 @@ def _pairs(settings: ComparisonSettings, subjects: Collection[Subject]) -> Itera
             reference != subject
             and reference in subjects
             and subject.method in (settings.methods or [subject.method])
-            and subject.experiment in (settings.experiments or [subject.experiment])
+            and any(fnmatchcase(subject.experiment, pattern) for pattern in settings.experiments or "*")
         ):
             yield subject, reference
 

@@ -7,92 +7,111 @@ from functools import reduce
 import numpy as np
 import xarray as xr
 
+from forerun.arrays import Array, Indices
 from forerun.io.archive import Archive
 from forerun.io.blocks import Days, Series
-from forerun.io.layout import labelled, to_leads, to_seconds, to_times
-from forerun.models.base import Model
+from forerun.io.layout import to_leads, to_seconds, to_times
 from forerun.steps.request import Product, Request
 from forerun.study.tasks import Method, VerifyTask
 from forerun.units import DAY, day_of
-from forerun.verification.cases import case_statistics
 
-Cases = Iterator[tuple[str, xr.Dataset]]
+_BATCH_VALUES = 2**23
 
 
 def run(request: Request) -> Product:
     """Score every case after the burn-in. Starts and leads count from the newest observation."""
     task = request.task(VerifyTask)
-    model, truth, cycle = task.model.build(), request.read("truth"), request.read("cycle")
-    archives = {method.source: request.read(method.source) for method in task.methods.values()}
+    space, scorer = task.model.build().space, task.verification.scorer(task.model.build())
+    archives = {role: request.read(role) for role in request.job.inputs}
+    cycle, burn_in = archives["cycle"], task.verification.burn_in
     assert isinstance(cycle.source, Series)
-    parts: dict[str, dict[int, list[xr.Dataset]]] = defaultdict(lambda: defaultdict(list))
+    parts: dict[tuple[str, str], dict[int, list[xr.Dataset]]] = defaultdict(lambda: defaultdict(list))
     for days in cycle.source.blocks():
-        found = (
-            list(_analyses(task, model, truth, cycle.on(days.first))) if "ensemble_mean" in task.order else []
-        )
-        forecasts = {
-            name: _read(archives[m.source], m, days, task.burn_in) for name, m in task.methods.items()
+        found = {
+            name: _read(archives[each.source], each, days, burn_in) for name, each in task.methods.items()
         }
-        for name, statistics in (*found, *_forecasts(model, truth, forecasts)):
-            parts[name][int(to_seconds(statistics["lead"])[0])].append(statistics)
+        for name, lead, starts, states in _cases(task, found):
+            truth = archives["truth"].states(space.variable, starts + lead, space)
+            for variable, statistics in scorer(
+                states, truth, {"init": to_times(starts), "lead": to_leads([lead])}
+            ):
+                if name == "ensemble_mean":
+                    statistics = _with_spread(statistics, cycle, variable == space.variable)
+                parts[name, variable][lead].append(statistics)
     groups = {}
-    for name in sorted(parts, key=task.order.index):
-        by_lead = parts[name]
+    for name, variable in sorted(parts, key=lambda key: task.order.index(key[0])):
+        by_lead = parts[name, variable]
         joined = xr.concat(
             [xr.concat(by_lead[lead], "init") for lead in sorted(by_lead)], "lead", join="outer"
         )
-        groups[f"{name}/{model.space.variable}"] = joined.fillna({"places": 0, "n": 0})
+        groups[f"{name}/{variable}"] = joined.fillna({"places": 0, "n": 0})
     return Product(xr.Dataset(attrs={"groups": list(groups)}), groups)
 
 
-def _truth(model: Model, truth: Archive, starts: xr.DataArray, lead: int) -> xr.DataArray:
-    space = model.space
-    states = truth.states(space.variable, to_seconds(starts) + lead, space)
-    return labelled(space, states, {"init": starts.to_numpy(), "lead": to_leads([lead])}, "truth")
+def _with_spread(statistics: xr.Dataset, cycle: Archive, of_state: bool) -> xr.Dataset:
+    """The analysis is stored as a mean and a spread at every cycle, so it has a variance but no CRPS."""
+    statistics = statistics.drop_vars("crps")
+    if of_state and "analysis_spread" in cycle.open():
+        spread = cycle.at("analysis_spread", to_seconds(statistics["init"]))
+        statistics["variance"] = (("init", "lead"), (spread.reshape(len(spread), 1, -1) ** 2).mean(axis=-1))
+    return statistics
 
 
-def _analyses(task: VerifyTask, model: Model, truth: Archive, block: xr.Dataset) -> Cases:
-    names = [name for name in ("analysis", "analysis_spread") if name in block]
-    block = block[names].isel(time=to_seconds(block["time"]) > task.burn_in).rename(time="init")
-    if block.sizes["init"]:
-        analysis = block["analysis"].expand_dims(lead=to_leads([0]), member=1)
-        name = "ensemble_mean"
-        statistics = case_statistics({name: analysis}, _truth(model, truth, block["init"], 0))[name]
-        statistics = statistics.drop_vars("crps")
-        if "analysis_spread" in block:
-            spread = (
-                block["analysis_spread"].to_numpy().astype(np.float64).reshape(block.sizes["init"], 1, -1)
-            )
-            statistics["variance"] = (("init", "lead"), (spread**2).mean(axis=-1))
-        yield name, statistics
-
-
-def _read(archive: Archive, method: Method, days: Days, burn_in: int) -> xr.DataArray:
-    """Return the forecasts whose newest observation falls on some days, relabelled to count from it."""
+def _read(archive: Archive, method: Method, days: Days, burn_in: int) -> list[xr.DataArray]:
+    """Return, lazily, the forecasts whose newest observation falls on some days, labelled by its time."""
     assert isinstance(archive.source, Series)
     # An update is stored under the day of its observations, a plain forecast under that of its start.
     earlier = 0 if method.source == "preemptive_update" else day_of(method.delay)
     parts = []
     for block in archive.source.covering(days.first - earlier, days.last).blocks():
         stored = archive.on(block.first)[method.variable]
-        newest, leads = to_seconds(stored["init"]) + method.delay, to_seconds(stored["lead"]) - method.delay
-        stored = stored.assign_coords(init=to_times(newest), lead=to_leads(leads))
-        inside = (newest > max(burn_in, (days.first - 1) * DAY)) & (newest <= days.last * DAY)
-        parts.append(stored.isel(init=inside, lead=leads >= 0).load())
-    forecasts = xr.concat(parts, "init")
-    has_control = int(forecasts["member"][0]) == 0
-    if method.whole:
-        return forecasts.isel(member=slice(int(has_control and forecasts.sizes["member"] > 1), None))
-    if has_control:
-        return forecasts.isel(member=[0])
-    return forecasts.astype(np.float64).mean("member", keepdims=True, skipna=False)
+        stored = stored.rename({stored.dims[0]: "init"}) if stored.dims[0] != "init" else stored
+        newest = to_seconds(stored["init"]) + method.delay
+        inside = np.flatnonzero((newest > max(burn_in, (days.first - 1) * DAY)) & (newest <= days.last * DAY))
+        if len(inside):
+            parts.append(stored.assign_coords(init=to_times(newest))[inside[0] : inside[-1] + 1])
+    return parts
 
 
-def _forecasts(model: Model, truth: Archive, forecasts: Mapping[str, xr.DataArray]) -> Cases:
-    """Score, at each lead, the starts that all methods with that lead share."""
-    for lead in sorted({int(lead) for each in forecasts.values() for lead in to_seconds(each["lead"])}):
-        having = {name: each for name, each in forecasts.items() if lead in to_seconds(each["lead"])}
-        starts = reduce(np.intersect1d, (each["init"].to_numpy() for each in having.values()))
-        if len(starts):
-            chosen = {name: each.sel(init=starts, lead=to_leads([lead])) for name, each in having.items()}
-            yield from case_statistics(chosen, _truth(model, truth, xr.DataArray(starts), lead)).items()
+def _cases(
+    task: VerifyTask, found: Mapping[str, list[xr.DataArray]]
+) -> Iterator[tuple[str, int, Indices, Array]]:
+    """Yield method, lead, starts and ``(init, member, size)`` states, in batches.
+
+    Forecasts are scored on the starts that all methods with the same lead share. The cycle's own analyses
+    are compared with none of them, and keep every time that is stored.
+    """
+    starts = {
+        name: np.concatenate([[], *(to_seconds(p["init"]) for p in parts)]) for name, parts in found.items()
+    }
+    forecasts = {name: each.leads for name, each in task.methods.items() if each.source != "cycle"}
+    for name, method in task.methods.items():
+        shared = {
+            lead: reduce(
+                np.intersect1d, (starts[other] for other, leads in forecasts.items() if lead in leads)
+            )
+            if name in forecasts
+            else starts[name]
+            for lead in method.leads
+        }
+        for part in found[name]:
+            size = max(1, _BATCH_VALUES * len(part) // part.size)
+            for first in range(0, len(part), size):
+                batch = part[first : first + size].compute()
+                times = to_seconds(batch["init"])
+                for lead in method.leads:
+                    chosen = np.isin(times, shared[lead])
+                    at_lead = (
+                        batch.sel(lead=to_leads([lead + method.delay])[0]) if name in forecasts else batch
+                    )
+                    if chosen.any():
+                        yield name, lead, times[chosen], _members(at_lead[chosen], method.whole)
+
+
+def _members(stored: xr.DataArray, whole: bool) -> Array:
+    """Return the members without the control or, as one member, the control or else the mean."""
+    states = stored.to_numpy().reshape(len(stored), stored.sizes.get("member", 1), -1)
+    has_control = states.shape[1] > 1 and stored["member"][0] == 0
+    if whole:
+        return states[:, int(has_control) :]
+    return states[:, :1] if has_control else np.asarray(states.mean(axis=1, dtype=np.float64, keepdims=True))

@@ -1,8 +1,8 @@
 """What all settings share: strict types, units, and errors that say what would work."""
 
 import re
-from collections.abc import Mapping
-from typing import Annotated, Any
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -21,6 +21,7 @@ from forerun.errors import InputError, suggest
 from forerun.units import Length, format_duration, parse_duration, parse_length
 
 NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}"
+Kind = TypeVar("Kind", bound="Settings")
 
 
 class Settings(BaseModel):
@@ -44,12 +45,19 @@ class Settings(BaseModel):
                 raise PydanticCustomError("key", "unknown key. {advice}", {"key": key, "advice": advice})
         return data
 
+    def _sections(self) -> Iterator["Settings"]:
+        for _, value in self:
+            values = value.values() if isinstance(value, dict) else [value]
+            yield from (each for each in values if isinstance(each, Settings))
+
+    def within(self, kind: type[Kind]) -> Iterator[Kind]:
+        """Yield the sections of a kind, at any depth."""
+        for section in self._sections():
+            yield from [section] if isinstance(section, kind) else section.within(kind)
+
     def needs(self) -> set[str]:
         """Return the steps whose estimates these settings, or any within them, call for."""
-        values = (
-            each for _, value in self for each in (value.values() if isinstance(value, dict) else [value])
-        )
-        return {step for value in values if isinstance(value, Settings) for step in value.needs()}
+        return {step for section in self._sections() for step in section.needs()}
 
 
 def fault(key: str, message: str) -> PydanticCustomError:

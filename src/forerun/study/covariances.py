@@ -13,7 +13,8 @@ from forerun.arrays import Array
 from forerun.covariance.base import Covariance
 from forerun.covariance.localization import Localization
 from forerun.covariance.rescaling import RescaledCovariance
-from forerun.covariance.static import StaticCovariance, climatological, isotropic
+from forerun.covariance.spectral import spectral
+from forerun.covariance.static import DiagonalCovariance, StaticCovariance, climatological, isotropic
 from forerun.errors import InputError
 from forerun.models.base import Model, Space
 from forerun.study.base import Count, Distance, Positive, Settings, Share, fault
@@ -89,7 +90,40 @@ class ClimatologicalSettings(Settings):
         return climatological(learned.climate, scale=self.scale, error=self.error)
 
 
-StaticSettings = Annotated[IsotropicSettings | ClimatologicalSettings, Field(discriminator="kind")]
+class DiagonalSettings(Settings):
+    """Uncorrelated errors of one size."""
+
+    kind: Literal["diagonal"]
+    variance: Positive
+    """In the variable's units squared."""
+
+    def build(self, model: Model, learned: Learned) -> StaticCovariance:
+        return DiagonalCovariance(np.full(model.space.size, np.sqrt(self.variance)))
+
+
+class SpectralSettings(Settings):
+    """Diagonal in horizontal wavenumber, estimated from the errors of 3D-Var on the training days."""
+
+    kind: Literal["spectral"]
+    scale: Positive = 1.0
+    """A factor on the estimate."""
+    vertical: Literal["shared", "by_wavenumber"] = "shared"
+    """One vertical correlation for all wavenumbers, or one for each."""
+    passes: Annotated[int, Field(ge=1, le=20)] = 3
+    """How often 3D-Var is cycled, each time with the last pass's estimate."""
+
+    def needs(self) -> set[str]:
+        return {"static_covariance"}
+
+    def build(self, model: Model, learned: Learned) -> StaticCovariance:
+        errors, own = learned.samples["static_covariance"], self.vertical == "by_wavenumber"
+        return spectral(model.space, errors, scale=self.scale, by_wavenumber=own)
+
+
+StaticSettings = Annotated[
+    DiagonalSettings | IsotropicSettings | ClimatologicalSettings | SpectralSettings,
+    Field(discriminator="kind"),
+]
 
 
 class RescalingSettings(Settings):

@@ -10,16 +10,22 @@ from pydantic import Field, model_validator
 from forerun.errors import InputError, suggest
 from forerun.models.base import Model
 from forerun.study.base import Duration, Interval, Name, Seconds, Seed, Settings, default, fault
-from forerun.study.covariances import Learned, RescalingSettings, localization
+from forerun.study.covariances import Learned, RescalingSettings, SpectralSettings, localization
 from forerun.study.models import ModelSettings
 from forerun.study.mos import MosSettings
 from forerun.study.observing import ObservingSettings
-from forerun.study.products import AnalysisSettings, ForecastSettings, UpdateSettings, VerificationSettings
+from forerun.study.products import (
+    AnalysisSettings,
+    ForecastSettings,
+    SingleObservationSettings,
+    UpdateSettings,
+    VerificationSettings,
+)
 from forerun.study.schemes import CycleSettings
 from forerun.units import format_duration
 
 # Methods that need no section of their own, and the names of the stores' axes.
-RESERVED = ("ensemble_mean", "raw", "ensemble", "no_update", "no_update_ensemble")
+RESERVED = ("ensemble_mean", "analysis_ensemble", "raw", "ensemble", "no_update", "no_update_ensemble")
 AXES = ("init", "lead", "member", "time", "level", "x", "y")
 
 
@@ -74,6 +80,8 @@ class Experiment(Settings):
     """Preemptive updates."""
     mos: MosSettings | None = None
     """MOS and forecast 4D-Var."""
+    single_observation: SingleObservationSettings | None = None
+    """A single-observation increment."""
     verification: VerificationSettings = VerificationSettings()
     """What is scored."""
 
@@ -114,6 +122,8 @@ class Experiment(Settings):
     def methods(self) -> list[str]:
         """Return the methods that can be scored."""
         names = ["ensemble_mean"]
+        if self.cycle.keep_members and self.cycle.members > 1:
+            names.append("analysis_ensemble")
         if self.forecast:
             names += ["raw", "ensemble"][: self.cycle.members]
         if self.update:
@@ -163,6 +173,10 @@ class Experiment(Settings):
         for key in ("analysis", "update"):
             if getattr(self, key) and self.cycle.members == 1:
                 raise fault(key, f"it needs an ensemble, and the scheme {self.cycle.scheme} cycles one state")
+        if self.forecast and (self.forecast.members or 0) > self.cycle.members:
+            raise fault("forecast.members", f"the cycle has only {self.cycle.members}")
+        if len({(each.vertical, each.passes) for each in self.within(SpectralSettings)}) > 1:
+            raise fault("cycle.static", "an experiment's spectral covariances may differ only in their scale")
         if self.model.needs():
             raise fault("model.forcing", "only the forecast_model's forcing can be estimated")
         if self.forecast_model.needs() and self.model.kind != "lorenz96_two_scale":
@@ -205,6 +219,15 @@ class Experiment(Settings):
         learned = Learned.stand_in(model.space)
         with _blame("observing"):
             self.observing.build(truth)
+            self.observing.build(model)
+        with _blame("verification"):
+            if model.space.variable in self.verification.scorer(model).quantities:
+                raise InputError(
+                    f"the name '{model.space.variable}' is the state's: give the quantity another"
+                )
+        if self.single_observation:
+            with _blame("single_observation"):
+                self.single_observation.network(model)
         for key, settings in (("cycle", self.cycle), *self.covariances()):
             for radius in ("localization_radius", "target_radius"):
                 with _blame(f"{key}.{radius}"):

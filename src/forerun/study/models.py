@@ -12,6 +12,7 @@ from forerun.io.model_file import file_digest, load_model
 from forerun.models.barotropic import Barotropic
 from forerun.models.base import Model
 from forerun.models.lorenz96 import Lorenz96, TwoScaleLorenz96
+from forerun.models.qg import QGChannel
 from forerun.streams import stream
 from forerun.study.base import Interval, Metres, Positive, Settings, default, fault
 from forerun.units import Length
@@ -106,6 +107,45 @@ class TwoScaleSettings(ModelBase):
         return TwoScaleLorenz96(**self._values())
 
 
+class ChannelSettings(ModelBase):
+    """The quasigeostrophic channel: 8 levels of potential vorticity, and θ on both lids."""
+
+    kind: Literal["qg_channel"]
+    columns: Annotated[int, Field(ge=4, le=2048)] = 128
+    """Distinct points in x. Powers of two are fastest."""
+    rows: Annotated[int, Field(ge=4, le=1025)] = 65
+    """Points in y, with both walls."""
+    time_step: Interval | None = None
+    """By default a safe one for the resolution: 1 h on the default grid, 2 h on half of it."""
+    length: Metres = default("16000km")
+    """The period in x."""
+    width: Metres = default("8000km")
+    """The distance between the walls."""
+    depth: Metres = default("9km")
+    """The distance between the lids."""
+    coriolis: Positive = 1e-4
+    """f, in s⁻¹."""
+    beta: float = 1.6e-11
+    """Its gradient, in m⁻¹ s⁻¹."""
+    buoyancy_frequency: Positive = 1.13e-2
+    """N, in s⁻¹."""
+    diffusion: Annotated[float, Field(ge=0)] | None = None
+    """The coefficient of ∇⁴, in m⁴/s. By default it follows the resolution."""
+    relaxation_time: Interval | None = default("20d")
+    """The e-folding time of departures from the reference jet."""
+    eddy_viscosity: Annotated[float, Field(ge=0)] = 5.0
+    """K of the Ekman layer, in m²/s."""
+    jet_speed: float = 60.0
+    """The reference jet's peak, in m/s."""
+    simplified_adjoint: bool = False
+    """Leave the relaxation out of the tangent and the adjoint."""
+    precision: Literal["double", "single"] = "double"
+    """Of a forecast's arithmetic."""
+
+    def _build(self) -> Model:
+        return QGChannel(**self._values())
+
+
 class PythonModelSettings(ModelBase):
     """A model of your own, in one Python file."""
 
@@ -136,6 +176,6 @@ class PythonModelSettings(ModelBase):
 
 
 ModelSettings = Annotated[
-    PythonModelSettings | BarotropicSettings | Lorenz96Settings | TwoScaleSettings,
+    PythonModelSettings | ChannelSettings | BarotropicSettings | Lorenz96Settings | TwoScaleSettings,
     Field(discriminator="kind"),
 ]

@@ -6,7 +6,12 @@ from pydantic import Field, model_validator
 
 from forerun.errors import suggest
 from forerun.study.base import Interval, Name, Settings, default, fault
-from forerun.study.covariances import ClimatologicalSettings, IsotropicSettings
+from forerun.study.covariances import (
+    ClimatologicalSettings,
+    DiagonalSettings,
+    IsotropicSettings,
+    SpectralSettings,
+)
 from forerun.study.schemes import MinimizerSettings
 
 
@@ -54,7 +59,11 @@ class Forecast4DVarSettings(MinimizerSettings):
     """Take account of the correlation of MOS errors between leads."""
     static: (
         Annotated[
-            IsotropicSettings | ClimatologicalSettings | ReanalysisDifferenceSettings,
+            DiagonalSettings
+            | IsotropicSettings
+            | ClimatologicalSettings
+            | SpectralSettings
+            | ReanalysisDifferenceSettings,
             Field(discriminator="kind"),
         ]
         | None

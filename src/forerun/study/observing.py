@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import numpy as np
 from pydantic import Field
 
+from forerun.arrays import Array
 from forerun.observing.networks import point_network, staggered_lattices
-from forerun.study.base import Count, Positive, Settings
+from forerun.observing.soundings import Layout, soundings, station_places
+from forerun.study.base import Count, Positive, Seed, Settings
 
 if TYPE_CHECKING:
     from forerun.models.base import Model
@@ -55,6 +57,27 @@ class StaggeredSettings(PointSettings):
         return point_network(space, self.error, staggered_lattices(space, self.per_side))
 
 
+class RawinsondeSettings(Settings):
+    """Soundings of u, v and θ in the quasigeostrophic channel."""
+
+    network: Literal["rawinsondes"]
+    layout: Layout
+    """20, 82 or 328 stations, each holding the sparser ones; `void` is `moderate` less its eastern third."""
+    layout_seed: Seed = 0
+    """Seeds the stations' places."""
+    error_scale: Positive = 1.0
+    """A factor on the errors: 1.5 to 3.1 m/s and 0.8 to 1.1 K, by level."""
+    vertical_correlation: Annotated[float, Field(ge=0, lt=1)] = 0.5
+    """The correlation of the errors on neighbouring levels."""
+
+    def at(self, model: "Model", places: Array) -> "Network":
+        """Return soundings with these errors at other places."""
+        return soundings(model, places, error_scale=self.error_scale, correlation=self.vertical_correlation)
+
+    def build(self, model: "Model") -> "Network":
+        return self.at(model, station_places(model.space, self.layout, self.layout_seed))
+
+
 ObservingSettings = Annotated[
-    RegularSettings | ListedSettings | StaggeredSettings, Field(discriminator="network")
+    RawinsondeSettings | RegularSettings | ListedSettings | StaggeredSettings, Field(discriminator="network")
 ]

@@ -71,11 +71,17 @@ class Plan:
     experiments: dict[str, list[str]] = field(default_factory=dict)
 
     def add(
-        self, step: str, name: str, task: Settings, inputs: Mapping[str, Source], resources: Resources
+        self,
+        step: str,
+        name: str,
+        task: Settings,
+        inputs: Mapping[str, Source],
+        resources: Resources,
+        days: Days | None = None,
     ) -> str:
         """Add a job that writes one store."""
         stem = f"{step}/{name}"
-        self.jobs[stem] = Job(step, task.model_dump(mode="json"), inputs, None, resources)
+        self.jobs[stem] = Job(step, task.model_dump(mode="json"), inputs, days, resources)
         return stem
 
     def add_series(self, series: Series, task: Settings, inputs: Inputs, resources: Resources) -> Series:

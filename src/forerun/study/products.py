@@ -1,13 +1,20 @@
 """Settings of what is made from the cycle: forecasts, their updates, and scores."""
 
+from dataclasses import replace
 from typing import Annotated
 
+import numpy as np
 from pydantic import AfterValidator, Field
 
 from forerun.errors import InputError, suggest
-from forerun.study.base import Count, Duration, Interval, Leads, Name, Settings, default
-from forerun.study.covariances import BlendSettings, PreemptiveSettings
+from forerun.models.base import Model
+from forerun.observing.networks import point_network
+from forerun.observing.observations import Network
+from forerun.observing.operators import Derived, Interpolation
+from forerun.study.base import Count, Distance, Duration, Interval, Leads, Name, Positive, Settings, default
+from forerun.study.covariances import BlendSettings, PreemptiveSettings, measure
 from forerun.verification.metrics import DEFAULT_METRICS, METRICS
+from forerun.verification.quantities import NORMS, Quantity, Scorer
 
 
 def _metric(name: str) -> str:
@@ -26,6 +33,8 @@ class ForecastSettings(Settings):
     """The leads to store."""
     every: Interval | None = None
     """The time between starts. By default every cycle."""
+    members: Count | None = None
+    """Forecast only the first so many members, and the control if there is one. By default all."""
 
 
 class AnalysisSettings(Settings):
@@ -46,6 +55,66 @@ class UpdateSettings(Settings):
     """Each method's covariance, by its name."""
 
 
+class QuantitySettings(Settings):
+    """A further variable to score."""
+
+    field: str
+    """One of the model's derived fields. Of a vector such as `wind`, the length is taken."""
+    level: int | None = None
+    """By default all levels."""
+    above: float | None = None
+    """Score the probability that it exceeds this, instead of its value."""
+
+    def build(self, model: Model) -> Quantity:
+        return Quantity(model.field(self.field), self.level, self.above)
+
+
+class SingleObservationSettings(Settings):
+    """The increment that one observation would give, in place of a cycle's own observations."""
+
+    day: Count
+    """The day, whose last cycle is taken."""
+    field: str | None = None
+    """The field that is observed. By default the state."""
+    x: Distance
+    """The place, which is rounded to the grid."""
+    y: Distance | None = None
+    """Needed unless the model is a ring."""
+    level: int | None = None
+    """Needed if the field has levels."""
+    error: Positive
+    """The observation's error."""
+    innovation: float = 1.0
+    """The observation less the background."""
+    show: list[str] = Field(default=[])
+    """Further fields whose increments to keep, on the same level."""
+
+    def observed(self, model: Model) -> str:
+        return self.field or model.space.variable
+
+    def network(self, model: Model) -> Network:
+        """Return the observation's network, or raise an error if it is not on the model's grid."""
+        field = model.field(self.observed(model))
+        wanted: dict[str, float | None] = {"level": self.level, "x": measure(field.space, self.x)}
+        wanted["y"] = measure(field.space, self.y) if self.y else None
+        place = []
+        for name, axis in field.space.axes.items():
+            value = wanted.get(name)
+            if value is None or not axis[0] <= value <= axis[-1]:
+                raise InputError(
+                    f"give {name}, from {axis[0]:g} to {axis[-1]:g}, and a field that is no vector"
+                )
+            place.append(int(np.abs(axis - value).argmin()))
+        for name in self.show:
+            shown = model.field(name)
+            Quantity(shown, self.level if "level" in shown.space.axes else None)
+        point = point_network(
+            field.space, self.error, np.array([np.ravel_multi_index(place, field.space.shape)])
+        )
+        assert isinstance(point.operator, Interpolation)
+        return replace(point, operator=Derived(field, point.operator))
+
+
 class VerificationSettings(Settings):
     """Which forecasts are scored."""
 
@@ -54,7 +123,14 @@ class VerificationSettings(Settings):
     methods: list[Name] | None = None
     """The methods to score. By default all."""
     metrics: Annotated[list[MetricName], Field(min_length=1)] = Field(default=list(DEFAULT_METRICS))
-    """The scores to compute."""
+    """The scores to compute, wherever they apply."""
+    quantities: dict[Name, QuantitySettings] = Field(default={})
+    """Variables to score besides the state, by their names in the tables."""
+
+    def scorer(self, model: Model) -> Scorer:
+        """Return what scores a model's states, or raise an error if the model lacks a field."""
+        norms = tuple(model.field(name).space.variable for name in NORMS if name in self.metrics)
+        return Scorer(model, norms, {name: each.build(model) for name, each in self.quantities.items()})
 
 
 class ComparisonSettings(Settings):
@@ -66,8 +142,8 @@ class ComparisonSettings(Settings):
     """By default the same experiment."""
     methods: list[Name] | None = None
     """By default all."""
-    experiments: list[Name] | None = None
-    """By default all."""
+    experiments: list[str] | None = None
+    """Names, in which `*` stands for any text. By default all."""
 
 
 class PublishedValue(Settings):

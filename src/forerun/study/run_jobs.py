@@ -48,13 +48,15 @@ class Run:
         model, observing = experiment.forecast_model, experiment.observing
         return {"model": model, "observing": observing, "interval": experiment.interval, "seed": self.seed}
 
-    def single(self, role: str, task: Settings, inputs: Mapping[str, Source], states: float) -> None:
-        """Add a job that handles so many states."""
+    def single(
+        self, role: str, task: Settings, inputs: Mapping[str, Source], states: float, days: Days | None = None
+    ) -> None:
+        """Add a job that handles so many states, and perhaps runs one block's days."""
         inputs = self._complete(task, inputs)
         key = self._key(role, task, inputs)
         if key not in self.shared:
             step, name = self._folder(role).split("/")
-            self.shared[key] = self.plan.add(step, name, task, inputs, self._resources(states))
+            self.shared[key] = self.plan.add(step, name, task, inputs, self._resources(states), days)
         self.stores[role] = self.shared[key]
 
     def series(

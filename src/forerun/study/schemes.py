@@ -5,9 +5,10 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
+from forerun.analysis import solvers
 from forerun.analysis.cycling import Scheme
 from forerun.analysis.etkf_hybrid import EtkfHybrid
-from forerun.analysis.filters import Enkf, EnsembleFilter, Etkf, Letkf, SerialFilter
+from forerun.analysis.filters import Enkf, EnsembleFilter, Etkf, Hybrid, Letkf, SerialFilter
 from forerun.analysis.static_schemes import FourDVar, ThreeDVar
 from forerun.analysis.variational import Minimizer, Solver, require_adjoint
 from forerun.models.base import Model
@@ -94,6 +95,47 @@ class LocalizedFilterSettings(FilterSettings):
         return (Enkf if self.scheme == "enkf" else Letkf)(localization=taper, **self._options())
 
 
+class SolvingSettings(Settings):
+    """How the analysis equations are solved."""
+
+    solver: Literal["exact", "iterative"] = "exact"
+    """`exact` keeps two matrices over the observations; `iterative` none, and takes longer."""
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-4
+    """The relative residual at which the iterative solver stops."""
+    max_iterations: Count = 2000
+    """It is an error to need more."""
+
+    def solving(self) -> solvers.Solver:
+        iterative = solvers.ConjugateGradients(self.tolerance, self.max_iterations)
+        return solvers.exact if self.solver == "exact" else iterative
+
+
+class HybridSettings(SolvingSettings, FilterSettings):
+    """The stochastic filter with a blend of the ensemble's and a static covariance."""
+
+    scheme: Literal["hybrid"]
+    members: Annotated[int, Field(ge=3, le=500)]
+    """The size of the ensemble."""
+    ensemble_weight: Share
+    """The ensemble's share: 1 is the ensemble alone, 0 an ensemble of 3D-Vars."""
+    static: StaticSettings
+    """The static covariance."""
+    localization_radius: Distance | None = None
+    """Where the Gaspari–Cohn taper on the ensemble's part reaches zero."""
+    leave_one_out: bool = True
+    """Leave each member out of the covariance that updates it."""
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        return Hybrid(
+            static=self.static.build(model, learned),
+            ensemble_weight=self.ensemble_weight,
+            localization=localization(model.space, self.localization_radius),
+            leave_one_out=self.leave_one_out,
+            solver=self.solving(),
+            **self._options(),
+        )
+
+
 class StaticSchemeSettings(CycleBase):
     """A scheme that cycles one state."""
 
@@ -104,13 +146,13 @@ class StaticSchemeSettings(CycleBase):
     """The background's error covariance."""
 
 
-class ThreeDVarSettings(StaticSchemeSettings):
+class ThreeDVarSettings(SolvingSettings, StaticSchemeSettings):
     """3D-Var."""
 
     scheme: Literal["3dvar"]
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
-        return ThreeDVar(self.static.build(model, learned))
+        return ThreeDVar(self.static.build(model, learned), self.solving())
 
 
 class MinimizerSettings(Settings):
@@ -153,6 +195,11 @@ class FourDVarSettings(MinimizerSettings, StaticSchemeSettings):
 
 
 CycleSettings = Annotated[
-    LocalizedFilterSettings | EtkfSettings | EtkfHybridSettings | ThreeDVarSettings | FourDVarSettings,
+    LocalizedFilterSettings
+    | EtkfSettings
+    | HybridSettings
+    | EtkfHybridSettings
+    | ThreeDVarSettings
+    | FourDVarSettings,
     Field(discriminator="scheme"),
 ]

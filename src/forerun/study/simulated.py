@@ -1,6 +1,7 @@
 """A study that makes its own truth."""
 
 from collections.abc import Collection, Iterable, Iterator
+from fnmatch import fnmatchcase
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -18,6 +19,7 @@ from forerun.units import DAY, day_of, format_duration
 
 # Times are stored as dates, which end in the year 2262.
 MAXIMUM_DAYS = 90_000
+MINIMUM_ERRORS = 10
 
 Sweep = dict[str, Annotated[list[Any], Field(min_length=1)]]
 
@@ -160,6 +162,20 @@ def _length_faults(study: StudySettings, experiment: Experiment) -> Iterator[tup
             require_cases(max((study.training_days * DAY - unused) // every, 0), predictors)
         except InputError as error:
             yield ("training_days",), f"for MOS, {error}"
+    if (
+        experiment.single_observation
+        and not 0
+        < experiment.single_observation.day * DAY // experiment.interval
+        <= study.days * DAY // experiment.interval
+    ):
+        yield ("single_observation", "day"), f"give a day with a cycle, up to day {study.days}"
+    if "static_covariance" in experiment.needs():
+        needed = day_of(burn_in + MINIMUM_ERRORS * experiment.interval)
+        if study.training_days < needed:
+            yield (
+                ("training_days",),
+                f"a spectral covariance is learned on training days: give at least {needed}",
+            )
     if "model_error" in experiment.needs():
         needed = day_of(max(experiment.longest_lead, experiment.interval) + experiment.interval)
         if study.training_days < needed:
@@ -171,7 +187,7 @@ def _check_references(document: Document, study: StudySettings, experiments: dic
 
     def check(key: Key, names: Iterable[str | None], valid: Collection[str]) -> None:
         for name in names:
-            if name is not None and name not in valid:
+            if name is not None and not any(fnmatchcase(each, name) for each in valid):
                 raise document.error(key, f"'{name}' is not scored in this study. {suggest(name, valid)}")
 
     for index, comparison in enumerate(study.comparisons):

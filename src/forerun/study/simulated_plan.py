@@ -6,10 +6,11 @@ from dataclasses import replace
 from forerun.io.blocks import Days, Source
 from forerun.study import tasks
 from forerun.study.base import Seconds
-from forerun.study.covariances import RescalingSettings
+from forerun.study.covariances import RescalingSettings, SpectralSettings
 from forerun.study.mos_plan import add_mos
 from forerun.study.plan import Inputs, Plan
 from forerun.study.run_jobs import Run
+from forerun.study.schemes import SolvingSettings
 from forerun.study.simulated import SimulatedStudy
 from forerun.units import DAY, day_of
 
@@ -38,19 +39,48 @@ def _add_run(run: Run) -> None:
     _climatology(run)
     if "model_error" in needs:
         _model_error(run)
-    training = None
-    if experiment.mos:
-        span = Days(1 - run.study.training_days, 0)
-        training = replace(run, name=f"{run.name}.training", span=span, stores=dict(run.stores))
-    for each in filter(None, (training, run)):
-        run.plan.runs[each.name] = each.stores
+    span = Days(1 - run.study.training_days, 0)
+    training = replace(run, name=f"{run.name}.training", span=span, stores=dict(run.stores))
+    if "static_covariance" in needs:
+        _observations(training)
+        _static(run, training)
+    for each in (training, run) if experiment.mos else (run,):
         _observations(each)
         _cycle(each)
         _forecast(each)
+    for each in (training, run):
+        if "simulate_observations" in each.stores:
+            run.plan.runs[each.name] = each.stores
     methods = _routes(run)
-    if training:
+    if experiment.mos:
         methods.update(add_mos(run, training))
     _verify(run, methods)
+
+
+def _static(run: Run, training: Run) -> None:
+    experiment, days = run.experiment, run.study.training_days
+    settings, cycle = next(experiment.within(SpectralSettings)), experiment.cycle
+    solving = {
+        key: getattr(cycle, key) for key in SolvingSettings.model_fields if isinstance(cycle, SolvingSettings)
+    }
+    task = tasks.StaticTask.model_validate(
+        {
+            **run.observed,
+            "vertical": settings.vertical,
+            "passes": settings.passes,
+            "solving": solving,
+            "initial_error": cycle.initial_error,
+            "burn_in": experiment.verification.burn_in,
+            "training_days": days,
+        }
+    )
+    inputs = {
+        "truth": run.part("nature_run", -days, 0),
+        "observations": training.stores["simulate_observations"],
+        "climatology": run.stores["climatology"],
+    }
+    run.single("static_covariance", task, inputs, 3 * days * DAY / task.interval)
+    training.stores["static_covariance"] = run.stores["static_covariance"]
 
 
 def _nature(run: Run) -> None:
@@ -128,13 +158,26 @@ def _cycle(run: Run) -> None:
 
     kept = 2 * run.states_a_day * task.interval / task.members_every if task.members_every else 0
     run.series("cycle", task, inputs, kept + 4 * DAY / task.interval)
+    if (single := experiment.single_observation) and run.span.first > 0:
+        increment = tasks.IncrementTask.model_validate(
+            {**run.observed, "cycle": experiment.cycle, "single_observation": single}
+        )
+        day = day_of(single.day * DAY // task.interval * task.interval)
+        block = next(run.part("cycle", day, day).blocks())
+        run.single("single_observation", increment, inputs(block), 4 * run.states_a_day, block)
 
 
 def _forecast(run: Run) -> None:
     experiment = run.experiment
     if experiment.forecast:
         leads, every = experiment.forecast.leads, experiment.forecast_every
-        task = tasks.ForecastTask(model=experiment.forecast_model, leads=leads, every=every, seed=run.seed)
+        task = tasks.ForecastTask(
+            model=experiment.forecast_model,
+            leads=leads,
+            every=every,
+            members=experiment.forecast.members,
+            seed=run.seed,
+        )
         states = run.states_a_day * len(leads) * experiment.interval / every
         run.series("ensemble_forecast", task, lambda days: {"cycle": run.part("cycle", *days)}, states)
 
@@ -193,11 +236,22 @@ def _verify(run: Run, methods: dict[str, tasks.Method]) -> None:
         methods[name] = tasks.Method(
             source="ensemble_forecast", variable=run.space.variable, delay=delay, whole=whole
         )
+    methods["ensemble_mean"] = tasks.Method(source="cycle", variable="analysis")
+    methods["analysis_ensemble"] = tasks.Method(source="cycle", variable="analysis_members", whole=True)
+
+    def with_leads(method: tasks.Method) -> tasks.Method:
+        section = experiment.analysis if method.source == "analysis" else experiment.forecast
+        stored = section.leads if section and method.source != "cycle" else [0]
+        first = method.delay + (method.source == "preemptive_update")
+        return method.model_copy(
+            update={"leads": [Seconds(lead - method.delay) for lead in stored if lead >= first]}
+        )
+
     task = tasks.VerifyTask(
         model=experiment.forecast_model,
-        methods={name: methods[name] for name in scored if name in methods},
+        methods={name: with_leads(methods[name]) for name in scored},
         order=scored,
-        burn_in=experiment.verification.burn_in,
+        verification=experiment.verification,
         seed=run.seed,
     )
     inputs = {role: run.stores[role] for role in ("cycle", *(each.source for each in task.methods.values()))}

@@ -1,12 +1,19 @@
 """The settings that each step of a simulated study receives: those that it uses, and no others."""
 
+from pydantic import Field
+
 from forerun.io.blocks import Days
 from forerun.study.base import Duration, Settings, default
 from forerun.study.models import ModelSettings
 from forerun.study.mos import Correction, Forecast4DVarSettings
 from forerun.study.observing import ObservingSettings
-from forerun.study.products import AnalysisSettings, UpdateSettings
-from forerun.study.schemes import CycleSettings
+from forerun.study.products import (
+    AnalysisSettings,
+    SingleObservationSettings,
+    UpdateSettings,
+    VerificationSettings,
+)
+from forerun.study.schemes import CycleSettings, SolvingSettings
 from forerun.units import DAY
 
 
@@ -48,12 +55,34 @@ class ModelErrorTask(Settings):
     training_days: int
 
 
-class CycleTask(ObservationTask):
-    """``cycle``. Here and below, ``model`` is the forecast model."""
+class StaticTask(ObservationTask):
+    """``static_covariance``. Here and below, ``model`` is the forecast model."""
+
+    vertical: str
+    passes: int
+    solving: SolvingSettings
+    initial_error: float
+    burn_in: Duration
+    training_days: int
+
+
+class SystemTask(ObservationTask):
+    """What the steps that cycle share."""
 
     cycle: CycleSettings
+
+
+class CycleTask(SystemTask):
+    """``cycle``."""
+
     members_every: Duration | None
     keep_backgrounds: bool
+
+
+class IncrementTask(SystemTask):
+    """``single_observation``."""
+
+    single_observation: SingleObservationSettings
 
 
 class ForecastTask(Settings):
@@ -62,6 +91,7 @@ class ForecastTask(Settings):
     model: ModelSettings
     leads: list[Duration]
     every: Duration
+    members: int | None
     seed: int
 
 
@@ -102,12 +132,14 @@ class Method(Settings):
         variable: Its variable in them.
         delay: The time from a forecast's start to the newest observation of any compared method.
         whole: Take the members, instead of the control or, without one, their mean.
+        leads: Those to score, counted from the newest observation.
     """
 
     source: str
     variable: str
     delay: Duration = default("0h")
     whole: bool = False
+    leads: list[Duration] = Field(default=[])
 
 
 class Applied(Settings):
@@ -158,5 +190,5 @@ class VerifyTask(Settings):
     model: ModelSettings
     methods: dict[str, Method]
     order: list[str]
-    burn_in: Duration
+    verification: VerificationSettings
     seed: int

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from forerun.arrays import Array
+from forerun.verification.events import roc_area
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,16 @@ class Sample:
                 break
         return np.asarray(values[order[reached.argmax(axis=1)]])
 
+    def correlation(self, first: Array, second: Array) -> Array:
+        """Return the correlation over cases."""
+        covariance = self.mean(first * second) - self.mean(first) * self.mean(second)
+        scale = self.deviation(first) * self.deviation(second)
+        return np.asarray(covariance / np.where(scale > 0, scale, np.nan))
+
+    def total(self, name: str) -> Array:
+        """Return the sum over cases of a statistic that is a row of counts."""
+        return self.draws @ self.statistics[name]
+
     def variance_ratio(self) -> Array:
         """Return the variance of the forecasts over all places and cases, divided by the truth's."""
         forecast, truth = (self.pooled(f"squared_{n}") - self.pooled(n) ** 2 for n in ("forecast", "truth"))
@@ -70,6 +81,10 @@ class Metric:
     description: str
     needs: str
     evaluate: Callable[[Sample], Array]
+
+
+def _norm(name: str, description: str) -> Metric:
+    return Metric(description, f"squared_{name}", lambda s: s.mean(np.sqrt(s.statistics[f"squared_{name}"])))
 
 
 METRICS: dict[str, Metric] = {
@@ -102,6 +117,21 @@ METRICS: dict[str, Metric] = {
         "1st percentile of the distance", "error", lambda s: s.quantile(s.distances, 0.01)
     ),
     "variance_ratio": Metric("variance of the forecasts over the truth's", "error", Sample.variance_ratio),
+    "spread_skill": Metric(
+        "correlation over cases of the spread with the mean's error",
+        "variance",
+        lambda s: s.correlation(np.sqrt(s.statistics["variance"]), np.sqrt(s.statistics["squared_error"])),
+    ),
+    "l2": _norm("l2", "mean of each case's rms error in streamfunction, in m²/s"),
+    "energy": _norm("energy", "mean of the root of each case's total error energy, in m/s"),
+    "enstrophy": _norm("enstrophy", "mean of the root of each case's error enstrophy, in 1/s"),
+    "brier": Metric("mean squared error of an event's probability", "brier", lambda s: s.pooled("brier")),
+    "base_rate": Metric("the event's frequency", "brier", lambda s: s.pooled("occurred")),
+    "roc_area": Metric(
+        "area under the relative operating characteristic",
+        "brier",
+        lambda s: roc_area(s.total("forecasts"), s.total("events")),
+    ),
 }
 
 DEFAULT_METRICS = ("mse", "rmse", "bias", "spread", "crps", "crps_fair")

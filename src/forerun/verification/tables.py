@@ -10,6 +10,7 @@ import xarray as xr
 from forerun.arrays import Array
 from forerun.errors import InputError, suggest
 from forerun.verification.bootstrap import resample_days
+from forerun.verification.events import PROBABILITY
 from forerun.verification.metrics import DEFAULT_METRICS, METRICS, Sample
 
 SCORE_COLUMNS = [
@@ -73,7 +74,9 @@ def comparison_table(
     rows = []
     for pair in pairs:
         label = [a if a == b else f"{a} - {b}" for a, b in zip(*pair, strict=True)]
-        both = xr.align(*(cases[subject] for subject in pair), join="inner", exclude=["rank", "seed"])
+        both = xr.align(
+            *(cases[subject] for subject in pair), join="inner", exclude=["rank", "seed", PROBABILITY]
+        )
         for hours, metric, (first, second), count in _evaluate(both, metrics, block_days, seed):
             gap = first - second
             rows.append((*label, hours, metric, gap[0], *_interval(gap[1:]), count, _p_value(gap[1:])))
@@ -113,7 +116,8 @@ def _by_seed(statistics: xr.Dataset) -> list[dict[str, Array]]:
     if "seed" not in statistics.dims:
         statistics = statistics.expand_dims("seed")
     arrays = {
-        str(name): array.transpose("seed", "lead", "init").to_numpy() for name, array in statistics.items()
+        str(name): array.transpose("seed", "lead", "init", ...).to_numpy()
+        for name, array in statistics.items()
     }
     return [{name: array[run] for name, array in arrays.items()} for run in range(statistics.sizes["seed"])]
 

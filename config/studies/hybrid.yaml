@@ -1,0 +1,66 @@
+# Hamill and Snyder (2000), at half their resolution: how much should the ensemble weigh against 3D-Var's covariance?
+days: 90
+days_per_job: 90
+training_days: 90
+seed: 1
+
+interval: 12h
+model: {kind: qg_channel, columns: 64, rows: 33}
+nature: {spin_up: 60d}
+climatology: {samples: 120, spacing: 4d}
+observing: {network: rawinsondes, layout: void}
+
+cycle:
+  scheme: hybrid
+  members: 25
+  ensemble_weight: 0 # the paper's α is 1 less this
+  static: {kind: spectral}
+  initial_error: 0.1
+  keep_members: 4d # 20 cases after the burn-in
+
+verification:
+  burn_in: 10d
+  metrics: [l2, energy, enstrophy, spread_skill, brier, base_rate, roc_area]
+  quantities:
+    theta_top: {field: theta_top}
+    strong_wind: {field: wind, level: 4, above: 40} # the paper's 60 m/s is too rare here
+
+experiments:
+  - name: "{layout}-3dvar"
+    cycle: {scheme: 3dvar, static: {kind: spectral}, initial_error: 0.1}
+    sweep:
+      observing.layout: [low, moderate, high, void]
+
+  - name: "{layout}-n25-w{ensemble_weight}"
+    sweep:
+      observing.layout: [low, moderate, high]
+      cycle.ensemble_weight: [0, 0.3, 0.6, 0.9]
+
+  # Forecasts have 25 members throughout, so that only the analyses differ.
+  - name: void-n25-w{ensemble_weight}
+    forecast: &forecast {leads: [1d, 2d, 3d, 5d], every: 4d, members: 25}
+    single_observation: &single {day: 20, field: u, x: 5000km, y: 4000km, level: 7, error: 2.9, show: [v]}
+    sweep:
+      cycle.ensemble_weight: [0, 0.3, 0.6, 0.9]
+
+  - name: void-n{members}-w{ensemble_weight}
+    forecast: *forecast
+    single_observation: *single
+    sweep:
+      cycle.members: [50, 100]
+      cycle.ensemble_weight: [0.6, 0.9]
+
+  - name: void-n25-w0.9-localized
+    cycle: {ensemble_weight: 0.9, localization_radius: 8000km}
+    forecast: *forecast
+    single_observation: *single
+
+comparisons:
+  - {reference_experiment: low-n25-w0, experiments: [low-*]}
+  - {reference_experiment: moderate-n25-w0, experiments: [moderate-*]}
+  - {reference_experiment: high-n25-w0, experiments: [high-*]}
+  - {reference_experiment: void-n25-w0, experiments: [void-*]}
+  - {reference_experiment: void-n25-w0.9, experiments: [void-n*-w0.9*, void-n25-w0.6]}
+
+report:
+  title: The hybrid EnKF–3D-Var

@@ -1,0 +1,94 @@
+"""Two ways to solve (H Pᵢ Hᵀ + R) zᵢ = dᵢ for every member of a hybrid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from forerun.arrays import Array
+from forerun.covariance.hybrid import HybridCovariance
+from forerun.errors import InputError
+
+MAXIMUM_EXACT = 20_000
+
+
+def _fixed(covariance: HybridCovariance) -> Array:
+    """Return A = (1 − w) H B Hᵀ + R, with no third matrix of that size in memory."""
+    if len(covariance.network) > MAXIMUM_EXACT:
+        raise InputError(f"the exact solver takes up to {MAXIMUM_EXACT} observations: use the iterative one")
+    total, static = covariance.network.errors.dense(), covariance.static.observed(covariance.network)
+    for first in range(0, len(total), 256):
+        total[first : first + 256] += (1 - covariance.ensemble_weight) * static[first : first + 256]
+    return total
+
+
+def _factorize(matrix: Array) -> Callable[[Array], Array]:
+    """Return what solves with a symmetric matrix, which is overwritten."""
+    from scipy.linalg import lapack
+
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
+    if failed:
+        raise InputError("H P Hᵀ + R is not positive definite: shorten the localization radius")
+    return lambda values: np.asarray(lapack.dpotrs(factor, values.T, lower=True)[0].T)
+
+
+def exact(covariance: HybridCovariance, innovations: Array) -> Array:
+    """Solve by Cholesky factors.
+
+    Without localization, the ensemble's part has a low rank. Then one factorization of A serves every member
+    and every cycle, and Woodbury's identity leaves each member a system of the ensemble's size.
+    """
+    weight = covariance.ensemble_weight
+    if weight and covariance.taper is not None:
+        fixed = _fixed(covariance)
+        return np.array(
+            [_factorize(fixed + covariance.ensemble_observed(i))(d) for i, d in enumerate(innovations)]
+        )
+    solve = covariance.static.remember(
+        "factor", (covariance.network, weight), lambda: _factorize(_fixed(covariance))
+    )
+    if not weight:
+        return solve(innovations)
+    seen, c = covariance.seen, covariance.coefficients
+    first, basis = np.split(solve(np.vstack([innovations, seen])), 2)
+    systems = np.eye(len(seen)) + c[:, :, None] * (basis @ seen.T)
+    return np.asarray(first - np.linalg.solve(systems, (c * (first @ seen.T))[..., None])[..., 0] @ basis)
+
+
+@dataclass(frozen=True)
+class ConjugateGradients:
+    """Solve by products with the covariance alone, for all members side by side, preconditioned by R.
+
+    Attributes:
+        tolerance: The residual at which to stop, as a share of the innovation, both weighted by R⁻¹.
+    """
+
+    tolerance: float = 1e-4
+    max_iterations: int = 2000
+
+    def __call__(self, covariance: HybridCovariance, innovations: Array) -> Array:
+        errors = covariance.network.errors
+        solution, residual = np.zeros_like(innovations), innovations.copy()
+        # The direction is R⁻¹ times its image, so R itself is never applied.
+        direction, image = errors.solve(residual), residual.copy()
+        size = np.sum(residual * direction, axis=1, keepdims=True)
+        goal = self.tolerance**2 * size
+        for _ in range(self.max_iterations):
+            going = size > goal
+            if not going.any():
+                return solution
+            product = covariance.times_observed(direction) + image
+            curvature = np.sum(direction * product, axis=1, keepdims=True)
+            length = going * size / np.where(going, curvature, 1.0)
+            solution, residual = solution + length * direction, residual - length * product
+            preconditioned = errors.solve(residual)
+            size, last = np.sum(residual * preconditioned, axis=1, keepdims=True), size
+            carry = going * size / np.where(going, last, 1.0)
+            direction, image = preconditioned + carry * direction, residual + carry * image
+        raise InputError(
+            f"the iterative solver did not converge in {self.max_iterations} iterations: "
+            "raise max_iterations or the tolerance, or use the exact solver"
+        )
+
+
+Solver = Callable[[HybridCovariance, Array], Array]

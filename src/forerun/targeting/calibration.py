@@ -1,0 +1,58 @@
+"""Realized against predicted signals (Majumdar et al. 2002, section 4)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from forerun.arrays import Array
+from forerun.errors import InputError
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Means of two quantities in equally full bins of the first.
+
+    Attributes:
+        low: The lower χ² limit of each mean of the second, taken as one of independent squared normals.
+        high: The upper one.
+    """
+
+    first: Array
+    second: Array
+    low: Array
+    high: Array
+
+    @property
+    def factor(self) -> float:
+        """The factor by which the first exceeds the second: 1 / the slope of their regression line."""
+        return _inverse_slope(self.first, self.second)
+
+    @property
+    def factor_interval(self) -> tuple[float, float]:
+        """The same for the lines through the upper and the lower limits."""
+        return _inverse_slope(self.first, self.high), _inverse_slope(self.first, self.low)
+
+
+def _inverse_slope(x: Array, y: Array) -> float:
+    covariance = np.cov(x, y)
+    return float(covariance[0, 0] / covariance[0, 1]) if covariance[0, 1] else np.nan
+
+
+def bin_means(first: Array, second: Array, *, bins: int = 5, confidence: float = 0.99) -> Bins:
+    """Bin two arrays of one shape by the first, skipping NaN."""
+    from scipy.special import chdtri
+
+    known = np.isfinite(first) & np.isfinite(second)
+    first, second = first[known], second[known]
+    if len(first) < 2 * bins:
+        raise InputError(f"{bins} bins need at least {2 * bins} values, not {len(first)}")
+    parts = np.array_split(np.argsort(first, kind="stable"), bins)
+    means = [np.array([values[part].mean() for part in parts]) for values in (first, second)]
+    freedom, tail = np.array([len(part) - 1 for part in parts]), (1 - confidence) / 2
+    return Bins(means[0], means[1], *(means[1] * freedom / chdtri(freedom, p) for p in (tail, 1 - tail)))
+
+
+def leave_one_case_out(predicted: Array, realized: Array, *, bins: int = 5) -> Array:
+    """Return the rescaling factor without each case in turn, for ``(case, point)`` values."""
+    others = ~np.eye(len(predicted), dtype=bool)
+    return np.array([bin_means(predicted[keep], realized[keep], bins=bins).factor for keep in others])

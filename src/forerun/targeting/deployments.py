@@ -1,0 +1,43 @@
+"""Deployments are sets of sondes. Their errors are independent, so their information adds up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from forerun.arrays import Array, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Deployments:
+    """Candidates that draw on one list of places, since those of a sliding probe overlap.
+
+    Attributes:
+        places: ``(place, dimensions)``.
+        sondes: Each candidate's places, as positions in that list.
+    """
+
+    places: Array
+    sondes: Sequence[Indices]
+
+    @classmethod
+    def of(cls, candidates: Sequence[Array]) -> "Deployments":
+        """Collect ``(sonde, dimensions)`` places, one array a candidate."""
+        places, index = np.unique(np.concatenate(candidates), axis=0, return_inverse=True)
+        return cls(places, np.split(index.ravel(), np.cumsum([len(each) for each in candidates])[:-1]))
+
+    def __len__(self) -> int:
+        return len(self.sondes)
+
+    def information(self, whitened: Array) -> Array:
+        """Return ``(candidate, member, member)`` from X Hᵀ R^(−1/2), ``(member, place × value)``."""
+        by_place = whitened.reshape(len(whitened), len(self.places), -1)
+        seen = (by_place[:, each].reshape(len(whitened), -1) for each in self.sondes)
+        return np.array([each @ each.T for each in seen])
+
+
+def square_probes(centres: Array, per_side: int, spacing: float) -> list[Array]:
+    """Return, for each ``(2,)`` centre, the places of ``per_side``² sondes ``spacing`` apart."""
+    offsets = spacing * (np.arange(per_side) - (per_side - 1) / 2)
+    square = np.stack(np.meshgrid(offsets, offsets), axis=-1).reshape(-1, 2)
+    return [centre + square for centre in centres]
