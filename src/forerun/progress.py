@@ -22,8 +22,8 @@ class Progress:
     def __init__(self, label: str, total: int) -> None:
         self._label, self._total, self._done, self._reported = label, total, 0, time.monotonic()
 
-    def advance(self) -> None:
-        self._done += 1
+    def advance(self, steps: int = 1) -> None:
+        self._done += steps
         if time.monotonic() - self._reported > _PATIENCE_SECONDS and self._done < self._total:
             self._reported = time.monotonic()
             note(f"{self._label}: {self._done / self._total:.0%}")

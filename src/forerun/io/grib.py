@@ -17,8 +17,10 @@ import xarray as xr
 from forerun.arrays import Array, Indices
 from forerun.errors import InputError
 from forerun.io.mosaic import Piece
-from forerun.progress import note
+from forerun.progress import Progress, note
 
+_Grids = dict[str, tuple[xr.Dataset, dict[str, int]]]
+_Names = dict[tuple[str, ...], tuple[str, dict[str, str]]]
 _DERIVED_TYPES = ("em", "es", "ep")
 
 
@@ -30,10 +32,11 @@ def _eccodes() -> Any:
     return eccodes
 
 
-def grib_pieces(path: Path, grids: dict[str, tuple[xr.Dataset, dict[str, int]]]) -> list[Piece]:
+def grib_pieces(path: Path, grids: _Grids) -> list[Piece]:
     """Return a piece for each message. ``grids`` keeps the grids that were met, across files."""
     codes = _eccodes()
-    pieces, derived = [], 0
+    pieces, derived, names = [], 0, _Names()
+    progress = Progress(f"Indexing {path.name}", path.stat().st_size)
     with path.open("rb") as file:
         try:
             while (message := codes.codes_grib_new_from_file(file)) is not None:
@@ -41,7 +44,8 @@ def grib_pieces(path: Path, grids: dict[str, tuple[xr.Dataset, dict[str, int]]])
                     if _key(message, "dataType") in _DERIVED_TYPES or _key(message, "derivedForecast"):
                         derived += 1
                     else:
-                        pieces.append(_piece(path, message, grids))
+                        pieces.append(_piece(path, message, grids, names))
+                    progress.advance(codes.codes_get(message, "totalLength"))
                 finally:
                     codes.codes_release(message)
         except codes.CodesInternalError as error:
@@ -73,11 +77,11 @@ def name_by_level(pieces: Sequence[Piece]) -> list[Piece]:
 
 def _key(message: int, key: str) -> str:
     codes = _eccodes()
-    text = codes.codes_get(message, key, str) if codes.codes_is_defined(message, key) else ""
+    text = codes.codes_get_string(message, key) if codes.codes_is_defined(message, key) else ""
     return "" if text in ("unknown", "~", "MISSING") else str(text)
 
 
-def _piece(path: Path, message: int, grids: dict[str, tuple[xr.Dataset, dict[str, int]]]) -> Piece:
+def _piece(path: Path, message: int, grids: _Grids, names: _Names) -> Piece:
     key = partial(_key, message)
     init, valid = (
         np.datetime64(
@@ -88,13 +92,20 @@ def _piece(path: Path, message: int, grids: dict[str, tuple[xr.Dataset, dict[str
     if (grid := key("md5GridSection")) not in grids:
         grids[grid] = _grid(message)
     space, dims = grids[grid]
-    codes = (
+    level = {f"GRIB_{label}": key(label) for label in ("typeOfLevel", "level", "stepType")}
+    codes = [
         key(part) for part in ("discipline", "parameterCategory", "parameterNumber", "indicatorOfParameter")
-    )
-    name = key("cfVarName") or key("shortName") or "_".join(["parameter", *filter(None, codes)])
-    attrs = {"long_name": key("name"), "standard_name": key("cfName"), "units": key("units")}
-    attrs = {label: text for label, text in attrs.items() if text}
-    attrs |= {f"GRIB_{label}": key(label) for label in ("shortName", "typeOfLevel", "level", "stepType")}
+    ]
+    # Each name costs ecCodes a search of its tables, and so they are looked up once for a parameter.
+    if (parameter := (key("paramId"), *codes, *level.values())) not in names:
+        described = {"long_name": key("name"), "standard_name": key("cfName"), "units": key("units")}
+        names[parameter] = (
+            key("cfVarName") or key("shortName") or "_".join(["parameter", *filter(None, codes)]),
+            {label: text for label, text in described.items() if text}
+            | level
+            | {"GRIB_shortName": key("shortName")},
+        )
+    name, attrs = names[parameter]
     labels = (
         np.array([init]),
         np.array([valid - init]),
