@@ -1,6 +1,4 @@
-"""Out-of-sample scores on public data."""
-
-import pytest
+"""Out-of-sample scores on public data. Magdeburg's are checked as a study, in workflow/test_real.py."""
 
 import forerun
 
@@ -19,14 +17,6 @@ def scores(forecasts, table, until, after, since, held_out=None):
     methods["updated"] = forerun.update(forecasts, given, trained=trained, after=after)
     found = forerun.verify(methods, table if held_out is None else table[held_out], after=after)
     return found.set_index(["metric", "method", "lead_hours"])["value"].sort_index()
-
-
-def test_magdeburg(samples):
-    found = scores(*load(samples / "magdeburg"), "2009-12-31", "24h", "2010-01-01")
-    assert found["rmse", "raw", 24] == pytest.approx(1.657, abs=0.002)
-    assert found["rmse", "updated", 24] <= 1.59
-    assert found["crps", "updated", 24] <= 0.86
-    assert 0.85 <= found["coverage_90", "updated", 24] <= 0.95
 
 
 def test_mjo(samples):

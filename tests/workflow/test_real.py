@@ -85,3 +85,4 @@ def test_magdeburg_as_a_study(tmp_path, samples):
     found = scores(run_here(tmp_path, {**paths, "train_until": "2009-12-31", "update": {"after": "24h"}}))
     assert found["value"]["standard", "updated", 24, "rmse"] <= 1.59
     assert found["value"]["standard", "updated", 24, "crps"] <= 0.86
+    assert 0.85 <= found["value"]["standard", "updated", 24, "coverage_90"] <= 0.95
