@@ -14,6 +14,7 @@ include: "workflow/rules/cycle.smk"
 include: "workflow/rules/forecast.smk"
 include: "workflow/rules/mos.smk"
 include: "workflow/rules/real.smk"
+include: "workflow/rules/sensitivity.smk"
 include: "workflow/rules/verification.smk"
 
 

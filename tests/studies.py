@@ -89,7 +89,7 @@ def scores(root, name="scores"):
 def assert_same_bits(first, second):
     """Compare all that two studies stored, but for wall-clock times."""
     trees = [forerun.open_study(root) for root in (first, second)]
-    nodes = [{node.path: node for node in tree.subtree if "time_routes" not in node.path} for tree in trees]
+    nodes = [{node.path: node for node in tree.subtree if "/time_" not in node.path} for tree in trees]
     assert nodes[0].keys() == nodes[1].keys()
     assert sum(len(node.data_vars) for node in nodes[0].values()) > 5
     for path, node in nodes[0].items():

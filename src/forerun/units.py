@@ -65,12 +65,12 @@ def format_duration(seconds: int) -> str:
     return f"{seconds // MINUTE}min" if seconds % MINUTE == 0 else f"{seconds}s"
 
 
-def parse_length(text: object) -> Length:
-    """Return a positive distance such as ``1400km`` or ``14.6points``."""
+def parse_length(text: object, *, positive: bool = True) -> Length:
+    """Return a distance such as ``1400km`` or ``14.6points``. A position need not be ``positive``."""
     value, unit = _split(text)
     if unit not in _LENGTHS:
         raise InputError(f"{text!r} is not a distance: give a number and km, m or points, such as 1400km")
-    if value <= 0:
+    if positive and value <= 0:
         raise InputError(f"{text!r} is not positive: give a distance above zero, such as 1400km")
     factor, base = _LENGTHS[unit]
     return Length(value * factor, base)

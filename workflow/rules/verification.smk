@@ -29,7 +29,8 @@ rule manifest:
 rule summarize:
     input:
         lambda wildcards: reads(
-            wildcards.study, planned(wildcards.study).stems("verify", "verify_ensemble", "time_routes")
+            wildcards.study,
+            planned(wildcards.study).stems("verify", "verify_ensemble", "time_routes", "time_cycles"),
         ),
         manifest="results/{study}/study.json",
     output:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class Context:
         return stream(self.system.seed, purpose, self.cycle)
 
     def observer(self, cycle: int) -> ObservationSet:
-        """Return the observations that were accepted in a cycle within the scheme's ``history``."""
+        """Return the observations that were accepted in a cycle within the system's ``history``."""
         observations, rejected = self.source(cycle).present(), self.memory.get("rejected", _NONE_REJECTED)
         if not len(rejected):
             return observations
@@ -110,6 +110,17 @@ class Scheme(ABC):
         """Return ``(member, size)`` analyses. The observations are all finite, and may be none."""
 
 
+class Revision(Protocol):
+    """Reworks a cycle's analysis in the light of the recent ones."""
+
+    @property
+    def reach(self) -> int:
+        """How far back it reads observations, in seconds."""
+
+    def revise(self, states: Array, context: Context) -> Array:
+        """Return the ``(member, size)`` analyses to carry on from."""
+
+
 @dataclass(frozen=True, eq=False)
 class Cycle:
     """The outcome of one cycle."""
@@ -127,6 +138,7 @@ class System:
 
     Attributes:
         background_check: Reject an observation whose innovation exceeds so many standard deviations.
+        revision: Follows each analysis, as the iterated cycle does.
     """
 
     model: Model
@@ -134,6 +146,12 @@ class System:
     interval: int
     seed: int = 0
     background_check: float | None = None
+    revision: Revision | None = None
+
+    @property
+    def history(self) -> int:
+        """The number of earlier cycles whose observations a cycle reads."""
+        return max(self.scheme.history, self.revision.reach // self.interval if self.revision else 0)
 
     def diagnostics(self) -> Mapping[str, str]:
         """Describe the numbers that each cycle records, by name."""
@@ -155,6 +173,12 @@ class System:
             restart = outcome.restart
             yield outcome
 
+    def assimilate(self, states: Array, observations: ObservationSet, cycle: int) -> Ensemble:
+        """Return analyses after further observations of the same time, for a scheme without memory."""
+        prior = Ensemble(states, self.scheme.has_control)
+        context = Context(self, cycle, states, lambda _: observations, {})
+        return Ensemble(self.scheme.analyse(prior, self._screen(prior, context), context), prior.has_control)
+
     def _advance(self, restart: Restart, observer: Observer) -> Cycle:
         memory = {"first_cycle": np.array(restart.cycle), **restart.memory}
         context = Context(self, restart.cycle + 1, restart.states, observer, memory)
@@ -162,6 +186,8 @@ class System:
             self.model.forecast(restart.states, [self.interval])[0], self.scheme.has_control
         )
         states = self.scheme.analyse(background, self._screen(background, context), context)
+        if self.revision is not None:
+            states = self.revision.revise(states, context)
         return Cycle(
             background,
             Ensemble(states, background.has_control),
@@ -181,7 +207,7 @@ class System:
             keep = background_check(innovation, expected, self.background_check)
             observations, innovation, expected = present.select(keep), innovation[keep], expected[keep]
             earlier = context.memory.get("rejected", _NONE_REJECTED)
-            recent = earlier[earlier[:, 0] >= context.cycle - self.scheme.history]
+            recent = earlier[earlier[:, 0] >= context.cycle - self.history]
             now = np.column_stack([np.full((~keep).sum(), context.cycle), np.flatnonzero(~keep)])
             context.memory["rejected"] = np.vstack([recent, now])
         count = len(observations) or np.nan

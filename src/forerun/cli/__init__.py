@@ -8,6 +8,7 @@ import typer
 from forerun import __version__
 from forerun.cli import ensembles
 from forerun.cli.models import check_model
+from forerun.cli.target import target
 from forerun.cli.workspace import init
 from forerun.errors import ForerunError
 
@@ -32,6 +33,7 @@ def _options(
 app.command()(init)
 app.command()(check_model)
 ensembles.register(app)
+app.command()(target)
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """The static covariance S C Sᵀ of Hamill and Snyder (2000): diagonal in horizontal wavenumber."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -105,3 +106,21 @@ def spectral(
         norm = np.sqrt(np.diag(correlation))
         blocks = products * correlation / np.where(np.outer(norm, norm) > 0, np.outer(norm, norm), np.inf)
     return SpectralCovariance(waves, blocks)
+
+
+def spectral_inverse(space: Space, operator: Callable[[Array], Array]) -> SpectralCovariance:
+    """Return the pseudo-inverse of a symmetric operator on states that is the same all along x.
+
+    It is found by probing, and leaves out whatever couples wavenumbers in y, as a channel's zonal mean does.
+    """
+    waves = _Waves.of(space)
+    rows, columns, levels, _ = waves.forward(np.zeros(space.size)).shape
+    blocks = np.empty((rows, columns, levels, levels))
+    for row in range(rows):
+        probes = np.zeros((rows, columns, levels, levels), dtype=complex)
+        # Without walls, a real field holds each wave in y together with its mirror image.
+        probes[[row] if waves.walls else [row, -row]] = np.eye(levels)
+        blocks[row] = waves.forward(operator(waves.backward(probes).reshape(levels, -1)))[row].real
+    values, vectors = np.linalg.eigh(blocks)
+    inverse = 1 / np.where(values > 1e-9 * values.max(), values, np.inf)
+    return SpectralCovariance(waves, (vectors * inverse[..., None, :]) @ vectors.mT)

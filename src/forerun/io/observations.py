@@ -112,7 +112,9 @@ def _text(cells: pd.Series) -> "pd.Series[str]":
     return pd.Series(values, cells.index, name=cells.name, dtype=object)
 
 
-def _assign(headers: list[str], options: TableOptions) -> dict[str, str]:
+def assign_roles(
+    headers: list[str], options: TableOptions, known: dict[str, list[str]] = ROLES
+) -> dict[str, str]:
     """Return the header of each role, and of each variable that the user named."""
 
     def find(wanted: str) -> list[str]:
@@ -126,9 +128,9 @@ def _assign(headers: list[str], options: TableOptions) -> dict[str, str]:
     for name, wanted in options.columns.items():
         if found := find(wanted):
             roles[name] = found[0]
-        elif name in ROLES or not any(find(usual) for usual in ROLES["variable"]):
+        elif name in known or not any(find(usual) for usual in ROLES["variable"]):
             raise InputError(f"--column {name}={wanted} names no column. {suggest(wanted, headers)}")
-    for role, names in ROLES.items():
+    for role, names in known.items():
         found = next(
             (free for name in names if (free := [h for h in find(name) if h not in roles.values()])), []
         )
@@ -209,7 +211,7 @@ def _tidy(frame: pd.DataFrame, options: TableOptions) -> pd.DataFrame:
     twice = {header for header in headers if headers.count(header) > 1}
     frame = frame.set_axis(headers, axis=1).loc[:, ~pd.Index(headers).duplicated()]
     unreadable = {header: f"two columns are named '{header}': rename or delete one" for header in twice}
-    roles = _assign(list(frame.columns), options)
+    roles = assign_roles(list(frame.columns), options)
     for header in twice & set(roles.values()):
         raise InputError(unreadable[header])
     times, used = _times(frame, roles, options)

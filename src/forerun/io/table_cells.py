@@ -162,8 +162,8 @@ def _frame(rows: Iterable[_Row], options: TableOptions, *, aligned: bool) -> pd.
     (_, width), position = _find_header(head, options)
     if not width:
         raise InputError(
-            "no header row was found. A table needs a row of names above its values, with a column such as "
-            "'time' and one for each variable; name another time column with --column time=HEADER"
+            "no header row was found. A table needs a row of names above its values, with "
+            + options.HEADER_ADVICE
         )
     header = _uncommented(head[position][1])
     if not aligned:
@@ -217,4 +217,6 @@ def _has_digit(cells: list[str]) -> bool:
 
 
 def _is_units(cells: list[str]) -> bool:
-    return not any(looks_like_time(cell) or re.fullmatch(r"[-+]?[\d.,]{2,}|[02-9]", cell) for cell in cells)
+    return not any(
+        looks_like_time(cell) or re.fullmatch(r"[-+]?[\d.,]{2,}|[02-9]|[-+−][\d.,]+", cell) for cell in cells
+    )

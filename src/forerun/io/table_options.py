@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from forerun.errors import InputError
 from forerun.io.names import name_key
@@ -41,6 +42,11 @@ class TableOptions:
         encoding: Of a text file that is neither UTF-8, UTF-16 nor Windows-1252.
         sheet: Of a workbook that has several.
     """
+
+    HEADER_ADVICE: ClassVar[str] = (
+        "a column such as 'time' and one for each variable; "
+        "name another time column with --column time=HEADER"
+    )
 
     columns: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)

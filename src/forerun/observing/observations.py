@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forerun.arrays import Array, Mask
+from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.observing.error_models import ErrorModel
 from forerun.observing.operators import Operator
@@ -28,6 +28,13 @@ class Network:
 
     def __len__(self) -> int:
         return len(self.errors.variance)
+
+    def stations(self) -> Indices:
+        """Return each observation's station. Those at one place share one; they are numbered as they come."""
+        if self.points is None:
+            return np.arange(len(self))
+        _, first, index = np.unique(self.points, axis=0, return_index=True, return_inverse=True)
+        return np.asarray(first.argsort().argsort()[index.ravel()])
 
     def select(self, keep: Mask) -> "Network":
         """Return a part of the network."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from forerun.arrays import Array
 from forerun.errors import InputError
-from forerun.geometry import Channel
+from forerun.geometry import Channel, Torus
 from forerun.models.base import Model, Space
 from forerun.observing.error_models import CorrelatedErrors
 from forerun.observing.observations import Network
@@ -46,6 +46,8 @@ def station_places(space: Space, layout: Layout, seed: int = 0) -> Array:
 
 def bilinear(space: Space, places: Array) -> Interpolation:
     """Return the operator that gives every level of a field at each ``(x, y)``, station by station."""
+    if not isinstance(space.geometry, Channel | Torus):
+        raise InputError("places between grid points need a model on (y, x) in a channel or on a torus")
     y, x = space.axes["y"], space.axes["x"]
     if len(places) and not y[0] <= places[:, 1].min() <= places[:, 1].max() <= y[-1]:
         raise InputError(f"a station lies outside the grid, whose y runs from {y[0]:g} to {y[-1]:g}")

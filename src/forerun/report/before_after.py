@@ -23,10 +23,10 @@ from forerun.real.calibration import UPDATES
 from forerun.real.evidence import within_leads
 from forerun.real.matching import Matched, match, variable_rows
 from forerun.real.places import Places
+from forerun.report.maps import draw_grid, western_edge
 from forerun.report.page import COLOURS, STYLE, panels
 
 _MOST_VARIABLES = 4
-_MOST_POINTS = 100_000
 
 
 def plot_update(
@@ -149,12 +149,7 @@ class _Shown:
             moments(array.isel(init=0, lead=lead).to_numpy().reshape(array.sizes["member"], -1))[0]
             for array in (self.before, self.after)
         )
-        lat, lon = self.places.positions.T
-        # Longitudes are counted so that the map does not break inside the grid.
-        turns = np.unique(lon.round() % 360)
-        west = turns[(np.diff(turns, append=turns[0] + 360).argmax() + 1) % len(turns)] - 0.6
-        west = -180 if np.diff(turns, append=turns[0] + 360).max() < 10 else west - 360 * (west > 180)
-        lon = west + (lon - west) % 360
+        west = western_edge(self.places.positions[:, 1])
         limits = {"vmin": np.nanmin([before, after]), "vmax": np.nanmax([before, after])}
         most = float(np.nanmax(np.abs(after - before))) or 1.0
         titles = (
@@ -167,8 +162,8 @@ class _Shown:
         for each, field, title, style in zip(
             axes, (before, after, after - before), titles, styles, strict=True
         ):
-            images.append(self._field(each, lon, lat, field, style))
-            each.set(title=title, xlabel="longitude", aspect=1 / max(np.cos(np.radians(lat.mean())), 0.3))
+            images.append(draw_grid(each, self.places, west, field, style))
+            each.set_title(title)
         sites = self.matched.sites.points[np.unique(self.matched.site[self.given])]
         axes[2].scatter(
             west + (sites[:, 1] - west) % 360,
@@ -188,16 +183,3 @@ class _Shown:
             aspect=30,
         )
         figure.colorbar(images[2], ax=axes[2], label=self.label, location="bottom", shrink=0.9)
-
-    def _field(self, axes: Any, lon: Any, lat: Any, field: Any, style: dict[str, Any]) -> Any:
-        if "lat" in self.places.sizes:
-            lon, lat, field = (part.reshape(*self.places.sizes.values()) for part in (lon, lat, field))
-            order = np.argsort(lon[0])
-            return axes.pcolormesh(
-                lon[0, order], lat[:, 0], field[:, order], shading="nearest", rasterized=True, **style
-            )
-        thin = slice(None, None, len(field) // _MOST_POINTS + 1)
-        size = max(40_000 / len(field[thin]), 1)
-        return axes.scatter(
-            lon[thin], lat[thin], size, field[thin], marker="s", linewidths=0, rasterized=True, **style
-        )

@@ -47,10 +47,11 @@ def divergence(cycles: xr.Dataset) -> float | None:
 
 def diagnostics_parts(view: View, experiments: list[Experiment]) -> Iterator[Part]:
     """Yield a table of all runs, a warning if any diverged, and figures of the first few experiments."""
-    lines, diverged = [], []
+    lines, diverged, seen = [], [], set()
     for index, experiment in enumerate(experiments):
         for run in view.results.experiments[experiment.name]:
-            cycles = _read(view, run, experiment)
+            cycles, new = _read(view, run, experiment), view.results.runs[run]["cycle"] not in seen
+            seen.add(view.results.runs[run]["cycle"])
             mean, day = {name: float(each.mean()) for name, each in cycles.items()}, divergence(cycles)
             values = (
                 np.sqrt(mean.get("squared_error", np.nan)),
@@ -61,7 +62,7 @@ def diagnostics_parts(view: View, experiments: list[Experiment]) -> Iterator[Par
             counts = (f"{float(cycles[name].sum()):.0f}" for name in ("rejected", "missing"))
             lines.append([run, *map(number, values), *counts, "no" if day is None else f"day {day:.0f}"])
             diverged += [] if day is None else [f"{run} (near day {day:.0f})"]
-            if run == experiment.name and index < _FIGURES:
+            if run == experiment.name and index < _FIGURES and new:
                 yield _figure(cycles, run)
             if mean.get("converged", 1) < 0.99:
                 yield Finding(

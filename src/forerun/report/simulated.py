@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 
 from forerun.report import tables
+from forerun.report.corrections import correction_parts
 from forerun.report.diagnostics import diagnostics_parts
 from forerun.report.ensembles import increments, quantity_parts
 from forerun.report.errors import errors_through_time, ranks
+from forerun.report.impact import impact_parts
 from forerun.report.mos import mos_parts
 from forerun.report.page import Finding, Part, number
+from forerun.report.sensitivity import sensitivity_parts
+from forerun.report.targeting import targeting_parts
 from forerun.report.tuning import tuning_plots
 from forerun.report.update import update_parts
 from forerun.report.view import View, rows
@@ -38,10 +42,15 @@ def _sections(view: View, study: SimulatedStudy) -> Iterator[Part]:
     yield from increments(view, study.experiments)
     for experiment in study.experiments[: 0 if compared else DETAILED]:
         yield from mos_parts(view, experiment)
-        if not experiment.mos:
+        yield from targeting_parts(view, experiment, day)
+        if not (experiment.mos or experiment.sensitivity or experiment.targeting):
             yield from errors_through_time(view, experiment)
         yield from update_parts(view, experiment, day)
         yield from ranks(view, experiment)
+    yield from sensitivity_parts(view, study.experiments, day)
+    for experiment in [each for each in study.experiments if each.sensitivity_examples or each.impact][:6]:
+        yield from correction_parts(view, experiment)
+        yield from impact_parts(view, experiment)
     if not compared:
         yield from tuning_plots(view, study)
     yield from diagnostics_parts(view, study.experiments)

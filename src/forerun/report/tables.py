@@ -83,8 +83,9 @@ def scores(view: View, *, folded: bool) -> Iterator[Table]:
     labels = _labels(view.timings)
     found = list(view.timings.itertuples())
     yield Table(
-        "Time from the observations to a forecast",
-        "Processor time on one core, with the ensemble in memory (timings.csv).",
+        "Timings",
+        "Processor time on one core, with the inputs in memory: from the observations to a forecast or, "
+        "for a cycle, of one day (timings.csv).",
         [*labels, "median, ms", "95% of days, ms"],
         [
             [*(getattr(row, name) for name in labels), number(row.value * 1e3), interval(row, 1e3)]

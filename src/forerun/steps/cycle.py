@@ -13,9 +13,7 @@ def prepare(request: Request, task: SystemTask) -> tuple[System, Restart, Observ
     model, settings, interval = task.model.build(), task.cycle, task.interval
     space, times = model.space, request.days.times(interval)
     known = learned(request, space, interval)
-    system = System(
-        model, settings.build(model, interval, known), interval, task.seed, settings.background_check
-    )
+    system = settings.system(model, interval, known, task.seed)
     if request.has("previous"):
         restart = restart_from_dataset(request.read("previous").open("restart"))
     else:
@@ -24,9 +22,7 @@ def prepare(request: Request, task: SystemTask) -> tuple[System, Restart, Observ
         restart = system.start(
             start // interval, truth, known.climate, settings.members, settings.initial_error
         )
-    first = (
-        max(restart.cycle - system.scheme.history, int(restart.memory.get("first_cycle", restart.cycle))) + 1
-    )
+    first = max(restart.cycle - system.history, int(restart.memory.get("first_cycle", restart.cycle))) + 1
     read = range(first * interval, times.stop, interval)
     return (
         system,

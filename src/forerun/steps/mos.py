@@ -32,7 +32,7 @@ def corrected(request: Request, task: MosTask, name: str, use: Applied, starts: 
 
 
 def forecast_dataset(
-    space: Space, forecasts: Mapping[str, Array], starts: range, leads: list[int]
+    space: Space, forecasts: Mapping[str, Array], starts: Sequence[int], leads: list[int]
 ) -> xr.Dataset:
     """Return ``(case, lead, size)`` forecasts, each as a variable of its method's name."""
     coordinates = {"init": to_times(starts), "lead": to_leads(leads), "member": [0]}

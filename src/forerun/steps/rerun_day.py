@@ -46,6 +46,7 @@ def main(root: str, number: str) -> None:
 
 def _select(dataset: xr.Dataset, job: Job, day: int) -> xr.Dataset:
     delay = parse_duration(job.settings["update"]["after"]) if "update" in job.settings else 0
+    delay += parse_duration(job.settings["impact"]["lead"]) if "impact" in job.settings else 0
     times = {name: to_seconds(dataset[name]) + delay for name in TIME_DIMENSIONS if name in dataset.dims}
     return dataset.isel(
         {name: (time > (day - 1) * DAY) & (time <= day * DAY) for name, time in times.items()}

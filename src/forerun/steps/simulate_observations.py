@@ -25,10 +25,14 @@ def run(request: Request) -> Product:
     units = {key: observed.attributes[key] for key in ("units", "long_name") if key in observed.attributes}
     dataset = xr.Dataset(
         {
-            "value": (("time", "observation"), np.reshape(values, (len(times), len(network))), units),
+            "value": (
+                ("time", "observation"),
+                np.reshape(values, (len(times), len(network))) + task.observing.biases(network),
+                units,
+            ),
             "error": ("observation", np.sqrt(network.errors.variance), units),
         },
-        {"time": to_times(times)},
+        {"time": to_times(times), "station": ("observation", network.stations())},
     )
     if network.points is not None and space.geometry is not None:
         unit = {"units": "m" if space.geometry.unit == "m" else "1"}

@@ -1,5 +1,7 @@
 """What the steps of a simulated study read alike."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from forerun.analysis.cycling import Observer
@@ -12,7 +14,7 @@ from forerun.steps.request import Request
 from forerun.study.covariances import Learned
 
 
-def observer(archive: Archive, network: Network, interval: int, times: range) -> Observer:
+def observer(archive: Archive, network: Network, interval: int, times: Sequence[int]) -> Observer:
     """Return what gives the observations of the cycles at ``times``."""
     values = dict(zip(times, archive.at("value", times), strict=True))
     return lambda cycle: ObservationSet(values[cycle * interval], network)

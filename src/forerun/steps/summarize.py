@@ -50,8 +50,8 @@ def _pairs(settings: ComparisonSettings, subjects: Collection[Subject]) -> Itera
 def _timings(results: Results) -> Iterator[tuple[object, ...]]:
     """Yield each method's median time, with the range that holds 95% of the timed cases."""
     for experiment, (run, *_) in results.experiments.items():
-        if "time_routes" in results.runs[run]:
-            for method, timed in results.groups(run, "time_routes").items():
+        for step in (role for role in results.runs[run] if role.startswith("time_")):
+            for method, timed in results.groups(run, step).items():
                 if seconds := timed["seconds"].to_numpy().tolist():
                     label = (
                         experiment,

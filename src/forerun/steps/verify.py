@@ -12,6 +12,7 @@ from forerun.io.archive import Archive
 from forerun.io.blocks import Days, Series
 from forerun.io.layout import to_leads, to_seconds, to_times
 from forerun.steps.request import Product, Request
+from forerun.steps.simulated import learned
 from forerun.study.tasks import Method, VerifyTask
 from forerun.units import DAY, day_of
 
@@ -21,7 +22,10 @@ _BATCH_VALUES = 2**23
 def run(request: Request) -> Product:
     """Score every case after the burn-in. Starts and leads count from the newest observation."""
     task = request.task(VerifyTask)
-    space, scorer = task.model.build().space, task.verification.scorer(task.model.build())
+    model = task.model.build()
+    space, correlates = model.space, task.verification.correlates
+    climate = learned(request, space).climate.mean(axis=0, dtype=np.float64) if correlates else None
+    scorer = task.verification.scorer(model, climate)
     archives = {role: request.read(role) for role in request.job.inputs}
     cycle, burn_in = archives["cycle"], task.verification.burn_in
     assert isinstance(cycle.source, Series)
@@ -32,9 +36,9 @@ def run(request: Request) -> Product:
         }
         for name, lead, starts, states in _cases(task, found):
             truth = archives["truth"].states(space.variable, starts + lead, space)
-            for variable, statistics in scorer(
-                states, truth, {"init": to_times(starts), "lead": to_leads([lead])}
-            ):
+            analyses = _analyses(cycle, starts + lead, task) if correlates else None
+            coordinates = {"init": to_times(starts), "lead": to_leads([lead])}
+            for variable, statistics in scorer(states, truth, coordinates, analyses):
                 if name == "ensemble_mean":
                     statistics = _with_spread(statistics, cycle, variable == space.variable)
                 parts[name, variable][lead].append(statistics)
@@ -46,6 +50,16 @@ def run(request: Request) -> Product:
         )
         groups[f"{name}/{variable}"] = joined.fillna({"places": 0, "n": 0})
     return Product(xr.Dataset(attrs={"groups": list(groups)}), groups)
+
+
+def _analyses(cycle: Archive, times: Indices, task: VerifyTask) -> Array:
+    """Return the cycle's analyses, and NaN where it has none, as after its last day."""
+    assert isinstance(cycle.source, Series)
+    space, made = task.model.build().space, (times <= cycle.source.last * DAY) & (times % task.interval == 0)
+    analyses = np.full((len(times), space.size), np.nan)
+    if made.any():
+        analyses[made] = cycle.states("analysis", times[made], space)
+    return analyses
 
 
 def _with_spread(statistics: xr.Dataset, cycle: Archive, of_state: bool) -> xr.Dataset:

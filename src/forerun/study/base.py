@@ -121,6 +121,12 @@ Distance = Annotated[
     PlainSerializer(str, return_type=str),
     WithJsonSchema({"type": "string", "format": "distance", "examples": ["1400km"]}),
 ]
+Position = Annotated[
+    Length,
+    PlainValidator(lambda value: value if isinstance(value, Length) else parse_length(value, positive=False)),
+    PlainSerializer(str, return_type=str),
+    WithJsonSchema({"type": "string", "format": "distance", "examples": ["0km"]}),
+]
 Metres = Annotated[Distance, AfterValidator(_metres)]
 Name = Annotated[str, BeforeValidator(_name)]
 Positive = Annotated[float, Field(gt=0)]

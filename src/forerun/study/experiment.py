@@ -1,16 +1,14 @@
-"""One experiment of a simulated study, and the checks that span its sections."""
+"""One experiment of a simulated study."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from math import gcd
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from forerun.errors import InputError, suggest
-from forerun.models.base import Model
-from forerun.study.base import Duration, Interval, Name, Seconds, Seed, Settings, default, fault
-from forerun.study.covariances import Learned, RescalingSettings, SpectralSettings, localization
+from forerun.study import sensitivity, targeting
+from forerun.study.base import Duration, Interval, Name, Seconds, Seed, Settings, default
+from forerun.study.covariances import RescalingSettings
 from forerun.study.models import ModelSettings
 from forerun.study.mos import MosSettings
 from forerun.study.observing import ObservingSettings
@@ -22,11 +20,8 @@ from forerun.study.products import (
     VerificationSettings,
 )
 from forerun.study.schemes import CycleSettings
-from forerun.units import format_duration
-
-# Methods that need no section of their own, and the names of the stores' axes.
-RESERVED = ("ensemble_mean", "analysis_ensemble", "raw", "ensemble", "no_update", "no_update_ensemble")
-AXES = ("init", "lead", "member", "time", "level", "x", "y")
+from forerun.study.sensitivity import CorrectionSettings, ExampleSettings, ImpactSettings
+from forerun.study.targeting import TargetingSettings
 
 
 class NatureSettings(Settings):
@@ -80,6 +75,14 @@ class Experiment(Settings):
     """Preemptive updates."""
     mos: MosSettings | None = None
     """MOS and forecast 4D-Var."""
+    targeting: TargetingSettings | None = None
+    """Targeted observations."""
+    sensitivity: CorrectionSettings | None = None
+    """Compare a 3D-Var cycle with corrected old analyses, and with the cycle that is iterated so."""
+    sensitivity_examples: ExampleSettings | None = None
+    """A few such corrections in detail."""
+    impact: ImpactSettings | None = None
+    """The impact of each observation."""
     single_observation: SingleObservationSettings | None = None
     """A single-observation increment."""
     verification: VerificationSettings = VerificationSettings()
@@ -104,6 +107,7 @@ class Experiment(Settings):
             self.cycle.keep_members,
             self.forecast and self.forecast_every,
             self.analysis and self.interval,
+            self.impact and self.cycle.members > 1 and self.impact.every,
         )
         return Seconds(gcd(*(need or 0 for need in needs))) or None
 
@@ -128,144 +132,14 @@ class Experiment(Settings):
             names += ["raw", "ensemble"][: self.cycle.members]
         if self.update:
             names += ["no_update", "no_update_ensemble"]
-        return names + [name for _, name in self._named()]
+        names += targeting.METHODS if self.targeting else ()
+        names += sensitivity.METHODS if self.sensitivity else ()
+        return names + [name for _, name in self.named_methods()]
 
-    def _named(self) -> list[tuple[str, str]]:
+    def named_methods(self) -> list[tuple[str, str]]:
+        """Return the methods that the study file names, each with its section."""
         sections = {"analysis": self.analysis, "update": self.update, "mos": self.mos}
         return [(key, name) for key, section in sections.items() if section for name in section.methods]
 
     def scored_methods(self) -> list[str]:
         return self.verification.methods or self.methods()
-
-    @model_validator(mode="after")
-    def _check_names(self) -> Self:
-        names = self.methods()
-        for key, name in self._named():
-            if name in (*RESERVED, *AXES) or names.count(name) > 1:
-                raise fault(f"{key}.methods.{name}", "this name is taken: choose another")
-        for name in self.scored_methods():
-            if name not in names:
-                raise fault("verification.methods", f"there is no method '{name}'. {suggest(name, names)}")
-        return self
-
-    @model_validator(mode="after")
-    def _check_times(self) -> Self:
-        _multiple("interval", self.interval, self.nature_every, "nature.every")
-        _multiple("forecast.every", self.forecast_every, self.interval, "the interval")
-        _multiple("cycle.keep_members", self.cycle.keep_members or 0, self.interval, "the interval")
-        for key, section in (("forecast", self.forecast), ("analysis", self.analysis)):
-            for lead in section.leads if section else ():
-                _multiple(f"{key}.leads", lead, self.nature_every, "the time between truths, nature.every")
-        if self.update:
-            _multiple("update.after", self.update.after, self.interval, "the interval")
-            if not self.forecast or self.update.after not in self.forecast.leads[:-1]:
-                after = format_duration(self.update.after)
-                raise fault("update.after", f"forecast.leads must hold {after} and a later lead to update")
-        if self.climatology.samples <= self.cycle.members:
-            raise fault(
-                "climatology.samples", f"{self.cycle.members} members need {self.cycle.members + 1} or more"
-            )
-        return self
-
-    @model_validator(mode="after")
-    def _check_methods(self) -> Self:
-        _multiple("cycle.window", getattr(self.cycle, "window", 0), self.interval, "the interval")
-        for key in ("analysis", "update"):
-            if getattr(self, key) and self.cycle.members == 1:
-                raise fault(key, f"it needs an ensemble, and the scheme {self.cycle.scheme} cycles one state")
-        if self.forecast and (self.forecast.members or 0) > self.cycle.members:
-            raise fault("forecast.members", f"the cycle has only {self.cycle.members}")
-        if len({(each.vertical, each.passes) for each in self.within(SpectralSettings)}) > 1:
-            raise fault("cycle.static", "an experiment's spectral covariances may differ only in their scale")
-        if self.model.needs():
-            raise fault("model.forcing", "only the forecast_model's forcing can be estimated")
-        if self.forecast_model.needs() and self.model.kind != "lorenz96_two_scale":
-            raise fault("forecast_model.forcing", "it is estimated from a model of kind lorenz96_two_scale")
-        return self
-
-    @model_validator(mode="after")
-    def _check_mos(self) -> Self:
-        if not self.mos:
-            return self
-        if not self.forecast:
-            raise fault("mos", "it corrects forecasts: add a section 'forecast' with their leads")
-        for lead in self.forecast.leads:
-            _multiple("forecast.leads", lead, self.interval, "the interval, to have an analysis for MOS")
-        for name, method in self.mos.fits.items():
-            key = f"mos.methods.{name}"
-            if self.forecast.leads[0] or method.window not in self.forecast.leads:
-                raise fault(
-                    f"{key}.window", f"forecast.leads must hold 0h and {format_duration(method.window)}"
-                )
-            if not (method.static or getattr(self.cycle, "static", None)):
-                raise fault(key, "give it a 'static' covariance, since the cycle has none")
-            differences = method.static and method.static.kind == "reanalysis_differences"
-            if differences and not self.cycle.reanalysis_delay(self.interval):
-                raise fault(
-                    f"{key}.static", "this kind needs the scheme 4dvar with a window of two cycles or more"
-                )
-        return self
-
-    def check_objects(self) -> None:
-        """Build all that can be built before a job has run, and raise a fault for what cannot."""
-        with _blame("model"):
-            truth = self.model.build()
-        with _blame("forecast_model"):
-            model = self.forecast_model.build()
-        if model.space.shape != truth.resolved_space.shape:
-            shapes = f"{model.space.shape}, and the truth's {truth.resolved_space.shape}"
-            raise fault("forecast_model", f"its state has the shape {shapes}: make them the same")
-        self._check_steps(truth, model)
-        learned = Learned.stand_in(model.space)
-        with _blame("observing"):
-            self.observing.build(truth)
-            self.observing.build(model)
-        with _blame("verification"):
-            if model.space.variable in self.verification.scorer(model).quantities:
-                raise InputError(
-                    f"the name '{model.space.variable}' is the state's: give the quantity another"
-                )
-        if self.single_observation:
-            with _blame("single_observation"):
-                self.single_observation.network(model)
-        for key, settings in (("cycle", self.cycle), *self.covariances()):
-            for radius in ("localization_radius", "target_radius"):
-                with _blame(f"{key}.{radius}"):
-                    localization(model.space, getattr(settings, radius, None))
-            if static := getattr(settings, "static", None):
-                with _blame(f"{key}.static"):
-                    static.build(model, learned)
-        with _blame("cycle"):
-            self.cycle.build(model, self.interval, learned)
-        for name, method in self.mos.fits.items() if self.mos else ():
-            with _blame(f"mos.methods.{name}"):
-                method.check(model)
-
-    def _check_steps(self, truth: Model, model: Model) -> None:
-        free = truth if self.climatology.of == "model" else model
-        for key, stepper, durations in (
-            ("nature.every" if self.nature.every else "interval", truth, [self.nature_every]),
-            ("nature.spin_up", truth, [self.nature.spin_up]),
-            ("nature.spin_up", free, [self.nature.spin_up]),
-            ("climatology.spacing", free, [self.climatology.spacing]),
-            ("interval", model, [self.interval]),
-            ("forecast.leads", model, self.forecast.leads if self.forecast else []),
-            ("analysis.leads", model, self.analysis.leads if self.analysis else []),
-        ):
-            for duration in durations:
-                _multiple(key, duration, stepper.step, "the model's time step")
-
-
-def _multiple(key: str, duration: int, unit: int, what: str) -> None:
-    if duration % unit:
-        raise fault(
-            key, f"{format_duration(duration)} must be a multiple of {what} ({format_duration(unit)})"
-        )
-
-
-@contextmanager
-def _blame(key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise fault(key, str(error)) from None

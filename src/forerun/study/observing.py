@@ -1,25 +1,58 @@
 """Settings of observing networks, and the networks that they describe."""
 
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
 from forerun.arrays import Array
+from forerun.errors import InputError
+from forerun.models.base import Model
+from forerun.observing.error_models import IndependentErrors
 from forerun.observing.networks import point_network, staggered_lattices
-from forerun.observing.soundings import Layout, soundings, station_places
+from forerun.observing.observations import Network
+from forerun.observing.soundings import Layout, bilinear, soundings, station_places
 from forerun.study.base import Count, Positive, Seed, Settings
 
-if TYPE_CHECKING:
-    from forerun.models.base import Model
-    from forerun.observing.observations import Network
+
+class BadStation(Settings):
+    """A station whose observations are all too high, unknown to the assimilation."""
+
+    station: Annotated[int, Field(ge=0)]
+    """Its number, counted from 0 in the network's order."""
+    bias: float
+    """In units of its observations' errors."""
 
 
-class PointSettings(Settings):
+class NetworkBase(Settings):
+    """What every network has."""
+
+    bad_stations: list[BadStation] = Field(default=[])
+    """Faults to plant, to test quality control and impact estimates."""
+
+    def biases(self, network: Network) -> Array:
+        """Return the bias of each of a network's observations."""
+        stations, biases = network.stations(), np.zeros(len(network))
+        for bad in self.bad_stations:
+            if bad.station not in stations:
+                raise InputError(
+                    f"there is no station {bad.station}: they are numbered 0 to {stations.max()}"
+                )
+            biases[stations == bad.station] = bad.bias
+        return biases * np.sqrt(network.errors.variance)
+
+
+class PointSettings(NetworkBase):
     """Observations of the state's own variable."""
 
     error: Positive
     """The standard deviation of the errors, in the variable's units."""
+
+    def at(self, model: Model, places: Array) -> Network:
+        """Return observations of every level, with this error, at other ``(x, y)`` places."""
+        operator = bilinear(model.space, places)
+        errors = IndependentErrors(np.full(len(operator.indices), self.error**2))
+        return Network(operator, errors, places.repeat(len(operator.indices) // len(places), axis=0))
 
 
 class RegularSettings(PointSettings):
@@ -29,7 +62,7 @@ class RegularSettings(PointSettings):
     stride: Count = 1
     """Observe every this many elements."""
 
-    def build(self, model: "Model") -> "Network":
+    def build(self, model: Model) -> Network:
         space = model.resolved_space
         return point_network(space, self.error, np.arange(0, space.size, self.stride))
 
@@ -41,7 +74,7 @@ class ListedSettings(PointSettings):
     indices: Annotated[list[int], Field(min_length=1)]
     """Their positions in the flat state, from 0."""
 
-    def build(self, model: "Model") -> "Network":
+    def build(self, model: Model) -> Network:
         return point_network(model.resolved_space, self.error, np.array(self.indices))
 
 
@@ -52,12 +85,12 @@ class StaggeredSettings(PointSettings):
     per_side: Count = 6
     """Stations a side in each lattice."""
 
-    def build(self, model: "Model") -> "Network":
+    def build(self, model: Model) -> Network:
         space = model.resolved_space
         return point_network(space, self.error, staggered_lattices(space, self.per_side))
 
 
-class RawinsondeSettings(Settings):
+class RawinsondeSettings(NetworkBase):
     """Soundings of u, v and θ in the quasigeostrophic channel."""
 
     network: Literal["rawinsondes"]
@@ -70,11 +103,11 @@ class RawinsondeSettings(Settings):
     vertical_correlation: Annotated[float, Field(ge=0, lt=1)] = 0.5
     """The correlation of the errors on neighbouring levels."""
 
-    def at(self, model: "Model", places: Array) -> "Network":
+    def at(self, model: Model, places: Array) -> Network:
         """Return soundings with these errors at other places."""
         return soundings(model, places, error_scale=self.error_scale, correlation=self.vertical_correlation)
 
-    def build(self, model: "Model") -> "Network":
+    def build(self, model: Model) -> Network:
         return self.at(model, station_places(model.space, self.layout, self.layout_seed))
 
 

@@ -6,13 +6,26 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
+from forerun.arrays import Array
 from forerun.errors import InputError, suggest
 from forerun.models.base import Model
+from forerun.models.norms import Norm
 from forerun.observing.networks import point_network
 from forerun.observing.observations import Network
 from forerun.observing.operators import Derived, Interpolation
-from forerun.study.base import Count, Distance, Duration, Interval, Leads, Name, Positive, Settings, default
+from forerun.study.base import (
+    Count,
+    Duration,
+    Interval,
+    Leads,
+    Name,
+    Position,
+    Positive,
+    Settings,
+    default,
+)
 from forerun.study.covariances import BlendSettings, PreemptiveSettings, measure
+from forerun.study.regions import RegionSettings, norm_of
 from forerun.verification.metrics import DEFAULT_METRICS, METRICS
 from forerun.verification.quantities import NORMS, Quantity, Scorer
 
@@ -76,9 +89,9 @@ class SingleObservationSettings(Settings):
     """The day, whose last cycle is taken."""
     field: str | None = None
     """The field that is observed. By default the state."""
-    x: Distance
+    x: Position
     """The place, which is rounded to the grid."""
-    y: Distance | None = None
+    y: Position | None = None
     """Needed unless the model is a ring."""
     level: int | None = None
     """Needed if the field has levels."""
@@ -127,10 +140,26 @@ class VerificationSettings(Settings):
     quantities: dict[Name, QuantitySettings] = Field(default={})
     """Variables to score besides the state, by their names in the tables."""
 
-    def scorer(self, model: Model) -> Scorer:
+    region: RegionSettings | None = None
+    """Where `region_error` is measured, and what targeting aims at."""
+
+    @property
+    def correlates(self) -> bool:
+        return bool({"acc", "acc_vs_analysis"} & set(self.metrics))
+
+    def scorer(self, model: Model, climate: Array | None = None) -> Scorer:
         """Return what scores a model's states, or raise an error if the model lacks a field."""
-        norms = tuple(model.field(name).space.variable for name in NORMS if name in self.metrics)
-        return Scorer(model, norms, {name: each.build(model) for name, each in self.quantities.items()})
+        fields = {name: model.field(name) for name in NORMS if name in self.metrics}
+        norms = {
+            name: Norm(each, np.full(each.space.size, 1 / each.space.size)) for name, each in fields.items()
+        }
+        if self.region:
+            norms["region"] = norm_of(model, self.region)
+        elif "region_error" in self.metrics:
+            raise InputError("the metric region_error needs a region")
+        return Scorer(
+            model, norms, {name: each.build(model) for name, each in self.quantities.items()}, climate
+        )
 
 
 class ComparisonSettings(Settings):

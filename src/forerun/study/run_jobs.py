@@ -22,6 +22,7 @@ class Run:
     Attributes:
         shared: The stores of all runs, by what makes them.
         stores: This run's stores by role: the step's name, then a dot and more where it has several.
+        borrowed: Another run's stores that hold one of this run's methods.
     """
 
     plan: Plan
@@ -32,6 +33,7 @@ class Run:
     name: str
     span: Days
     stores: dict[str, Source] = field(default_factory=dict)
+    borrowed: dict[str, Source] = field(default_factory=dict)
 
     @property
     def space(self) -> Space:
@@ -47,6 +49,11 @@ class Run:
         experiment = self.experiment
         model, observing = experiment.forecast_model, experiment.observing
         return {"model": model, "observing": observing, "interval": experiment.interval, "seed": self.seed}
+
+    @property
+    def cycled(self) -> dict[str, Any]:
+        """The settings of every step that uses the cycle's scheme."""
+        return {**self.observed, "cycle": self.experiment.cycle}
 
     def single(
         self, role: str, task: Settings, inputs: Mapping[str, Source], states: float, days: Days | None = None

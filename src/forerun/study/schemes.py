@@ -1,12 +1,13 @@
 """Settings of the cycle, and the schemes that they describe."""
 
-from dataclasses import fields
+from abc import abstractmethod
+from dataclasses import fields, replace
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from forerun.analysis import solvers
-from forerun.analysis.cycling import Scheme
+from forerun.analysis.cycling import Scheme, System
 from forerun.analysis.etkf_hybrid import EtkfHybrid
 from forerun.analysis.filters import Enkf, EnsembleFilter, Etkf, Hybrid, Letkf, SerialFilter
 from forerun.analysis.static_schemes import FourDVar, ThreeDVar
@@ -14,6 +15,7 @@ from forerun.analysis.variational import Minimizer, Solver, require_adjoint
 from forerun.models.base import Model
 from forerun.study.base import Count, Distance, Interval, Positive, Seconds, Settings, Share, default
 from forerun.study.covariances import BlendSettings, Learned, StaticSettings, localization
+from forerun.study.sensitivity import IterationSettings
 
 Members = Annotated[int, Field(ge=2, le=10_000)]
 
@@ -29,6 +31,14 @@ class CycleBase(Settings):
     """Reject an observation whose innovation exceeds so many of its expected standard deviations."""
     keep_members: Interval | None = None
     """Archive every member this often, besides the times that later steps need."""
+
+    @abstractmethod
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        """Return the scheme."""
+
+    def system(self, model: Model, interval: int, learned: Learned, seed: int) -> System:
+        """Return the scheme in its loop."""
+        return System(model, self.build(model, interval, learned), interval, seed, self.background_check)
 
     def history(self, interval: int) -> int:
         """Return how far back a cycle reads observations."""
@@ -150,6 +160,15 @@ class ThreeDVarSettings(SolvingSettings, StaticSchemeSettings):
     """3D-Var."""
 
     scheme: Literal["3dvar"]
+    iterate: IterationSettings | None = None
+    """Make it the iterated cycle."""
+
+    def history(self, interval: int) -> int:
+        return self.iterate.leads[-1] if self.iterate else 0
+
+    def system(self, model: Model, interval: int, learned: Learned, seed: int) -> System:
+        revision = self.iterate.build(model) if self.iterate else None
+        return replace(super().system(model, interval, learned, seed), revision=revision)
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
         return ThreeDVar(self.static.build(model, learned), self.solving())

@@ -10,6 +10,7 @@ from pydantic_core import PydanticCustomError
 from forerun.errors import InputError, suggest
 from forerun.mos.regression import require_cases
 from forerun.study.base import Seed, Settings
+from forerun.study.checks import check_experiment
 from forerun.study.document import Document, Key
 from forerun.study.experiment import Experiment
 from forerun.study.models import ModelSettings
@@ -127,7 +128,7 @@ def _read_experiment(
     raw = {**raw, "forecast_model": merge(raw["model"], raw.get("forecast_model") or {})}
     experiment = document.validate(Experiment, raw, scopes, note)
     try:
-        experiment.check_objects()
+        check_experiment(experiment)
     except PydanticCustomError as error:
         key = tuple((error.context or {})["key"].split("."))
         raise document.error(key, error.message(), scopes, note) from None
@@ -144,7 +145,11 @@ def _length_faults(study: StudySettings, experiment: Experiment) -> Iterator[tup
     burn_in = experiment.verification.burn_in
     every = experiment.forecast_every
     after = experiment.update.after if experiment.update else 0
-    first_case = (max(burn_in - after, 0) // every + 1) * every + after
+    waits = (
+        experiment.targeting and experiment.targeting.observe_at,
+        experiment.sensitivity and experiment.sensitivity.leads[-1],
+    )
+    first_case = (max(burn_in - after, *(wait or 0 for wait in waits)) // every + 1) * every + after
     if first_case > study.days * DAY:
         yield (
             ("days",),
@@ -169,6 +174,14 @@ def _length_faults(study: StudySettings, experiment: Experiment) -> Iterator[tup
         <= study.days * DAY // experiment.interval
     ):
         yield ("single_observation", "day"), f"give a day with a cycle, up to day {study.days}"
+    if examples := experiment.sensitivity_examples:
+        longest = max(leads[-1] for leads in (examples.leads, *examples.corrections.values()))
+        if (
+            max(examples.days) + day_of(longest) > study.days
+            or min(examples.days) * DAY < experiment.interval
+        ):
+            last = study.days - day_of(longest)
+            yield ("sensitivity_examples", "days"), f"their forecasts need analyses: give days up to {last}"
     if "static_covariance" in experiment.needs():
         needed = day_of(burn_in + MINIMUM_ERRORS * experiment.interval)
         if study.training_days < needed:

@@ -7,10 +7,12 @@ from forerun.io.blocks import Days, Source
 from forerun.study import tasks
 from forerun.study.base import Seconds
 from forerun.study.covariances import RescalingSettings, SpectralSettings
+from forerun.study.extras_plan import add_diagnoses, add_sensitivity, add_targeting
 from forerun.study.mos_plan import add_mos
 from forerun.study.plan import Inputs, Plan
 from forerun.study.run_jobs import Run
 from forerun.study.schemes import SolvingSettings
+from forerun.study.sensitivity import IterationSettings
 from forerun.study.simulated import SimulatedStudy
 from forerun.units import DAY, day_of
 
@@ -54,7 +56,24 @@ def _add_run(run: Run) -> None:
     methods = _routes(run)
     if experiment.mos:
         methods.update(add_mos(run, training))
+    methods.update(add_targeting(run))
+    if experiment.sensitivity:
+        methods.update(add_sensitivity(run, _iterated(run)))
+    add_diagnoses(run)
     _verify(run, methods)
+
+
+def _iterated(run: Run) -> Run:
+    """Add the run that differs from another only in that its cycle is iterated."""
+    experiment = run.experiment
+    iterate = IterationSettings(**dict(experiment.sensitivity or {}), every=experiment.forecast_every)
+    changes = {"cycle": experiment.cycle.model_copy(update={"iterate": iterate}), "single_observation": None}
+    name, stores = f"{run.name}.iterated", dict(run.stores)
+    iterated = replace(run, experiment=experiment.model_copy(update=changes), name=name, stores=stores)
+    _cycle(iterated)
+    _forecast(iterated)
+    run.plan.runs[name] = stores
+    return iterated
 
 
 def _static(run: Run, training: Run) -> None:
@@ -146,7 +165,7 @@ def _observations(run: Run) -> None:
 def _cycle(run: Run) -> None:
     experiment = run.experiment
     archive = {"members_every": experiment.members_every, "keep_backgrounds": experiment.analysis is not None}
-    task = tasks.CycleTask.model_validate({**run.observed, "cycle": experiment.cycle, **archive})
+    task = tasks.CycleTask.model_validate({**run.cycled, **archive})
     earlier = day_of(experiment.cycle.history(experiment.interval))
 
     def inputs(days: Days) -> dict[str, Source]:
@@ -159,9 +178,7 @@ def _cycle(run: Run) -> None:
     kept = 2 * run.states_a_day * task.interval / task.members_every if task.members_every else 0
     run.series("cycle", task, inputs, kept + 4 * DAY / task.interval)
     if (single := experiment.single_observation) and run.span.first > 0:
-        increment = tasks.IncrementTask.model_validate(
-            {**run.observed, "cycle": experiment.cycle, "single_observation": single}
-        )
+        increment = tasks.IncrementTask.model_validate({**run.cycled, "single_observation": single})
         day = day_of(single.day * DAY // task.interval * task.interval)
         block = next(run.part("cycle", day, day).blocks())
         run.single("single_observation", increment, inputs(block), 4 * run.states_a_day, block)
@@ -240,6 +257,8 @@ def _verify(run: Run, methods: dict[str, tasks.Method]) -> None:
     methods["analysis_ensemble"] = tasks.Method(source="cycle", variable="analysis_members", whole=True)
 
     def with_leads(method: tasks.Method) -> tasks.Method:
+        if method.leads:
+            return method
         section = experiment.analysis if method.source == "analysis" else experiment.forecast
         stored = section.leads if section and method.source != "cycle" else [0]
         first = method.delay + (method.source == "preemptive_update")
@@ -251,9 +270,12 @@ def _verify(run: Run, methods: dict[str, tasks.Method]) -> None:
         model=experiment.forecast_model,
         methods={name: with_leads(methods[name]) for name in scored},
         order=scored,
+        interval=experiment.interval,
         verification=experiment.verification,
         seed=run.seed,
     )
-    inputs = {role: run.stores[role] for role in ("cycle", *(each.source for each in task.methods.values()))}
+    roles = ["cycle", *(each.source for each in task.methods.values())]
+    roles += ["climatology"] * experiment.verification.correlates
+    inputs = {role: {**run.stores, **run.borrowed}[role] for role in roles}
     inputs["truth"] = run.part("nature_run", 1, run.study.days + day_of(experiment.longest_lead))
     run.single("verify", task, inputs, 4 * run.states_a_day * run.study.days_per_job)

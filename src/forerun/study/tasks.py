@@ -13,7 +13,10 @@ from forerun.study.products import (
     UpdateSettings,
     VerificationSettings,
 )
+from forerun.study.regions import RegionSettings
 from forerun.study.schemes import CycleSettings, SolvingSettings
+from forerun.study.sensitivity import CorrectionSettings, ExampleSettings, ImpactSettings
+from forerun.study.targeting import TargetingSettings
 from forerun.units import DAY
 
 
@@ -83,6 +86,38 @@ class IncrementTask(SystemTask):
     """``single_observation``."""
 
     single_observation: SingleObservationSettings
+
+
+class TargetTask(SystemTask):
+    """``target``."""
+
+    targeting: TargetingSettings
+    region: RegionSettings
+    leads: list[Duration]
+    every: Duration
+
+
+class ImpactTask(SystemTask):
+    """``observation_impact``."""
+
+    impact: ImpactSettings
+
+
+class SensitivityTask(Settings):
+    """``sensitivity``."""
+
+    model: ModelSettings
+    sensitivity: CorrectionSettings
+    leads: list[Duration]
+    every: Duration
+
+
+class ExamplesTask(Settings):
+    """``sensitivity_examples``."""
+
+    model: ModelSettings
+    interval: Duration
+    examples: ExampleSettings
 
 
 class ForecastTask(Settings):
@@ -190,5 +225,6 @@ class VerifyTask(Settings):
     model: ModelSettings
     methods: dict[str, Method]
     order: list[str]
+    interval: Duration
     verification: VerificationSettings
     seed: int

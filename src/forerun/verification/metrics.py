@@ -125,6 +125,17 @@ METRICS: dict[str, Metric] = {
     "l2": _norm("l2", "mean of each case's rms error in streamfunction, in m²/s"),
     "energy": _norm("energy", "mean of the root of each case's total error energy, in m/s"),
     "enstrophy": _norm("enstrophy", "mean of the root of each case's error enstrophy, in 1/s"),
+    "region_error": Metric(
+        "mean total energy of the error in the region",
+        "squared_region",
+        lambda s: s.mean(s.statistics["squared_region"]),
+    ),
+    "acc": Metric("mean anomaly correlation with the truth", "acc", lambda s: s.mean(s.statistics["acc"])),
+    "acc_vs_analysis": Metric(
+        "mean anomaly correlation with the cycle's analyses",
+        "acc_vs_analysis",
+        lambda s: s.mean(s.statistics["acc_vs_analysis"]),
+    ),
     "brier": Metric("mean squared error of an event's probability", "brier", lambda s: s.pooled("brier")),
     "base_rate": Metric("the event's frequency", "brier", lambda s: s.pooled("occurred")),
     "roc_area": Metric(

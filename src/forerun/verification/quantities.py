@@ -1,6 +1,6 @@
 """What is scored of a model's states: the state itself, derived fields, events and norms."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from forerun.arrays import Array
 from forerun.errors import InputError
 from forerun.models.base import Field, Model
+from forerun.models.norms import Norm
 from forerun.verification.cases import CASE, case_statistics
 from forerun.verification.events import event_statistics
 
@@ -46,37 +47,57 @@ class Scorer:
     """Gives the statistics of forecasts at one lead, by variable.
 
     Attributes:
-        norms: Derived fields whose mean square, of the error, joins the state's statistics.
+        norms: The squares of these, of the error, join the state's statistics.
         quantities: Further variables.
+        climate: The mean state, if anomaly correlations are wanted: of the quantities, or else of the state.
     """
 
     model: Model
-    norms: tuple[str, ...] = ()
+    norms: Mapping[str, Norm] = field(default_factory=dict)
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
+    climate: Array | None = None
 
     def __call__(
-        self, states: Array, truth: Array, coordinates: Mapping[str, object]
+        self, states: Array, truth: Array, coordinates: Mapping[str, object], analyses: Array | None = None
     ) -> Iterator[tuple[str, xr.Dataset]]:
-        """Score ``(init, member, size)`` states against the ``(init, size)`` truth."""
-        statistics = _statistics(states, truth, coordinates)
-        for name in self.norms:
-            norm = self.model.field(name)
-            errors = (
-                each.mean(axis=0, dtype=np.float64) - true for each, true in zip(states, truth, strict=True)
-            )
-            statistics[f"squared_{name}"] = (CASE, [[np.mean(norm.apply(error) ** 2)] for error in errors])
+        """Score ``(init, member, size)`` states against the ``(init, size)`` truth and later ``analyses``."""
+        statistics, means = _statistics(states, truth, coordinates), states.mean(axis=1, dtype=np.float64)
+        for name, norm in self.norms.items():
+            statistics[f"squared_{name}"] = (CASE, [[norm.squared(error)] for error in means - truth])
+        references = {"acc": truth} if analyses is None else {"acc": truth, "acc_vs_analysis": analyses}
+        if all(each.above is not None for each in self.quantities.values()):
+            statistics.update(self._correlations(np.asarray, means, references))
         yield self.model.space.variable, statistics
         for name, quantity in self.quantities.items():
-            values, true = (
-                np.array([quantity(each) for each in states]),
-                np.array([quantity(each) for each in truth]),
-            )
+            values, true = (np.array([quantity(case) for case in each]) for each in (states, truth))
             if quantity.above is None:
-                yield name, _statistics(values, true, coordinates)
+                found = self._correlations(quantity, values.mean(axis=1), references)
+                yield name, _statistics(values, true, coordinates).assign(found)
             elif states.shape[1] > 1:
                 events = map(event_statistics, values > quantity.above, true > quantity.above)
                 joined = xr.concat(list(events), "init").expand_dims("lead", 1).assign_coords(coordinates)
                 yield name, joined.assign(places=0 * statistics["n"] + true.shape[1], n=statistics["n"])
+
+    def _correlations(
+        self, quantity: Callable[[Array], Array], values: Array, references: Mapping[str, Array]
+    ) -> dict[str, tuple[tuple[str, ...], Array]]:
+        if self.climate is None:
+            return {}
+        normal = quantity(self.climate)
+        return {
+            name: (
+                CASE,
+                anomaly_correlation(values, np.array([quantity(each) for each in states]), normal)[:, None],
+            )
+            for name, states in references.items()
+        }
+
+
+def anomaly_correlation(forecasts: Array, references: Array, normal: Array) -> Array:
+    """Return the centred correlation, along the last axis, of two fields' departures from the normal."""
+    a, b = (each - normal - (each - normal).mean(axis=-1, keepdims=True) for each in (forecasts, references))
+    size = np.sqrt((a * a).sum(axis=-1) * (b * b).sum(axis=-1))
+    return np.asarray((a * b).sum(axis=-1) / np.where(size > 0, size, np.nan))
 
 
 def _statistics(values: Array, truth: Array, coordinates: Mapping[str, object]) -> xr.Dataset:

@@ -107,7 +107,8 @@ def _evaluate(
                     values[name].append(np.array([np.median(runs, axis=0) for runs in scores]))
         hours = float(lead / np.timedelta64(1, "h"))
         for name in names:
-            yield hours, name, np.concatenate(values[name], axis=1), int(chosen[0][0]["n"].sum())
+            scored = chosen[0][0]["n"][np.isfinite(chosen[0][0][METRICS[name].needs])]
+            yield hours, name, np.concatenate(values[name], axis=1), int(scored.sum())
 
 
 def _by_seed(statistics: xr.Dataset) -> list[dict[str, Array]]:

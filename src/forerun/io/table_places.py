@@ -1,0 +1,83 @@
+"""Tables of places without times: the sondes of flight tracks, and the stations of a network."""
+
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from forerun.errors import InputError, suggest
+from forerun.io.names import name_key
+from forerun.io.observations import assign_roles, naming
+from forerun.io.table_cells import read_cells
+from forerun.io.table_numbers import cell_place, decimal_marks, parse_numbers
+from forerun.io.table_options import ROLES, TableOptions
+from forerun.io.unit_names import split_units
+
+_TRACK = "track trackid trackname tracknumber trackno flighttrack flight flightid flightnumber route name id"
+_ROLES = {"lat": ROLES["lat"], "lon": ROLES["lon"], "track": _TRACK.split()}
+_DEGREES = {
+    role: {start + end for start in ("", "deg", "degree", "degrees", "decimaldegrees", "dd") for end in ends}
+    for role, ends in (("lat", ("", "n", "north")), ("lon", ("", "e", "east")))
+}
+
+
+class _PlaceOptions(TableOptions):
+    HEADER_ADVICE = "the columns lat and lon; name others with --column lat=HEADER --column lon=HEADER"
+
+    def time_headers(self) -> set[str]:
+        names = {name_key(header) for header in self.columns.values()} | {*ROLES["lat"], *ROLES["lon"]}
+        return names | {name + unit for name in names for unit in _DEGREES["lat"]}
+
+
+def read_places(
+    path: str | Path, options: TableOptions | None = None, *, tracks: bool = False
+) -> pd.DataFrame:
+    """Return ``lat`` and ``lon`` from a CSV, TSV or xlsx file, and with ``tracks`` each row's ``track``."""
+    options = _PlaceOptions(**{**asdict(options or TableOptions()), "timezone": "UTC"})
+    with naming(path):
+        return as_places(read_cells(Path(path), options), options, tracks=tracks)
+
+
+def as_places(
+    frame: pd.DataFrame, options: TableOptions | None = None, *, tracks: bool = False
+) -> pd.DataFrame:
+    """Return the table of ``read_places`` from a frame. A row without a position or a name is an error."""
+    options = options or TableOptions()
+    for name in options.columns.keys() - _ROLES.keys():
+        raise InputError(f"--column {name}=... names nothing that is read. {suggest(name, _ROLES)}")
+    wanted = list(_ROLES) if tracks else ["lat", "lon"]
+    headers = [" ".join(str(header).split()) for header in frame.columns]
+    frame = frame.set_axis(headers, axis=1)
+    given = TableOptions({name: header for name, header in options.columns.items() if name in wanted})
+    roles = assign_roles(headers, given, _ROLES)
+    for role in wanted:
+        if role not in roles:
+            raise InputError(
+                f"no column is named '{role}', among {', '.join(headers)}: give --column {role}=HEADER"
+            )
+        if headers.count(roles[role]) > 1:
+            raise InputError(f"two columns are named '{roles[role]}': rename or delete one")
+    if frame.empty:
+        raise InputError("it has no rows: give one for each place")
+    table = pd.DataFrame(index=frame.index)
+    if tracks:
+        cells = frame[roles["track"]]
+        table["track"] = names = cells.astype(object).fillna("").map(lambda cell: " ".join(str(cell).split()))
+        if (blank := (names == "").to_numpy()).any():
+            raise InputError(f"{cell_place(cells, blank, cells.name)} is empty: name the track on every row")
+        # Stray capitals would split one flight into two.
+        table["track"] = names.groupby(names.str.casefold().to_numpy()).transform("first")
+    marks = decimal_marks(str(cell) for role in ("lat", "lon") for cell in frame[roles[role]])
+    for role, limit in (("lat", 90), ("lon", 360)):
+        cells = frame[roles[role]]
+        if name_key(unit := split_units(roles[role])[1]) not in _DEGREES[role]:
+            raise InputError(f"column '{roles[role]}' is in '{unit}': give decimal degrees north and east")
+        texts = cells if pd.api.types.is_numeric_dtype(cells) else cells.map(str)
+        table[role] = values = parse_numbers(texts, options.decimal, marks, ())
+        if (wrong := ~(np.abs(values) <= limit)).any():
+            raise InputError(
+                f"{cell_place(cells, wrong, cells.name)}: '{cells.iloc[int(wrong.argmax())]}' is not a "
+                f"position: give decimal degrees within ±{limit}, or delete the row"
+            )
+    return table.reset_index(drop=True)

@@ -1,0 +1,122 @@
+"""The maps, bar charts and tables of ``forerun target``."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure as Canvas
+
+from forerun.errors import InputError
+from forerun.io.atomic import replacing
+from forerun.io.csv import write_table
+from forerun.io.forecasts import write_forecasts
+from forerun.io.paths import check_output
+from forerun.real.places import Places
+from forerun.real.target.options import MOST_DEPLOYMENTS
+from forerun.real.target.ranking import Deployment, Targets
+from forerun.report.maps import draw_coastlines, draw_grid, draw_path, western_edge
+from forerun.report.page import COLOURS, STYLE
+
+_MOST_BARS = 40
+_MOST_LABELS = 12
+_ENDINGS = ["", *(f"_{number}" for number in range(2, MOST_DEPLOYMENTS + 1))]
+_NAMES = ["summary.nc", "map.png", "track_ranking.png"] + [
+    f"{stem}{ending}.csv" for stem in ("ranking", "track_ranking") for ending in _ENDINGS
+]
+
+
+def check_folder(directory: Path, inputs: Sequence[Path] = ()) -> None:
+    """Refuse a folder in which ``write_targets`` would replace an input."""
+    if directory.exists() and not directory.is_dir():
+        raise InputError(f"{directory} is a file: give a folder for the outputs")
+    for name in _NAMES:
+        check_output(directory / name, inputs)
+        if (directory / name).is_dir():
+            raise InputError(f"{directory / name} is a folder: move it, or choose another for the outputs")
+
+
+def write_targets(directory: str | Path, targets: Targets) -> list[Path]:
+    """Write the tables, the NetCDF file and the figures, in place of an earlier run's. Return their paths."""
+    directory, written = Path(directory), []
+    check_folder(directory)
+    # No file takes its place until all are written.
+    with ExitStack() as drafts:
+
+        def draft(name: str) -> Path:
+            written.append(directory / name)
+            return drafts.enter_context(replacing(written[-1]))
+
+        for ending, deployment in zip(_ENDINGS, targets.deployments, strict=False):
+            write_table(draft(f"ranking{ending}.csv"), deployment.ranking)
+            if deployment.tracks is not None:
+                write_table(draft(f"track_ranking{ending}.csv"), deployment.tracks)
+        write_forecasts(draft("summary.nc"), targets.summary, settings=targets.settings)
+        with mpl.rc_context(STYLE):
+            plot_targets(targets).savefig(draft("map.png"), dpi=130, bbox_inches="tight")
+            if targets.tracks is not None:
+                _bar_charts(targets).savefig(draft("track_ranking.png"), dpi=130)
+    for path in {directory / name for name in _NAMES} - set(written):
+        path.unlink(missing_ok=True)
+    return written
+
+
+def _title(targets: Targets, number: int) -> str:
+    given = f"Deployment {number + 1}, given the earlier: observe" if number else "Observe"
+    return f"{given} at {targets.settings['observe_at'][number]}"
+
+
+def _label(deployment: Deployment) -> str:
+    units = deployment.summary.attrs.get("units")
+    return "signal variance in the region" + (f" [{units.replace('^2', '²')}]" if units else "")
+
+
+def plot_targets(targets: Targets) -> Canvas:
+    """Draw each deployment's summary map, with the region, the tracks and the best sondes."""
+    settings, count = targets.settings, len(targets.deployments)
+    places = Places.of(targets.deployments[0].summary.expand_dims(["init", "lead", "member"]))
+    west = western_edge(places.positions[:, 1], targets.region.lon)
+    with mpl.rc_context(STYLE):
+        canvas = Canvas(figsize=(8, 0.6 + 5.4 * count), layout="compressed")
+        canvas.suptitle(
+            f"{settings['norm']} at {settings['verify_at']} from {settings['start']}, {targets.region}"
+        )
+        for number, deployment in enumerate(targets.deployments):
+            axes = canvas.add_subplot(count, 1, number + 1, title=_title(targets, number), ylabel="latitude")
+            values = deployment.summary.to_numpy().ravel()
+            image = draw_grid(axes, places, west, values, {"cmap": "YlOrRd", "vmin": 0})
+            axes.set(xlim=axes.get_xlim(), ylim=np.clip(axes.get_ylim(), -90, 90))
+            axes.xaxis.set_major_formatter(lambda lon, _: f"{(lon + 180) % 360 - 180:g}")
+            canvas.colorbar(image, ax=axes, label=_label(deployment))
+            draw_coastlines(axes)
+            draw_path(axes, west, targets.region.outline(), color=COLOURS[0], linewidth=2, label="region")
+            _draw_tracks(axes, west, targets, deployment)
+            dots = {"linestyle": "", "marker": "o", "markersize": 4, "markerfacecolor": "white"}
+            draw_path(axes, west, deployment.sondes, color="black", label="best sondes", **dots)
+            axes.legend(loc="lower left", frameon=True)
+    return canvas
+
+
+def _draw_tracks(axes: Any, west: float, targets: Targets, deployment: Deployment) -> None:
+    if targets.tracks is None or deployment.tracks is None:
+        return
+    for rank, name in enumerate(deployment.tracks["track"][:_MOST_BARS]):
+        points = targets.tracks.loc[targets.tracks["track"] == name, ["lat", "lon"]].to_numpy()
+        draw_path(axes, west, points, color="black", linewidth=0.8, marker=".", markersize=3)
+        if rank < _MOST_LABELS:
+            end = west + (points[-1, 1] - west) % 360, points[-1, 0]
+            axes.annotate(name[:30], end, (4, 4), textcoords="offset points")
+
+
+def _bar_charts(targets: Targets) -> Canvas:
+    tables = [each.tracks[:_MOST_BARS] for each in targets.deployments if each.tracks is not None]
+    canvas = Canvas(figsize=(1 + 4 * len(tables), 1.3 + 0.25 * len(tables[0])), layout="constrained")
+    for number, table in enumerate(tables):
+        axes = canvas.add_subplot(1, len(tables), number + 1, sharex=canvas.axes[0] if number else None)
+        colours = [COLOURS[1]] + [COLOURS[0]] * (len(table) - 1)
+        names = [name[:30] for name in table["track"]]
+        axes.barh(-np.arange(len(table)), table["signal_variance"], color=colours, tick_label=names)
+        axes.set(title=_title(targets, number), xlabel=_label(targets.deployments[number]))
+    return canvas

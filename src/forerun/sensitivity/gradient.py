@@ -1,0 +1,86 @@
+"""The first state that would have given a better forecast (Pu et al. 1997, eqs. 1–6).
+
+    J(x) = ½ Σᵢ ‖Mᵢ(x) − aᵢ‖²,    ∇J = Σᵢ Lᵢᵀ W (Mᵢ(x) − aᵢ)
+
+The aᵢ are later analyses, Lᵢ is the tangent of the forecast Mᵢ, and W the total-energy norm.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from forerun.arrays import Array
+from forerun.covariance.spectral import spectral_inverse
+from forerun.covariance.static import DiagonalCovariance, StaticCovariance
+from forerun.models.base import AdjointModel
+from forerun.models.norms import Norm, energy_norm
+
+# The trial step has this share of the forecast error's size, so that its forecast stays linear.
+_TRIAL = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """The forecast error at some leads, as a function of the first state.
+
+    Attributes:
+        leads: The times of the analyses that the forecast is compared with, in seconds.
+        norm: W, which may be that of a region.
+    """
+
+    model: AdjointModel
+    leads: Sequence[int]
+    norm: Norm
+
+    @cached_property
+    def _whole(self) -> Norm:
+        return energy_norm(self.model)
+
+    @cached_property
+    def _preconditioner(self) -> StaticCovariance:
+        """W⁻¹ of the whole domain, which makes the gradient the steepest way per unit of initial energy."""
+        space = self.model.space
+        if self._whole.field.space is space:
+            return DiagonalCovariance(np.full(space.size, np.sqrt(space.size)))
+        return spectral_inverse(space, self._whole.weigh)
+
+    def errors(self, state: Array, analyses: Array) -> Array:
+        """Return the ``(lead, size)`` errors of the forecast from a state (eq. 1)."""
+        return self.model.forecast(state[None], self.leads)[:, 0] - analyses
+
+    def cost(self, errors: Array) -> float:
+        """Return J (eqs. 2–3)."""
+        return float(self.norm.squared(errors).sum() / 2)
+
+    def gradient(self, state: Array, errors: Array) -> Array:
+        """Return ∇J."""
+        return np.asarray(self.model.adjoint(state[None], self.norm.weigh(errors)[:, None], self.leads)[0])
+
+    def step_length(self, state: Array, direction: Array, errors: Array, analyses: Array) -> float:
+        """Return the ρ that minimizes J(x + ρ p) if the forecast is linear along p, by one trial (eq. 6)."""
+        size = float(self._whole.squared(direction))
+        if not size > 0:
+            return 0.0
+        trial = _TRIAL * np.sqrt(self._whole.squared(errors).mean() / size)
+        change = self.errors(state + trial * direction, analyses) - errors
+        return float(-trial * self.norm.product(errors, change).sum() / self.norm.squared(change).sum())
+
+    def descend(self, state: Array, analyses: Array) -> Iterator[Array]:
+        """Yield ever better first states: the steepest descent (eqs. 4–5), then conjugate gradients."""
+        direction, last = np.zeros_like(state), None
+        while True:
+            errors = self.errors(state, analyses)
+            gradient = self.gradient(state, errors)
+            pattern = self._preconditioner.multiply(gradient)
+            # Polak and Ribière's rule, which starts afresh where the nonlinearity has spoiled the directions.
+            carry = max(float((gradient - last[0]) @ pattern / last[1]), 0.0) if last and last[1] > 0 else 0.0
+            direction, last = carry * direction - pattern, (gradient, gradient @ pattern)
+            state = state + self.step_length(state, direction, errors, analyses) * direction
+            yield state
+
+    def correct(self, state: Array, analyses: Array, steps: int = 1) -> Array:
+        """Return the first state after so many steps."""
+        return [state, *islice(self.descend(state, analyses), steps)][-1]

@@ -1,0 +1,80 @@
+"""Each observation's share of the change in a forecast's error that the analysis made. Negative is helpful.
+
+With e_a and e_b the errors of the forecasts from the analysis and from the background, the change is
+‖e_a‖² − ‖e_b‖² = (e_a − e_b)ᵀ W (e_a + e_b), and e_a − e_b ≈ L K d is a sum over the innovations d.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from forerun.analysis.solvers import Solver, exact
+from forerun.arrays import Array
+from forerun.covariance.ensemble import Ensemble
+from forerun.covariance.hybrid import HybridCovariance
+from forerun.covariance.localization import Localization
+from forerun.covariance.static import StaticCovariance
+from forerun.models.norms import Norm
+from forerun.observing.observations import ObservationSet
+from forerun.sensitivity.gradient import Sensitivity
+
+
+def adjoint_impacts(
+    sensitivity: Sensitivity,
+    static: StaticCovariance,
+    observations: ObservationSet,
+    background: Array,
+    analysis: Array,
+    references: Array,
+    *,
+    solver: Solver = exact,
+) -> Array:
+    """Return d ∘ Kᵀ (∇J_a + ∇J_b) for a 3D-Var analysis: the FSOI of Langland and Baker (2004).
+
+    ``references`` are the ``(lead, size)`` states that the errors are measured against.
+    """
+    gradient = sum(sensitivity.gradient(x, sensitivity.errors(x, references)) for x in (analysis, background))
+    network = observations.network
+    seen = network.operator(static.multiply(np.asarray(gradient)[None]))
+    return np.asarray(
+        observations.innovation(background) * solver(HybridCovariance(network, static, seen[:0]), seen)[0]
+    )
+
+
+def ensemble_impacts(
+    norm: Norm,
+    observations: ObservationSet,
+    background: Array,
+    analyses: Ensemble,
+    forecasts: Ensemble,
+    summed_errors: Array,
+    *,
+    radius: float | None = None,
+) -> Array:
+    """Return d ∘ R⁻¹ Y_a X_fᵀ W (e_a + e_b) / (K − 1): the EFSOI of Kalnay et al. (2012), with no adjoint.
+
+    Args:
+        norm: W.
+        observations: Those of the analysis.
+        background: The prior's mean.
+        analyses: The members after the update.
+        forecasts: The same members at the verification time.
+        summed_errors: e_a + e_b.
+        radius: Localizes the covariance of an observation with the forecast.
+    """
+    network = observations.network
+    seen = network.errors.solve(network.operator(analyses.perturbations)) / analyses.divisor
+    terms = norm.field.apply(forecasts.perturbations) * (norm.weights * norm.field.apply(summed_errors))
+    if radius is None:
+        return np.asarray(observations.innovation(background) * (terms.sum(axis=1) @ seen))
+    factors = _localization(norm, radius).factors(network)
+    by_place = np.array([np.bincount(factors.places, row) for row in terms])
+    return np.asarray(
+        observations.innovation(background)
+        * ((by_place @ factors.values.T)[:, factors.stations] * seen).sum(axis=0)
+    )
+
+
+@lru_cache(maxsize=1)
+def _localization(norm: Norm, radius: float) -> Localization:
+    return Localization.on(norm.field.space, radius)
