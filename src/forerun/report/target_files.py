@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure as Canvas
+from matplotlib.patheffects import withStroke
 
 from forerun.errors import InputError
 from forerun.io.atomic import replacing
@@ -102,12 +103,13 @@ def plot_targets(targets: Targets) -> Canvas:
 def _draw_tracks(axes: Any, west: float, targets: Targets, deployment: Deployment) -> None:
     if targets.tracks is None or deployment.tracks is None:
         return
+    halo = [withStroke(linewidth=2, foreground="white")]
     for rank, name in enumerate(deployment.tracks["track"][:_MOST_BARS]):
         points = targets.tracks.loc[targets.tracks["track"] == name, ["lat", "lon"]].to_numpy()
         draw_path(axes, west, points, color="black", linewidth=0.8, marker=".", markersize=3)
         if rank < _MOST_LABELS:
             end = west + (points[-1, 1] - west) % 360, points[-1, 0]
-            axes.annotate(name[:30], end, (4, 4), textcoords="offset points")
+            axes.annotate(name[:30], end, (4, 4), textcoords="offset points", path_effects=halo)
 
 
 def _bar_charts(targets: Targets) -> Canvas:

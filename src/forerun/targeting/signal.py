@@ -17,6 +17,7 @@ from forerun.observing.observations import Network
 
 # Directions weaker than this share of the strongest are null: single-precision rounding reaches about 1e-12.
 _NULL = 1e-9
+_BATCH = 32
 
 
 def pool(ensembles: Sequence[Array]) -> Array:
@@ -85,6 +86,19 @@ class Uncertainty:
         gains = self._project(observed)
         shares = np.linalg.solve(gains + np.eye(len(self.transform)), gains)
         return np.asarray(np.einsum("...ij,ij->...", shares, self._project(norm)))
+
+    def signal_variance_of(self, whitened: Array, norm: Array) -> Array:
+        """Return the same from ``(candidate, member, observation)`` Y, in the smaller of its two spaces."""
+        projected, signals = self._project(norm), []
+        for first in range(0, len(whitened), _BATCH):
+            seen = self.transform @ whitened[first : first + _BATCH]
+            if seen.shape[2] < seen.shape[1]:
+                gains, felt = seen.mT @ seen, seen.mT @ projected @ seen
+            else:
+                gains = seen @ seen.mT
+                felt = gains @ projected
+            signals.append(np.linalg.solve(gains + np.eye(gains.shape[1]), felt).trace(axis1=1, axis2=2))
+        return np.concatenate(signals)
 
     def signal(self, observed: Array) -> Array:
         """Return Vᵀ of eq. 4. With X at any time, the squares of Vᵀ X sum to the signal variance (eq. 5)."""

@@ -1,0 +1,1 @@
+"""Where to observe, on a user's own gridded ensemble."""
