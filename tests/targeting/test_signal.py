@@ -101,6 +101,12 @@ def test_overlapping_probes_share_their_places(now):
     assert_allclose(deployments.information(at(deployments.places)), [at(p) @ at(p).T for p in probes])
 
 
+def test_a_large_norm_is_summed_in_parts(generator):
+    state, weights = generator.standard_normal((3, 7000)), generator.random(7000)
+    weights[3000::3] = 0
+    assert_allclose(region_norm(state, weights), (state * weights) @ state.T, rtol=1e-10)
+
+
 def test_what_cannot_be_targeted_is_refused(now):
     with pytest.raises(InputError, match="at least 2 members"):
         pool([now[:1]])

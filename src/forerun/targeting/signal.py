@@ -17,7 +17,8 @@ from forerun.observing.observations import Network
 
 # Directions weaker than this share of the strongest are null: single-precision rounding reaches about 1e-12.
 _NULL = 1e-9
-_BATCH = 32
+# So many candidates, or columns of the state, stay in the processor's cache.
+_BATCH, _COLUMNS = 32, 2048
 
 
 def pool(ensembles: Sequence[Array]) -> Array:
@@ -34,11 +35,17 @@ def information(perturbations: Array, network: Network) -> Array:
 
 
 def region_norm(perturbations: Array, weights: Array) -> Array:
-    """Return X W Xᵀ for ``(size,)`` weights, which are zero outside the region."""
-    inside = np.flatnonzero(weights)
+    """Return X W Xᵀ for ``(size,)`` weights, positive inside the region and zero outside."""
+    inside = np.flatnonzero(weights != 0)
     if not len(inside):
         raise InputError("the verification region holds no grid point: widen it")
-    return np.asarray((perturbations[:, inside] * weights[inside]) @ perturbations[:, inside].T)
+    product = np.zeros((len(perturbations),) * 2)
+    for first in range(0, len(inside), _COLUMNS):
+        part = inside[first : first + _COLUMNS]
+        run = slice(part[0], part[-1] + 1) if part[-1] - part[0] < len(part) else part  # a slice is no copy
+        scaled = perturbations[:, run] * np.sqrt(weights[run])
+        product += scaled @ scaled.T
+    return product
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +75,7 @@ class Uncertainty:
     @classmethod
     def from_variances(cls, perturbations: Array, variances: Array) -> "Uncertainty":
         """Return eqs. 1–2 for ``(member, size)`` perturbations and ``(size,)`` analysis-error variances."""
-        return cls.from_error_norm((perturbations / variances) @ perturbations.T, len(variances))
+        return cls.from_error_norm(region_norm(perturbations, 1 / variances), len(variances))
 
     def _project(self, products: Array) -> Array:
         return self.transform @ products @ self.transform.T
