@@ -110,6 +110,14 @@ def test_the_source_of_the_regions_error_ranks_first():
     assert target(forecasts, probe=1).ranking.iloc[0, :2].tolist() == [55, -10]
 
 
+def test_a_search_circle_limits_every_deployment():
+    found, everywhere = target(grid(), search="55,350,400", deployments=2), signals(grid())
+    near = (Sphere().distance(np.array([[55, -10]]), POINTS) <= 4e5).reshape(everywhere.shape)
+    assert_allclose(found.summary["signal_variance"], everywhere.where(near))
+    assert_allclose(found.deployments[1].sondes[4] % 360, found.deployments[1].ranking.iloc[0, :2] % 360)
+    assert len(found.deployments[1].ranking) == near.sum()
+
+
 def test_the_older_technique_agrees_at_grid_points():
     older, newer = (target(grid(), probe=1, deployments=3, method=name).summary for name in ("et", "etkf"))
     xr.testing.assert_allclose(older, newer, rtol=1e-7)
@@ -255,6 +263,7 @@ def test_a_failed_write_keeps_the_earlier_outputs(tmp_path, monkeypatch):
         ("--variable gusts", "Did you mean 'gust'"),
         ("--norm energy", "needs u, v and t"),
         ("--observation-error 0", "above zero"),
+        ("--observation-error 1e-9", "out of scale"),
         ("--analysis-error t=1", "not observed"),
         ("--start 2020-01-01", "not a start"),
         ("--pool f.nc", "same members"),

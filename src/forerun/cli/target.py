@@ -50,6 +50,7 @@ def target(
     probe_spacing: Annotated[
         str | None, _option(_FLIGHTS, "Between them, such as 250km.", "DISTANCE")
     ] = None,
+    search: Annotated[str | None, _option(_FLIGHTS, "Place probes only here.", "LAT,LON,KM")] = None,
     stride: Annotated[int | None, _option(_FLIGHTS, "Grid points from one probe to the next.", "N")] = None,
     observation_error: Annotated[
         list[str] | None, _option(_ERRORS, "A sonde's standard deviation. Repeatable.", "[NAME=]VALUE")
@@ -79,6 +80,7 @@ def target(
         pool_starts=pool_starts,
         probe=probe,
         probe_spacing=probe_spacing,
+        search=search,
         stride=stride,
         observation_error=_errors(observation_error, "--observation-error"),
         analysis_error=_errors(analysis_error, "--analysis-error"),

@@ -66,8 +66,10 @@ def as_places(
         table["track"] = names = cells.astype(object).fillna("").map(lambda cell: " ".join(str(cell).split()))
         if (blank := (names == "").to_numpy()).any():
             raise InputError(f"{cell_place(cells, blank, cells.name)} is empty: name the track on every row")
-        # Stray capitals would split one flight into two.
-        table["track"] = names.groupby(names.str.casefold().to_numpy()).transform("first")
+        # Stray capitals or full-width letters would split one flight into two.
+        table["track"] = names.groupby(names.str.normalize("NFKC").str.casefold().to_numpy()).transform(
+            "first"
+        )
     marks = decimal_marks(str(cell) for role in ("lat", "lon") for cell in frame[roles[role]])
     for role, limit in (("lat", 90), ("lon", 360)):
         cells = frame[roles[role]]

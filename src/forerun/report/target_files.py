@@ -1,5 +1,6 @@
 """The maps, bar charts and tables of ``forerun target``."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,6 +10,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure as Canvas
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MultipleLocator
 
 from forerun.errors import InputError
 from forerun.io.atomic import replacing
@@ -55,7 +57,8 @@ def write_targets(directory: str | Path, targets: Targets) -> list[Path]:
             if deployment.tracks is not None:
                 write_table(draft(f"track_ranking{ending}.csv"), deployment.tracks)
         write_forecasts(draft("summary.nc"), targets.summary, settings=targets.settings)
-        with mpl.rc_context(STYLE):
+        with mpl.rc_context(STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # in a track's name, which the table has
             plot_targets(targets).savefig(draft("map.png"), dpi=130, bbox_inches="tight")
             if targets.tracks is not None:
                 _bar_charts(targets).savefig(draft("track_ranking.png"), dpi=130)
@@ -87,8 +90,10 @@ def plot_targets(targets: Targets) -> Canvas:
         for number, deployment in enumerate(targets.deployments):
             axes = canvas.add_subplot(count, 1, number + 1, title=_title(targets, number), ylabel="latitude")
             values = deployment.summary.to_numpy().ravel()
-            image = draw_grid(axes, places, west, values, {"cmap": "YlOrRd", "vmin": 0})
+            image = draw_grid(axes, places, west, values, {"cmap": "YlOrRd"})
             axes.set(xlim=axes.get_xlim(), ylim=np.clip(axes.get_ylim(), -90, 90))
+            if np.ptp(axes.get_xlim()) > 120:
+                axes.xaxis.set_major_locator(MultipleLocator(30))
             axes.xaxis.set_major_formatter(lambda lon, _: f"{(lon + 180) % 360 - 180:g}")
             canvas.colorbar(image, ax=axes, label=_label(deployment))
             draw_coastlines(axes)

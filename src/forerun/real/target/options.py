@@ -23,6 +23,7 @@ class TargetOptions:
         pool_starts: Pool the starts up to this much older, such as ``24h``.
         probe: The sondes along each side of the square probe.
         probe_spacing: Between them, such as ``250km``. By default that between probes.
+        search: ``LAT,LON,KM`` within which to place probes. By default everywhere.
         stride: The grid points from one probe to the next.
         observation_error: Standard deviations in the forecast's units, by variable. ``*`` stands for all.
         analysis_error: The same for the routine analysis.
@@ -36,6 +37,7 @@ class TargetOptions:
     pool_starts: str = "0h"
     probe: int = 3
     probe_spacing: str | None = None
+    search: str | Sequence[float] | None = None
     stride: int | None = None
     observation_error: Mapping[str, float] = field(default_factory=dict)
     analysis_error: Mapping[str, float] = field(default_factory=dict)
@@ -50,7 +52,7 @@ class TargetOptions:
                 raise InputError(f"--{name} is a whole number from 1 to {most}, not {number}")
         for kind in ("observation", "analysis"):
             for error in getattr(self, f"{kind}_error").values():
-                if not 1e-30 < error < inf:
+                if not 0 < error < inf:
                     raise InputError(f"--{kind}-error is a standard deviation above zero, not {error:g}")
         if self.probe_spacing is not None and parse_length(self.probe_spacing).unit != "m":
             raise InputError(f"--probe-spacing {self.probe_spacing}: give it in km, such as 250km")

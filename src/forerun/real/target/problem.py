@@ -56,6 +56,8 @@ class Problem:
         note(
             f"Verifying {self.norm.label} at {hours(self.verified)}, at {(inside > 0).sum()} points {region}."
         )
+        if not self.places.interpolation(region.outline())[1].all():
+            note("The region reaches beyond the grid: only its part on the grid counts.")
         for name, weight in self.norm.weights.items():
             areas = inside * self.pool.known((name, self.verified))
             if not areas.any():
@@ -140,6 +142,11 @@ def pose(
             ("observation", "analysis"), given, defaults, errors, strict=True
         ):
             chosen[name] = own.get(name, float(default))
+            if not 1e-5 < chosen[name] / spread < 1e5:
+                raise InputError(
+                    f"the {kind} error {chosen[name]:g} is out of scale with the spread of {name}, "
+                    f"{spread:.3g}: give --{kind}-error in the forecast's units"
+                )
             size = f"{chosen[name]:.3g} {first[name].attrs.get('units', '')}".strip()
             told.append(f"{kind} error {size} ({'given' if name in own else f'default, {origin}'})")
         note(f"Observing {name}: {', '.join(told if transformed else told[:1])}.")

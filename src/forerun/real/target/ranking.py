@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from forerun.arrays import Array, Indices
+from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.io.forecasts import as_forecasts
 from forerun.io.observations import naming
@@ -149,6 +149,7 @@ def target(
         "members": problem.pool.members,
         "ensembles": len(problem.pool.runs),
         "probe": options.probe,
+        "search": options.search,
         "probe_spacing": f"{probes.metres / 1e3:.6g}km",
         "observation_error": problem.observation_errors,
         **({"analysis_error": problem.analysis_errors} if stations is None else {"stations": len(stations)}),
@@ -172,6 +173,7 @@ class _Probes:
 
     blank: xr.DataArray
     centres: Indices
+    searched: Mask
     points: Array
     metres: float
 
@@ -180,23 +182,26 @@ class _Probes:
         places = problem.places
         stride = options.stride or int(np.ceil(options.probe * np.sqrt(len(places.positions) / _MOST_SONDES)))
         selection, centres = probe_centres(places, stride)
+        searched = np.ones(len(centres), bool)
+        if options.search is not None:
+            searched = Region.of(options.search, "--search").contains(places)[centres]
         metres = (
             parse_length(options.probe_spacing).value if options.probe_spacing else stride * places.spacing
         )
         note(
             f"Probe: {options.probe} × {options.probe} sondes {metres / 1e3:.0f} km apart, at "
-            f"{len(centres):,} of the {len(places.positions):,} grid points (--probe, --probe-spacing)."
+            f"{searched.sum():,} of the {len(places.positions):,} grid points (--probe, --probe-spacing)."
         )
         coordinates = {name: forecasts[name].variable for name in ("lat", "lon")}
         blank = xr.DataArray(np.zeros(tuple(places.sizes.values())), coordinates, tuple(places.sizes))
         points = probe_sondes(places.positions[centres], options.probe, metres)
-        return cls(blank.isel(selection), centres, points, metres)
+        return cls(blank.isel(selection), centres, searched, points, metres)
 
     def rank(
         self, problem: Problem, signals: Array, time: int, number: int
     ) -> tuple[xr.DataArray, pd.DataFrame, int]:
         """Return the map, its table and the best probe."""
-        signals = np.where(problem.observable(time)[self.centres], signals, np.nan)
+        signals = np.where(problem.observable(time)[self.centres] & self.searched, signals, np.nan)
         if not (signals > 0).any():
             raise InputError(
                 f"no probe at {hours(time)} has a signal in the region: the fields there are missing, or "

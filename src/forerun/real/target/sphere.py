@@ -8,7 +8,6 @@ import numpy as np
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.geometry import EARTH_RADIUS, Sphere
-from forerun.progress import note
 from forerun.real.places import Places, nearest, unit_vectors
 from forerun.targeting.deployments import square_probes
 
@@ -22,7 +21,7 @@ class Region:
     km: float
 
     @classmethod
-    def of(cls, given: str | Sequence[float]) -> "Region":
+    def of(cls, given: str | Sequence[float], option: str = "--region") -> "Region":
         """Read ``LAT,LON,KM``, or those three numbers."""
         try:
             if isinstance(given, str):
@@ -34,7 +33,7 @@ class Region:
             lat = lon = km = np.nan
         if not (abs(lat) <= 90 and abs(lon) <= 360 and 0 < km < np.inf):
             raise InputError(
-                f"--region {given} is not LAT,LON,KM: give degrees north within ±90, degrees east within "
+                f"{option} {given} is not LAT,LON,KM: give degrees north within ±90, degrees east within "
                 "±360 and a radius above zero, such as 52,-5,300"
             )
         return cls(lat, (lon + 180) % 360 - 180, km)
@@ -58,10 +57,8 @@ class Region:
         if not inside.any():
             raise InputError(
                 f"no grid point lies {self}. The nearest, at {position(*places.positions[km.argmin()])}, is "
-                f"{km.min():.0f} km away: move or widen the region, which is LAT,LON,KM"
+                f"{km.min():.0f} km away: move or widen that LAT,LON,KM"
             )
-        if not places.interpolation(self.outline())[1].all():
-            note("The region reaches beyond the grid: only its part on the grid counts.")
         return inside
 
 
