@@ -3,7 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from forerun.models.qg import QGChannel, channel
+from forerun.models import checkpoints
+from forerun.models.qg import QGChannel
 from forerun.units import DAY, HOUR
 
 LEADS = [0, 6 * HOUR, DAY, DAY, 2 * DAY]
@@ -67,7 +68,7 @@ def test_checkpoints_and_threads_change_no_bit(generator, monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
     gradient, tangent = model.adjoint(states, forcings, leads), model.tangent(states, states[:, None], leads)
     monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
-    monkeypatch.setattr(channel, "TRAJECTORY_BYTES", 0)
+    monkeypatch.setattr(checkpoints, "TRAJECTORY_BYTES", 0)
     np.testing.assert_array_equal(model.adjoint(states, forcings, leads), gradient)
     np.testing.assert_array_equal(model.tangent(states, states[:, None], leads), tangent)
 

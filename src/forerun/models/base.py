@@ -160,7 +160,7 @@ class TangentModel(AdjointModel):
         """Return Mₗ δx for checked arguments, which are left alone."""
 
     def tangent(self, states: Array, perturbations: Array, leads: Sequence[int]) -> Array:
-        """Return ``(lead, member, direction, size)``: Mₗ δx for ``(member, direction, size)`` perturbations."""
+        """Return ``(lead, member, direction, size)``: Mₗ δx for ``(member, direction, size)`` δx."""
         states = self.check_states(states)
         perturbations = np.ascontiguousarray(perturbations, dtype=np.float64)
         if perturbations.ndim != 3 or perturbations.shape[::2] != states.shape:

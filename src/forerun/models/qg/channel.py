@@ -10,7 +10,7 @@ and the upper lid. A lid is held as the sheet of vorticity ±(f/N)² ψ_z/Δz th
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, isfinite, sqrt
+from math import isfinite, sqrt
 from typing import Literal
 
 import numpy as np
@@ -18,19 +18,18 @@ import numpy as np
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.models.base import Field, Space, TangentModel
+from forerun.models.checkpoints import segments
+from forerun.models.lanes import LANES, aligned_groups, aligned_zeros
 from forerun.models.qg import linearized, stepping
 from forerun.models.qg.fields import derive_fields
 from forerun.models.qg.grid import LEVELS, Grid
 from forerun.models.qg.inversion import Solver, prepare_solver, solver_scratch
-from forerun.models.qg.lanes import LANES, aligned_zeros
 from forerun.models.qg.layout import Layout, lay_out, pack
-from forerun.models.qg.threads import share_out
+from forerun.models.threads import share_out
 from forerun.units import DAY, HOUR
 
 # Kinnmark and Gray's polynomial: fourth order for linear terms, and stable up to a Courant number of √24.
 STAGES = (1 / 6, 2 / 15, 1 / 4, 1 / 3, 1 / 2, 1.0)
-# An adjoint keeps the state at every step while that takes no more than this, and else at about 2√n of them.
-TRAJECTORY_BYTES = 128 * 2**20
 
 _POSITIVE = ("length", "width", "depth", "coriolis", "buoyancy_frequency", "gravity", "reference_theta")
 
@@ -263,10 +262,9 @@ class QGChannel(TangentModel):
         constants, layout = self._linear, self._double[0]
         result, count = np.zeros_like(states), int(steps.max(initial=0))
         first, pushes, out = self._gridded(states), self._gridded(forcings), self._gridded(result)
-        length = min(count, max(TRAJECTORY_BYTES // (8 * layout.size), ceil(sqrt(count))))
 
         def run(members: range) -> None:
-            memory = _memory(layout, ceil(count / length), length, 2 * len(STAGES), 4)
+            memory = _memory(layout, *segments(count, 8 * layout.size), 2 * len(STAGES), 4)
             for member in members:
                 linearized.adjoint(*constants, first[member], pushes, steps, out, member, *memory)
 
@@ -275,7 +273,6 @@ class QGChannel(TangentModel):
         return np.asarray(result + forcings[steps == 0].sum(axis=0))
 
 
-def _memory(layout: Layout, first: int, *others: int) -> tuple[Array, ...]:
+def _memory(layout: Layout, *counts: int) -> tuple[Array, ...]:
     """Return arrays of so many packed fields, and then the solver's scratch."""
-    fields = aligned_zeros(first + sum(others), layout.size, np.float64)
-    return *np.split(fields, np.cumsum([first, *others[:-1]])), solver_scratch(layout, np.float64)
+    return *aligned_groups(layout.size, *counts), solver_scratch(layout, np.float64)

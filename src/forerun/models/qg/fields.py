@@ -13,11 +13,11 @@ import numpy as np
 from forerun.arrays import Array, Indices
 from forerun.errors import InputError
 from forerun.models.base import Field
+from forerun.models.lanes import LANES, aligned_zeros, kernel, load, store
 from forerun.models.qg.grid import LEVELS, Grid
 from forerun.models.qg.inversion import Solver, invert, solver_scratch
-from forerun.models.qg.lanes import LANES, aligned_zeros, kernel, load, store
 from forerun.models.qg.layout import Layout, clear, pack, unpack
-from forerun.models.qg.threads import share_out
+from forerun.models.threads import share_out
 
 Factors = tuple[Array, Array, Array]
 Inversion = Callable[[], tuple[Layout, Solver]]

@@ -8,7 +8,7 @@ of the length is transformed by the defining sum. ``turns`` holds cos and −sin
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.models.qg.lanes import LANES, Vector, inlined, kernel, load, spread, store
+from forerun.models.lanes import LANES, Vector, inlined, kernel, load, spread, store
 
 POINT = 2 * LANES
 

@@ -8,7 +8,7 @@ Every row has a halo of one point at each end, and a wall's row is uniform: it i
 from typing import NamedTuple
 
 from forerun.arrays import Array
-from forerun.models.qg.lanes import LANES, inlined, kernel, load, store
+from forerun.models.lanes import LANES, inlined, kernel, load, store
 
 
 class Layout(NamedTuple):

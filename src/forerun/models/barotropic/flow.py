@@ -1,0 +1,141 @@
+"""Barotropic flow on a doubly periodic β-plane (Etherton 2007).
+
+    ζₜ + J(ψ, ζ) + β ψₓ = −δ ∇⁴ζ − κ ([ζ] − [ζ]ᵣ),    ∇²ψ = ζ
+
+ζ is the relative vorticity in s⁻¹ and [·] the zonal mean. The scheme is Arakawa's Jacobian, the five-point
+Laplacian and fourth-order Runge–Kutta.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from forerun.arrays import Array, Indices
+from forerun.errors import InputError
+from forerun.geometry import Torus
+from forerun.models.barotropic import linearized, stepping
+from forerun.models.barotropic.fields import derive_fields
+from forerun.models.barotropic.inversion import Solver, prepare_solver
+from forerun.models.barotropic.layout import padded_size
+from forerun.models.base import Field, Space, TangentModel
+from forerun.models.checkpoints import segments
+from forerun.models.lanes import aligned_groups
+from forerun.units import DAY, HOUR
+
+
+@dataclass(frozen=True)
+class Barotropic(TangentModel):
+    """The barotropic model. Lengths are in metres and times in seconds.
+
+    Attributes:
+        points: Grid points a side, a power of two.
+        spacing: The distance between them.
+        time_step: The step of the integration.
+        beta: The gradient of the Coriolis parameter.
+        diffusion_time: The e-folding time of the shortest wave, the checkerboard. None for no diffusion.
+        relaxation_time: 1/κ. None for no relaxation.
+        relax_to: ``strips``, a fixed unstable profile, as the truth does; or ``first_column``, the left-most
+            column of each forecast's first state, which is the forecast model's error.
+        strip_vorticity: The peak of the two Gaussian strips.
+        simplified_adjoint: Leave the relaxation out of the tangent and the adjoint.
+    """
+
+    points: int = 32
+    spacing: float = 100_000.0
+    time_step: int = 900
+    beta: float = 1.6e-11
+    diffusion_time: float | None = 6 * HOUR
+    relaxation_time: float | None = 8 * DAY
+    relax_to: Literal["strips", "first_column"] = "strips"
+    strip_vorticity: float = 3e-4
+    simplified_adjoint: bool = False
+
+    def __post_init__(self) -> None:
+        if self.points < 8 or self.points & (self.points - 1):
+            raise InputError(f"points must be a power of two from 8 up, not {self.points}")
+
+    @property
+    def step(self) -> int:
+        return self.time_step
+
+    @cached_property
+    def space(self) -> Space:
+        axis = self.spacing * np.arange(self.points)
+        side = self.spacing * self.points
+        return Space(
+            "vorticity",
+            {"y": axis, "x": axis},
+            {"standard_name": "atmosphere_relative_vorticity", "units": "s-1"},
+            Torus(side, side),
+            np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2),
+        )
+
+    @cached_property
+    def strips(self) -> Array:
+        """The fixed profile: strips 1.5 rows wide at rows 8 and 22 of 32, less their mean."""
+        rows = np.arange(self.points) * 32 / self.points
+        profile = sum(np.exp(-0.5 * (((rows - centre + 16) % 32 - 16) / 1.5) ** 2) for centre in (8, 22))
+        return np.asarray(self.strip_vorticity * (profile - np.mean(profile)))
+
+    @cached_property
+    def _fields(self) -> dict[str, Field]:
+        return derive_fields(self.space, self.spacing)
+
+    def derived_fields(self) -> Mapping[str, Field]:
+        return self._fields
+
+    @cached_property
+    def _constants(self) -> tuple[Solver, stepping.Scheme]:
+        step = float(self.time_step)
+        diffusion = step / self.diffusion_time / 8**2 if self.diffusion_time else 0.0
+        relaxation = step / self.relaxation_time if self.relaxation_time else 0.0
+        scheme = stepping.Scheme(self.points, self.beta * self.spacing * step, diffusion, relaxation, step)
+        return prepare_solver(self.points), scheme
+
+    @property
+    def _linear(self) -> tuple[Solver, stepping.Scheme, stepping.Scheme]:
+        solver, scheme = self._constants
+        return solver, scheme, scheme._replace(relaxation=0.0) if self.simplified_adjoint else scheme
+
+    def _columns(self, states: Array) -> Array:
+        """Return the part of the profile that follows the first state."""
+        column = np.ascontiguousarray(states[..., :: self.points])
+        return np.asarray((column - column.mean(axis=-1, keepdims=True)) * (self.relax_to == "first_column"))
+
+    def _profiles(self, states: Array) -> Array:
+        return (self._columns(states) + self.strips * (self.relax_to == "strips")) * self.time_step
+
+    def initial_state(self, generator: np.random.Generator) -> Array:
+        noise = 0.01 * self.strip_vorticity * generator.standard_normal((self.points, self.points))
+        return np.asarray(self.strips[:, None] + noise - noise.mean()).ravel()
+
+    def integrate(self, states: Array, steps: Indices) -> Array:
+        forecasts = np.empty((len(steps), *states.shape))
+        (work,) = aligned_groups(padded_size(self.points), 6)
+        stepping.integrate(*self._constants, states, self._profiles(states), steps, forecasts, work)
+        forecasts[steps == 0] = states
+        return forecasts
+
+    def integrate_tangent(self, states: Array, perturbations: Array, steps: Indices) -> Array:
+        result = np.empty((len(states), len(steps), *perturbations.shape[1:]))
+        memory = aligned_groups(padded_size(self.points), perturbations.shape[1], 8, 5)
+        members = zip(
+            states, self._profiles(states), perturbations, self._columns(perturbations), strict=True
+        )
+        for member, out in zip(members, result, strict=True):
+            linearized.tangent(*self._linear, *member, steps, out, *memory)
+        return result.swapaxes(0, 1)
+
+    def integrate_adjoint(self, states: Array, forcings: Array, steps: Indices) -> Array:
+        size, count = padded_size(self.points), int(steps.max(initial=0))
+        result, pulled = np.zeros_like(states), np.zeros((len(states), self.points))
+        for member, profile in enumerate(self._profiles(states) if count else ()):
+            given = states[member], profile, np.ascontiguousarray(forcings[:, member]), steps
+            memory = aligned_groups(size, *segments(count, 8 * size), 8, 6)
+            linearized.adjoint(*self._linear, *given, result[member], pulled[member], *memory)
+        if self.relax_to == "first_column":
+            result[:, :: self.points] += pulled - pulled.mean(axis=1, keepdims=True)
+        return np.asarray(result + forcings[steps == 0].sum(axis=0))

@@ -1,0 +1,126 @@
+"""The Runge–Kutta step, in units where the grid spacing and the time step are 1.
+
+With z₁ = z + f(z)/2, z₂ = z + f(z₁)/2 and z₃ = z + f(z₂), the classical scheme is
+z + ((z₁ − z) + 2 (z₂ − z) + (z₃ − z))/3 + f(z₃)/6. So every stage is one pass, and no slope is stored.
+"""
+
+from typing import NamedTuple
+
+from forerun.arrays import Array, Indices
+from forerun.models.barotropic.inversion import Solver, invert
+from forerun.models.barotropic.layout import fill_halo, pack, row_start, unpack
+from forerun.models.lanes import LANES, Vector, inlined, kernel, lane_sum, load, store
+
+REACH = (1 / 2, 1 / 2, 1.0, 1 / 6)
+
+
+class Scheme(NamedTuple):
+    """The equation's coefficients, and the step in seconds."""
+
+    n: int
+    beta: float
+    diffusion: float
+    relaxation: float
+    step: float
+
+
+@inlined
+def row_sum(field: Array, n: int, j: int) -> float:
+    """Return the sum along row j."""
+    row = row_start(n, j)
+    total = load(field, row)
+    for k in range(row + LANES, row + n, LANES):
+        total = total + load(field, k)
+    return lane_sum(total)
+
+
+@inlined
+def _advection(p: Array, z: Array, k: int, w: int, beta: float) -> Vector:
+    """Return 12 J(p, z) + 2 ``beta`` pₓ in Arakawa's form, which conserves energy and enstrophy."""
+    north, south = k + w, k - w
+    east, west, up, down = load(p, k + 1), load(p, k - 1), load(p, north), load(p, south)
+    along, across = east - west, up - down
+    corners = load(z, north + 1) * (east - up) + load(z, north - 1) * (up - west)
+    corners = corners + load(z, south + 1) * (down - east) + load(z, south - 1) * (west - down)
+    ne, nw, se, sw = load(p, north + 1), load(p, north - 1), load(p, south + 1), load(p, south - 1)
+    meridional = load(z, north) * (along + (ne - nw)) - load(z, south) * (along + (se - sw))
+    zonal = load(z, k - 1) * (across + (nw - sw)) - load(z, k + 1) * (across + (ne - se))
+    return (corners + beta * along) + (meridional + zonal)
+
+
+@inlined
+def _biharmonic(z: Array, k: int, w: int) -> Vector:
+    sides = (load(z, k + 1) + load(z, k - 1)) + (load(z, k + w) + load(z, k - w))
+    corners = (load(z, k + w + 1) + load(z, k + w - 1)) + (load(z, k - w + 1) + load(z, k - w - 1))
+    far = (load(z, k + 2) + load(z, k - 2)) + (load(z, k + 2 * w) + load(z, k - 2 * w))
+    return far + 20 * load(z, k) - 8 * sides + 2 * corners
+
+
+@kernel
+def stage(
+    scheme: Scheme,
+    out: Array,
+    base: Array,
+    reach: float,
+    sign: float,
+    beta: float,
+    p: Array,
+    z: Array,
+    profile: Array,
+) -> None:
+    """Set ``out``, halo aside, to ``base`` + reach (sign (J(p, z) + β pₓ) − δ∇⁴z − κ([z] − profile))."""
+    n, w = scheme.n, scheme.n + LANES
+    carry, smooth, pull = reach * sign / 12, reach * scheme.diffusion, reach * scheme.relaxation
+    for j in range(n):
+        row, shift = row_start(n, j), pull * (profile[j] - row_sum(z, n, j) / n)
+        for k in range(row, row + n, LANES):
+            slope = shift - smooth * _biharmonic(z, k, w) + carry * _advection(p, z, k, w, 6 * beta)
+            store(out, k, load(base, k) + slope)
+
+
+@kernel
+def advect(scheme: Scheme, out: Array, base: Array, reach: float, p: Array, z: Array) -> None:
+    """Set ``out`` to ``base`` + reach (J(p, z) + βpₓ), but for its halo."""
+    n = scheme.n
+    for j in range(n):
+        for k in range(row_start(n, j), row_start(n, j) + n, LANES):
+            store(out, k, load(base, k) + reach / 12 * _advection(p, z, k, n + LANES, 6 * scheme.beta))
+
+
+@kernel
+def gather(z: Array, first: Array, second: Array, third: Array) -> None:
+    """Add to z what the first three stages give to the step."""
+    for k in range(0, len(z), LANES):
+        old = load(z, k)
+        change = (load(first, k) - old) + 2 * (load(second, k) - old) + (load(third, k) - old)
+        store(z, k, old + (1 / 3) * change)
+
+
+@kernel
+def advance(solver: Solver, scheme: Scheme, zeta: Array, profile: Array, work: Array) -> None:
+    """Take one step in place. ``work`` has five fields."""
+    now, psi = zeta, work[3]
+    for k in range(4):
+        new = work[k] if k < 3 else zeta
+        if k == 3:
+            gather(zeta, work[0], work[1], work[2])
+        invert(solver, now, psi, work[4])
+        stage(scheme, new, zeta, REACH[k], -1.0, scheme.beta, psi, now, profile)
+        fill_halo(new, scheme.n)
+        now = new
+
+
+@kernel
+def integrate(
+    solver: Solver, scheme: Scheme, states: Array, profiles: Array, steps: Indices, out: Array, work: Array
+) -> None:
+    """Fill ``(lead, member, size)``. Members relax to their rows of ``profiles``. ``work`` has six fields."""
+    zeta = work[5]
+    for member in range(len(states)):
+        pack(states[member], zeta, scheme.n, scheme.step)
+        done = 0
+        for lead in range(len(steps)):
+            for _ in range(steps[lead] - done):
+                advance(solver, scheme, zeta, profiles[member], work)
+            done = steps[lead]
+            unpack(zeta, out[lead, member], scheme.n, 1 / scheme.step)
