@@ -1,15 +1,25 @@
 PYTHON ?= python3
 CORES ?= all
+SLOW ?= tests/slow
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: run test install lint format bench
+.PHONY: run resume reference test-slow test install lint format bench
 
 run: $(INSTALLED)
 	$(BIN)/snakemake --cores $(CORES)
 
+resume: $(INSTALLED)
+	$(BIN)/snakemake --cores $(CORES) --rerun-incomplete --nolock
+
+reference: $(INSTALLED)
+	$(BIN)/python -m forerun.study.reference
+
+test-slow: $(INSTALLED)
+	$(BIN)/pytest $(SLOW)
+
 test: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/slow
 
 install: $(INSTALLED)
 

@@ -1,4 +1,4 @@
-# For `snakemake --software-deployment-method conda`, in a checkout of Forerun.
+# An environment for every rule, for `snakemake --software-deployment-method conda` in a checkout of Forerun.
 channels:
   - conda-forge
 dependencies:

@@ -96,3 +96,24 @@ def assert_same_bits(first, second):
         assert node.to_dataset().equals(nodes[1][path].to_dataset()), path
     for table in ("scores.csv", "comparisons.csv"):
         assert (first / table).read_bytes() == (second / table).read_bytes()
+
+
+def ring(**changes):
+    """A study of few, quick jobs of every kind: chains with memory, side branches and learning."""
+    values = {
+        "days": 8,
+        "days_per_job": 4,
+        "training_days": 3,
+        "seed": 1,
+        "interval": "6h",
+        "model": {"kind": "lorenz96", "size": 10},
+        "climatology": {"samples": 30},
+        "observing": {"network": "regular", "error": 1.0},
+        "cycle": {"scheme": "enkf", "members": 8, "inflation": "adaptive"},
+        "forecast": {"leads": ["6h", "12h"]},
+        "update": {
+            "after": "6h",
+            "methods": {"updated": {"model_error": True, "localization_radius": "4points"}},
+        },
+    }
+    return merge(values, changes)

@@ -72,6 +72,11 @@ _HOMES = {
     "Minimizer": "forerun.analysis.variational",
     "run_cycle": "forerun.study.in_memory",
     "climatology": "forerun.study.in_memory",
+    "check_study": "forerun.io.check",
+    "read_study": "forerun.study.files",
+    "energy_norm": "forerun.models.norms",
+    "Sensitivity": "forerun.sensitivity.gradient",
+    "IteratedCycle": "forerun.sensitivity.iterated",
     "open_study": "forerun.io.results",
     "init_workspace": "forerun.io.workspace",
 }

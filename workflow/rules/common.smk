@@ -4,8 +4,6 @@ import sys
 from contextlib import contextmanager
 from functools import cache
 
-from snakemake.logging import logger
-
 from forerun import ForerunError
 from forerun.study.base import NAME
 from forerun.study.workflow import Planned, listed_studies
@@ -37,7 +35,9 @@ def plain_errors():
 @cache
 def planned(study):
     with plain_errors():
-        return Planned(study)
+        found = Planned(study)
+    workflow.dag.forcefiles.update(found.outdated())
+    return found
 
 
 def job(wildcards):
@@ -58,18 +58,16 @@ def job_inputs(wildcards):
 def stored(step):
     """The outputs of a step that writes a store."""
     stem = "results/{study}/{step," + step + "}/{part}"
-    return {"store": directory(stem + ".zarr"), "digest": stem + ".digest"}
+    # The digest is written last and, standing first, deleted first: where it exists, the store is whole.
+    return {"digest": stem + ".digest", "store": directory(stem + ".zarr")}
 
 
 def everything(wildcards):
     """The reports, and every store, so that a deleted one is made again."""
     with plain_errors():
         studies = [planned(name) for name in listed_studies(config)]
-    return [
-        path
-        for study in studies
-        for path in study.paths(["report"], ".html") + study.paths(study.stems(), ".zarr")
-    ]
+    reports = [path for study in studies for path in study.paths(["report"], ".html")]
+    return reports + [path for study in studies for path in reads(study.name, study.stems())]
 
 
 def day_inputs(wildcards):

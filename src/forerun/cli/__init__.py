@@ -9,7 +9,7 @@ from forerun import __version__
 from forerun.cli import ensembles
 from forerun.cli.models import check_model
 from forerun.cli.target import target
-from forerun.cli.workspace import init
+from forerun.cli.workspace import check, init
 from forerun.errors import ForerunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -31,6 +31,7 @@ def _options(
 
 
 app.command()(init)
+app.command()(check)
 app.command()(check_model)
 ensembles.register(app)
 app.command()(target)

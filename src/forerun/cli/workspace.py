@@ -12,3 +12,16 @@ def init(directory: Annotated[Path, typer.Argument(help="The folder to write.", 
 
     written = init_workspace(directory)
     typer.echo(f"Wrote {len(written)} files in {directory}. Run there: snakemake --cores 2")
+
+
+def check(path: Annotated[Path, typer.Argument(help="results/STUDY, or one store.", metavar="DIR")]) -> None:
+    """Verify a study's stores against their digests."""
+    from forerun.io.check import check_study
+
+    stores = check_study(path)
+    faults = [fault for fault in stores.values() if fault]
+    for fault in faults:
+        typer.echo(fault, err=True)
+    typer.echo(f"{len(stores) - len(faults)} of {len(stores)} stores are whole.")
+    if faults:
+        raise typer.Exit(1)

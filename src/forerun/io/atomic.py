@@ -1,5 +1,6 @@
 """Write under another name, then rename: a reader never sees half of an output."""
 
+import glob
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,7 +15,8 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a path at which to write a file or folder, which takes the place of ``path`` if all goes well."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(mkdtemp(prefix=f".{path.name}.partial-", dir=path.parent))
+        prefix = f".{path.name}.partial-"
+        scratch = Path(mkdtemp(prefix=prefix, dir=path.parent))
         try:
             draft, old = scratch / path.name, scratch / f"old-{path.name}"
             yield draft
@@ -26,6 +28,8 @@ def replacing(path: Path) -> Iterator[Path]:
                 if old.exists():
                     old.rename(path)
                 raise
+            for left in path.parent.glob(f"{glob.escape(prefix)}*"):  # by writers that were killed
+                shutil.rmtree(left, ignore_errors=True)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
     except OSError as error:

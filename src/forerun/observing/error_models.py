@@ -106,7 +106,14 @@ class CorrelatedErrors:
         return self._apply(self._root, noise)
 
     def select(self, keep: Mask) -> ErrorModel:
-        return _Subset.of(self.blocks, keep)
+        kept = keep.reshape(self.blocks.shape[:2])
+        groups = kept.any(axis=1)
+        whole = kept[groups].all()
+        return (
+            CorrelatedErrors(self.blocks[groups])
+            if whole
+            else _Subset.of(self.blocks[groups], kept[groups].ravel())
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,4 +155,4 @@ class _Subset:
     def select(self, keep: Mask) -> ErrorModel:
         whole = self.keep.copy()
         whole[self.keep] = keep
-        return _Subset.of(self.padded.blocks, whole)
+        return self.padded.select(whole)

@@ -23,6 +23,7 @@ def correction_parts(view: View, experiment: Experiment) -> Iterator[Part]:
         return
     model = experiment.forecast_model.build()
     store = view.results.archive(experiment.name, "sensitivity_examples").open().compute()
+    store = store.sel(correction=list(settings.corrections))
     space, names, hours = model.space, list(settings.corrections), np.divide(settings.leads, HOUR)
     valid = np.add.outer(to_seconds(store["init"]), settings.leads)
     analyses = view.results.archive(experiment.name, "cycle").states("analysis", valid.ravel(), space)

@@ -25,4 +25,4 @@ def write(root: Path, output: Path, job: Job) -> None:
     seed = job.settings.get("seed")
     digest = write_store(output, product.dataset, settings=job.settings, seed=seed, groups=product.groups)
     with replacing(output.with_suffix(".digest")) as draft:
-        draft.write_text(digest + "\n", encoding="ascii")
+        draft.write_text(f"{digest}\n{job.fingerprint()}\n", encoding="ascii")

@@ -1,5 +1,6 @@
 """The checks that span an experiment's sections. Each raises a ``fault`` that names a key."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -28,6 +29,8 @@ def check_experiment(experiment: Experiment) -> None:
 
 
 def _check_names(experiment: Experiment) -> None:
+    if re.search(r"\.(seed\d+|training|iterated|round\d+|zarr|digest)(\.|$)", experiment.name):
+        raise fault("name", f"the part of '{experiment.name}' after a dot is kept for a run's own folders")
     names = experiment.methods()
     for key, name in experiment.named_methods():
         if name in (*RESERVED, *AXES) or names.count(name) > 1:

@@ -58,6 +58,8 @@ class BarotropicSettings(ModelBase):
     """The profile: two fixed strips, or the left-most column of each forecast's first state."""
     strip_vorticity: Positive = 3e-4
     """The strips' peak, in s⁻¹."""
+    simplified_adjoint: bool = False
+    """Leave the relaxation out of the tangent and the adjoint."""
 
     def _build(self) -> Model:
         return Barotropic(**self._values())

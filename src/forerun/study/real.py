@@ -27,7 +27,9 @@ Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in
 Time = Annotated[str, BeforeValidator(_time)]
 Patterns = Annotated[
     list[str],
-    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    BeforeValidator(
+        lambda value: [value] if isinstance(value, str) else value, json_schema_input_type=str | list[str]
+    ),
     Field(min_length=1),
 ]
 

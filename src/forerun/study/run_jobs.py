@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import ceil
 from typing import Any
 
@@ -13,6 +14,17 @@ from forerun.study.experiment import Experiment
 from forerun.study.plan import Inputs, Plan, Resources
 from forerun.study.simulated import SimulatedStudy
 from forerun.units import DAY
+
+_ASSIMILATING = (
+    "cycle",
+    "static_covariance",
+    "single_observation",
+    "observation_impact",
+    "time_cycles",
+    "target",
+)
+_SECONDS_A_THREAD = 20
+_MOST_THREADS = 8
 
 
 @dataclass
@@ -63,7 +75,9 @@ class Run:
         key = self._key(role, task, inputs)
         if key not in self.shared:
             step, name = self._folder(role).split("/")
-            self.shared[key] = self.plan.add(step, name, task, inputs, self._resources(states), days)
+            self.shared[key] = self.plan.add(
+                step, name, task, inputs, self._resources(role, states, self.study.days_per_job), days
+            )
         self.stores[role] = self.shared[key]
 
     def series(
@@ -74,7 +88,8 @@ class Run:
         key = self._key(role, task, self._complete(task, inputs(series.block(series.first))))
         key += f"{series.first} {series.last}"
         if key not in self.shared:
-            resources = self._resources(states_a_day * min(series.size, series.last - series.first + 1))
+            length = min(series.size, series.last - series.first + 1)
+            resources = self._resources(role, states_a_day * length, length)
             self.shared[key] = self.plan.add_series(
                 series, task, lambda days: self._complete(task, inputs(days)), resources
             )
@@ -107,6 +122,32 @@ class Run:
         sources = {name: source_to_json(source) for name, source in inputs.items()}
         return json.dumps([role, task.model_dump(mode="json"), sources], sort_keys=True)
 
-    def _resources(self, states: float) -> Resources:
-        values = states * self.space.size
-        return Resources(memory_mb=600 + 100 * ceil(values * 24 / 1e8), minutes=10 + ceil(values / 1e6))
+    def _resources(self, role: str, states: float, days: int) -> Resources:
+        """Return generous resources for a job that holds so many states and covers so many days."""
+        experiment, step = self.experiment, role.partition(".")[0]
+        model, cycles = experiment.forecast_model.build(), days * DAY / experiment.interval
+        size, members = model.space.size, experiment.cycle.members
+        # Model steps of one element, and the seconds that they take.
+        length = {
+            "cycle": days * DAY,
+            "ensemble_forecast": days * DAY / experiment.forecast_every * experiment.longest_lead,
+        }
+        stepping = 1e-8 * size * members * length.get(step, 0) / model.step
+        memory, seconds = 24 * size * states, stepping + 1e-6 * size * states
+        if step in _ASSIMILATING:
+            observations = self.observations if getattr(experiment.cycle, "solver", "") != "iterative" else 0
+            memory += 24 * observations**2 + 100 * size * members
+            seconds += cycles * members * 2e-10 * observations**2 * (1 + observations / 100 * self._localized)
+        return Resources(
+            memory_mb=700 + 100 * ceil(memory / 1e8),
+            minutes=10 + ceil(5 * seconds / 60),
+            threads=max(1, min(int(stepping / _SECONDS_A_THREAD), members // 8, _MOST_THREADS)),
+        )
+
+    @cached_property
+    def observations(self) -> int:
+        return len(self.experiment.observing.build(self.experiment.forecast_model.build()))
+
+    @property
+    def _localized(self) -> bool:
+        return getattr(self.experiment.cycle, "localization_radius", None) is not None

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,20 @@ class Planned:
             raise SettingsError(f"{self.file} has days 1 to {self.study.days}, and no day {day}")
         jobs = self.plan.day(day)
         return list(dict.fromkeys([*jobs, *(stem for job in jobs.values() for stem in job.input_stems())]))
+
+    def outdated(self) -> list[str]:
+        """Return the outputs that other settings made. Snakemake cannot tell once ``.snakemake`` is gone."""
+        root, found = Path(RESULTS) / self.name, []
+        for stem, job in self.plan.jobs.items():
+            with suppress(OSError):
+                if (root / f"{stem}.digest").read_bytes().split()[1:] != [job.fingerprint().encode()]:
+                    found += self.paths([stem], ".digest")
+        with suppress(OSError, ValueError):
+            if json.loads((root / "study.json").read_bytes()).get("settings") != self.study.model_dump(
+                mode="json"
+            ):
+                found += self.paths(["study"], ".json")
+        return found
 
     @cached_property
     def fingerprint(self) -> str:

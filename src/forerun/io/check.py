@@ -1,0 +1,44 @@
+"""Verify a study's stores against their digests."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from forerun.errors import StoreError
+from forerun.io.blocks import stems
+from forerun.io.results import MANIFEST, Results
+from forerun.io.store import check_store
+
+
+def check_study(path: str | Path) -> dict[Path, str | None]:
+    """Return each store of a study's folder, or one store, with its fault or None.
+
+    A study that has not written its manifest yet is taken to be the stores that its folder holds.
+    """
+    root = Path(path)
+    if not root.is_dir():
+        raise StoreError(f"{root} is not a folder: give a study's folder, such as results/STUDY, or a store")
+    stores = [root] if root.suffix == ".zarr" else list(dict.fromkeys(_stores(root)))
+    if not stores:
+        raise StoreError(f"{root} holds no store: give a study's folder, such as results/STUDY")
+    return {store: _fault(store) for store in stores}
+
+
+def _stores(root: Path) -> Iterator[Path]:
+    if not (root / MANIFEST).exists():
+        found = (store for depth in ("*", "*/*") for store in sorted(root.glob(f"{depth}/*.zarr")))
+        yield from (store for store in found if not store.parent.name.startswith("."))
+        return
+    for steps in Results.read(root).runs.values():
+        yield from (root / f"{stem}.zarr" for source in steps.values() for stem in stems(source))
+    yield from sorted(root.glob("days/*.zarr"))
+
+
+def _fault(store: Path) -> str | None:
+    try:
+        digest = check_store(store)["forerun_digest"]
+    except StoreError as error:
+        return str(error)
+    record = store.with_suffix(".digest")
+    if record.exists() and record.read_bytes().split()[:1] != [digest.encode()]:
+        return f"{store} is not the store that {record.name} records. Delete it and make it again."
+    return None
