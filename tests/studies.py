@@ -23,7 +23,7 @@ def shipped(name, **changes):
 
 
 def tiny(**changes):
-    """The study `preemptive` on a quarter of the grid, for a week."""
+    """The study `preemptive` on a quarter of the grid, for a week, without the methods that learn."""
     values = shipped(
         "preemptive",
         days=8,
@@ -36,6 +36,14 @@ def tiny(**changes):
         cycle={"members": 6, "rescaling_cycles": 3},
         verification={"burn_in": "1d"},
     )
+    learning = ["hybrid_mos", *values["update"].pop("learned")]
+    del values["analysis"]["methods"]["hybrid_mos"]
+    values["verification"]["methods"] = [
+        each for each in values["verification"]["methods"] if each not in learning
+    ]
+    values["comparisons"] = [
+        each for each in values["comparisons"] if each["reference_method"] not in learning
+    ]
     return merge(values, changes)
 
 

@@ -1,7 +1,7 @@
 # Etherton (2007): is a forecast updated from fresh observations nearly as good as a new run?
 days: 300
-days_per_job: 50
-training_days: 301 # 300 twin forecasts of 48 h, for the model error
+days_per_job: 101
+training_days: 301 # 300 forecasts of 48 h, for the model error and for what is learned
 seed: 1
 
 interval: 24h
@@ -24,6 +24,7 @@ analysis:
   leads: [0h, 24h]
   methods:
     hybrid: {ensemble_weight: 0.5, static: *isotropic}
+    hybrid_mos: {ensemble_weight: 0.5, static: *isotropic, mos: true}
     hybrid_localized: {ensemble_weight: 0.5, static: *isotropic, localization_radius: 1000km}
     enkf: {}
     enkf_localized: {localization_radius: 1000km}
@@ -36,13 +37,18 @@ update:
     preemptive: {}
     preemptive_localized: {localization_radius: 1000km, target_radius: 1400km}
     preemptive_localized_q: {localization_radius: 1000km, target_radius: 1400km, model_error: true}
+  learned:
+    no_update_mos: {terms: 0}
+    preemptive_learned: {terms: 3}
 
 verification:
   burn_in: 5d
   methods:
     - no_update
     - no_update_ensemble
+    - no_update_mos
     - hybrid
+    - hybrid_mos
     - hybrid_localized
     - enkf
     - enkf_localized
@@ -50,11 +56,14 @@ verification:
     - preemptive
     - preemptive_localized
     - preemptive_localized_q
+    - preemptive_learned
 
 comparisons:
   - reference_method: no_update
   - reference_method: hybrid
   - {reference_method: preemptive_localized, methods: [preemptive_localized_q]}
+  - {reference_method: no_update_mos, methods: [preemptive_learned]}
+  - {reference_method: hybrid_mos, methods: [preemptive_learned]}
   - {reference_method: enkf_localized, methods: [enkf_localized_q]}
 
 report:

@@ -19,3 +19,13 @@ use rule nature_run as preemptive_update with:
 use rule nature_run as time_routes with:
     output:
         **stored("time_routes"),
+
+
+use rule nature_run as learn_update with:
+    output:
+        **stored("learn_update"),
+
+
+use rule nature_run as learn_rerun with:
+    output:
+        **stored("learn_rerun"),

@@ -20,7 +20,8 @@ def gaspari_cohn(distance: Array, radius: float) -> Array:
     """
     z = np.minimum(2 * np.abs(distance) / radius, 2.0)
     near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    far = (2 - z) ** 4 * (2 * z**2 + 4 * z - 1) / (24 * np.maximum(z, 1.0))
+    # A square of a square is many times as fast as a fourth power.
+    far = ((2 - z) ** 2) ** 2 * (2 * z**2 + 4 * z - 1) / (24 * np.maximum(z, 1.0))
     return np.asarray(np.where(z <= 1, near, far))
 
 

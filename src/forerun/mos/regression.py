@@ -35,7 +35,7 @@ def require_cases(cases: int, predictors: int) -> None:
     if cases < 2 * (predictors + 1):
         raise InputError(
             f"{cases} training cases are too few for {predictors} predictors and an intercept: "
-            f"give at least {2 * (predictors + 1)}, by more training days, or use fewer lags"
+            f"give at least {2 * (predictors + 1)}, by more training days, or use fewer leads or lags"
         )
 
 

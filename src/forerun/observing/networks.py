@@ -34,3 +34,11 @@ def staggered_lattices(space: Space, per_side: int) -> Indices:
         place = (np.arange(per_side) + shift) / per_side
         lattices.append(np.add.outer((place * rows).astype(int) * columns, (place * columns).astype(int)))
     return np.sort(np.ravel(lattices))
+
+
+def observed_elements(network: Network) -> Indices:
+    """Return the element of the state that each observation is of, or raise an error if it is of several."""
+    operator = network.operator
+    if not isinstance(operator, Interpolation) or operator.indices.shape[1] > 1:
+        raise InputError("it needs observations of the state itself, at grid points")
+    return operator.indices[:, 0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from forerun.preemptive.past_errors import PastErrors
 # The variance that is explained comes from a tile's most telling observations, which errs toward more spread.
 _MOST_FOR_VARIANCE = 256
 _MOST_PAIRS = 2**23
+_MOST_AT_ONCE = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +114,17 @@ def variance_left(explained: Array, damping: Array, exponent: float) -> Array:
     return np.asarray((1 - np.clip(explained, 0, 0.9999) * kept * (2 - kept)) ** exponent)
 
 
+class _Part(NamedTuple):
+    """Some places and leads of a forecast, with the observations near them and the prior members."""
+
+    tile: Indices
+    leads: Indices
+    near: Indices
+    prior: Array
+    pairs: Pairs
+    damping: Array
+
+
 @dataclass(frozen=True, eq=False)
 class SolvedUpdate:
     """An update solved in the space of the observations, ready for any part of the forecast.
@@ -146,13 +159,30 @@ class SolvedUpdate:
             sites: Their numbers among the observations' sites. By default they are grid points.
             out: ``members`` itself, to update them in place.
         """
+        updated = members.copy() if out is None else out
+        for part in self._parts(members, hours, points, sites):
+            block = members.take(part.tile, axis=-1)
+            block[part.leads] = self._move(part).transpose(1, 0, 2)
+            updated[..., part.tile] = block
+        return updated
+
+    def mean(self, members: Array, hours: Array, points: Array, sites: Indices | None = None) -> Array:
+        """Return the ``(lead, place)`` mean of the members that ``apply`` would give, at less cost."""
+        mean = np.asarray(np.nanmean(members, axis=1, dtype=np.float64))
+        for part in self._parts(members, hours, points, sites, whole=len(points) <= _MOST_AT_ONCE):
+            mean[np.ix_(part.leads, part.tile)] += self._increments(part, 1)[0][0]
+        return mean
+
+    def _parts(
+        self, members: Array, hours: Array, points: Array, sites: Indices | None, *, whole: bool = False
+    ) -> Iterator[_Part]:
+        """Yield the parts of a forecast that the observations move: by tile, or the whole as one."""
         seen, past = self.evidence.seen, self.update.past
         newest = seen.hours[0, ~self.evidence.earlier].max()
         damping = self.update.damping_at(hours - newest)
         leads = np.flatnonzero(damping > 0)
-        updated = members.copy() if out is None else out
         if not len(leads):
-            return updated
+            return
         sites = np.full(len(points), -1) if sites is None else sites
         shares = [recipe.advection for _, recipe in self.update.terms if recipe.advection]
         drift, paths = None, seen.points[:, None]
@@ -160,16 +190,14 @@ class SolvedUpdate:
             drift = follow_wind(self.wind, seen.points, seen.hours[0], hours[leads])
             paths = np.concatenate([paths, *(paths + share * drift for share in shares)], axis=1)
         distance = max(reach(recipe, past) for _, recipe in self.update.terms)
-        for tile, near in self._tiles(points, paths, distance, len(leads), at_sites=sites.max() >= 0):
-            block = members.take(tile, axis=-1)
-            prior = np.ascontiguousarray(block[leads].transpose(1, 0, 2))
+        found = self._tiles(points, paths, distance, len(leads), at_sites=sites.max() >= 0)
+        for tile, near in [(np.arange(len(points)), np.arange(len(paths)))] if whole else found:
+            prior = np.ascontiguousarray(members.take(tile, axis=-1)[leads].transpose(1, 0, 2))
             targets = Sample.of(prior, hours[leads, None], points[tile], sites[tile])
             pairs = Pairs(
                 seen.take(near), targets, self.geometry, past, None if drift is None else drift[near], newest
             )
-            block[leads] = self._move(prior, pairs, near, damping[leads, None]).transpose(1, 0, 2)
-            updated[..., tile] = block
-        return updated
+            yield _Part(tile, leads, near, prior, pairs, damping[leads, None])
 
     def _tiles(
         self, points: Array, paths: Array, distance: float, leads: int, *, at_sites: bool
@@ -186,17 +214,22 @@ class SolvedUpdate:
                     pieces = min(-(-len(near) * leads * len(tile) // _MOST_PAIRS), len(tile))
                     yield from ((piece, near) for piece in np.array_split(tile, pieces))
 
-    def _move(self, prior: Array, pairs: Pairs, near: Indices, damping: Array) -> Array:
-        targets = pairs.targets
-        crosses = [pairs.covariance(recipe) for _, recipe in self.update.terms]
+    def _increments(self, part: _Part, rows: int | None = None) -> tuple[Array, Array]:
+        """Return the increments of the mean and then of the members, and the first term's H P."""
+        crosses = [part.pairs.covariance(recipe) for _, recipe in self.update.terms]
         increments = sum(
-            (weight * weights[:, near]) @ cross
+            (weight * weights[:rows, part.near]) @ cross
             for (weight, _), weights, cross in zip(self.update.terms, self.weights, crosses, strict=True)
         )
-        increments = np.reshape(increments, (-1, *targets.mean.shape)) * damping
+        return np.reshape(increments, (-1, *part.pairs.targets.mean.shape)) * part.damping, crosses[0]
+
+    def _move(self, part: _Part) -> Array:
+        _, _, near, prior, pairs, damping = part
+        targets = pairs.targets
+        increments, cross = self._increments(part)
         # Members' own increments give them the right structure, and the explained variance their size.
         moved = Sample.of(prior + increments[1:], targets.hours, targets.points, targets.sites)
-        left = variance_left(self._explained(pairs, crosses[0], near), damping, self.update.spread_exponent)
+        left = variance_left(self._explained(pairs, cross, near), damping, self.update.spread_exponent)
         ratio = np.divide(
             left * targets.variance, moved.variance, out=np.ones_like(left), where=moved.variance > 0
         )

@@ -24,13 +24,17 @@ def update_parts(view: View, experiment: Experiment, day: int) -> Iterator[Part]
     lead = experiment.forecast.leads[-1] - experiment.update.after
     scores = rows(view.scores, experiment=experiment.name, metric="mse", lead_hours=lead / HOUR)
     errors: dict[Any, Any] = scores.set_index("method")["value"].to_dict()
-    best = min(experiment.update.methods, key=lambda name: errors.get(name, np.inf))
+    best, tapered = (
+        min(names, key=lambda name: errors.get(name, np.inf), default="")
+        for names in (experiment.update.names, experiment.update.methods)
+    )
     reruns = experiment.analysis.methods if experiment.analysis and lead in experiment.analysis.leads else {}
     rerun = next(iter(reruns), None)
     if best in errors and "no_update" in errors:
         yield _finding(view, experiment, errors, best, rerun)
     yield from _maps(view, experiment, day, best, rerun)
-    yield from _patterns(view, experiment, best)
+    if tapered:
+        yield from _patterns(view, experiment, tapered)
 
 
 def _finding(
@@ -50,7 +54,7 @@ def _finding(
         )
         seconds = rows(view.timings, experiment=experiment.name).set_index("method")["value"]
         if best in seconds and rerun in seconds and seconds[rerun] > 0:
-            text += f". It takes {seconds[best] / seconds[rerun]:.0%} of the rerun's time"
+            text += f". It takes {seconds[best] / seconds[rerun]:.2g} times as long as the rerun"
         text += "."
     return Finding(text if len(view.results.experiments) == 1 else f"{experiment.name}: {text}")
 

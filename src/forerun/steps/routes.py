@@ -14,12 +14,14 @@ from forerun.errors import happening
 from forerun.io.blocks import Days
 from forerun.io.layout import labelled, to_leads, to_times
 from forerun.models.base import Space
+from forerun.observing.networks import observed_elements
 from forerun.observing.observations import ObservationSet
+from forerun.steps.learned import has_wind, model_wind, unpack_zonal
 from forerun.steps.request import Request
 from forerun.steps.simulated import learned, model_error, observer
 from forerun.study.covariances import RescalingSettings
 from forerun.study.tasks import AnalysisTask, ComparedTask, UpdateTask
-from forerun.units import day_of
+from forerun.units import HOUR, day_of
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,8 @@ class Route:
         return xr.Dataset(variables)
 
 
-def rerun(request: Request, task: AnalysisTask, days: Days) -> Route:
-    """Analyse the cycle's backgrounds, then run the model."""
+def rerun(request: Request, task: AnalysisTask, days: Days, since: int = 0) -> Route:
+    """Analyse the backgrounds of a cycle that began at ``since``, then run the model."""
     model, settings = task.model.build(), task.analysis
     known = learned(request, model.space, task.interval)
     error = known.model_error
@@ -79,19 +81,21 @@ def rerun(request: Request, task: AnalysisTask, days: Days) -> Route:
             settings.methods[name].recipe(model, known),
             error if settings.methods[name].model_error else None,
         )
+        mos = unpack_zonal(request.read("learn_rerun").open(name)) if settings.methods[name].mos else None
 
         def forecast(case: Case) -> Array:
             analysis = update_estimate(
                 recipe, case.ensembles[0], case.observations, case.traces(), model_error=own
             )
-            return model.forecast(analysis[None], settings.leads)
+            states = model.forecast(analysis[None], settings.leads)
+            return states + mos.correction(states[:, 0])[:, None] if mos else states
 
         return forecast
 
     def read(times: range) -> Array:
         return request.read("cycle").states("background_members", times, model.space)[:, None]
 
-    cases = _cases(request, task, days, settings.methods, read, task.interval, 0)
+    cases = _cases(request, task, days, settings.methods, read, task.interval, since)
     chosen = [case for case in cases if (case.time - task.offset) % task.every == 0]
     return Route(model.space, chosen, {name: method(name) for name in settings.methods}, settings.leads, 0)
 
@@ -126,7 +130,44 @@ def preemptive(request: Request, task: UpdateTask, days: Days) -> Route:
         return request.read("ensemble_forecast").states(space.variable, starts, space)[:, first:]
 
     cases = list(_cases(request, task, days, settings.methods, read, task.every, after))
-    return Route(space, cases, {name: method(name) for name in settings.methods}, leads, after)
+    methods = {name: method(name) for name in settings.methods}
+    methods.update({name: _learned(request, task, name) for name in settings.learned})
+    return Route(space, cases, methods, leads, after)
+
+
+def _learned(request: Request, task: UpdateTask, name: str) -> Callable[[Case], Array]:
+    """Return the method that corrects and moves the ensemble mean as the training days taught."""
+    from forerun.preemptive.learned import Evidence, solve_update
+    from forerun.real.trained import unpack_update
+
+    model, group = task.model.build(), request.read("learn_update").open(name)
+    space = model.space
+    mos = unpack_zonal(group) if task.update.learned[name].mos else None
+    update = unpack_update(group, xr.DataArray(name=space.variable))
+    hours = np.divide(task.leads[task.leads.index(task.update.after) :], HOUR)
+
+    def forecast(case: Case) -> Array:
+        members = np.array([each.members for each in case.ensembles])
+        if mos:
+            members += mos.correction(members.mean(axis=1))[:, None]
+        mean, network = members.mean(axis=1), case.observations.network
+        if update is None or not len(network):
+            return np.asarray(mean[1:])
+        assert space.points is not None
+        assert space.geometry is not None
+        sites = observed_elements(network)
+        evidence = Evidence.of(
+            members[0][:, sites],
+            case.observations.values,
+            np.full(len(sites), hours[0]),
+            space.points[sites],
+            sites,
+            network.errors.variance,
+        )
+        wind = model_wind(model, mean, hours) if has_wind(model) else None
+        return solve_update(update, evidence, space.geometry, wind).mean(members[1:], hours[1:], space.points)
+
+    return forecast
 
 
 def _cases(
@@ -138,8 +179,8 @@ def _cases(
     spacing: int,
     after: int,
 ) -> Iterator[Case]:
-    """Yield the cases of some days, each with as much history as an unbroken run would have."""
-    window = max(method.rescaling_cycles for method in methods.values())
+    """Yield the cases of some days that follow ``after``, with as much history as an unbroken run's."""
+    window = max((method.rescaling_cycles for method in methods.values()), default=1)
     own = [time for time in days.times(task.interval) if time > after and (time - after) % spacing == 0]
     if not own:
         return

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from forerun.analysis.variational import require_adjoint
 from forerun.errors import InputError, suggest
 from forerun.models.base import Model
+from forerun.observing.networks import observed_elements
 from forerun.study.base import fault
 from forerun.study.covariances import Learned, SpectralSettings, localization
 from forerun.study.experiment import Experiment
@@ -24,7 +25,7 @@ def check_experiment(experiment: Experiment) -> None:
     """Make every check that can be made before a job has run."""
     for check in (_check_names, _check_times, _check_methods, _check_mos, _check_objects):
         check(experiment)
-    for further in (_check_targeting, _check_sensitivity, _check_impact):
+    for further in (_check_learned, _check_targeting, _check_sensitivity, _check_impact):
         further(experiment, experiment.forecast_model.build())
 
 
@@ -34,7 +35,7 @@ def _check_names(experiment: Experiment) -> None:
     names = experiment.methods()
     for key, name in experiment.named_methods():
         if name in (*RESERVED, *AXES) or names.count(name) > 1:
-            raise fault(f"{key}.methods.{name}", "this name is taken: choose another")
+            raise fault(f"{key}.{name}", "this name is taken: choose another")
     for name in experiment.scored_methods():
         if name not in names:
             raise fault("verification.methods", f"there is no method '{name}'. {suggest(name, names)}")
@@ -143,6 +144,15 @@ def _check_steps(experiment: Experiment, truth: Model, model: Model) -> None:
     ):
         for duration in durations:
             _multiple(key, duration, stepper.step, "the model's time step")
+
+
+def _check_learned(experiment: Experiment, model: Model) -> None:
+    for name, method in experiment.update.learned.items() if experiment.update else ():
+        with _blame(f"update.learned.{name}"):
+            if method.terms and (model.space.geometry is None or model.space.points is None):
+                raise InputError("it needs a model with a geometry")
+            if method.terms:
+                observed_elements(experiment.observing.build(model))
 
 
 def _check_targeting(experiment: Experiment, model: Model) -> None:

@@ -115,6 +115,11 @@ class Experiment(Settings):
     def longest_lead(self) -> int:
         return max((section.leads[-1] for section in (self.forecast, self.analysis) if section), default=0)
 
+    @property
+    def trains_on_forecasts(self) -> bool:
+        """Whether the training days need a cycle and forecasts of their own."""
+        return bool(self.mos or {"learn_update", "learn_rerun"} & self.needs())
+
     def covariances(self) -> Iterator[tuple[str, RescalingSettings]]:
         """Yield each rescaled covariance with its key."""
         if isinstance(self.cycle, RescalingSettings):
@@ -137,9 +142,10 @@ class Experiment(Settings):
         return names + [name for _, name in self.named_methods()]
 
     def named_methods(self) -> list[tuple[str, str]]:
-        """Return the methods that the study file names, each with its section."""
+        """Return the methods that the study file names, each with its key."""
         sections = {"analysis": self.analysis, "update": self.update, "mos": self.mos}
-        return [(key, name) for key, section in sections.items() if section for name in section.methods]
+        named = [(f"{key}.methods", name) for key, each in sections.items() if each for name in each.methods]
+        return named + [("update.learned", name) for name in (self.update.learned if self.update else ())]
 
     def scored_methods(self) -> list[str]:
         return self.verification.methods or self.methods()

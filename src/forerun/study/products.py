@@ -1,10 +1,10 @@
 """Settings of what is made from the cycle: forecasts, their updates, and scores."""
 
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from forerun.arrays import Array
 from forerun.errors import InputError, suggest
@@ -23,6 +23,7 @@ from forerun.study.base import (
     Positive,
     Settings,
     default,
+    fault,
 )
 from forerun.study.covariances import BlendSettings, PreemptiveSettings, measure
 from forerun.study.regions import RegionSettings, norm_of
@@ -50,12 +51,37 @@ class ForecastSettings(Settings):
     """Forecast only the first so many members, and the control if there is one. By default all."""
 
 
+class RerunSettings(BlendSettings):
+    """An analysis, and the forecast from it."""
+
+    mos: bool = False
+    """Correct the forecast by zonal MOS, learned on the training days."""
+
+    def needs(self) -> set[str]:
+        return super().needs() | ({"learn_rerun"} if self.mos else set())
+
+
+class LearnedSettings(Settings):
+    """An update of the ensemble mean whose settings are learned on the training days."""
+
+    mos: bool = True
+    """First correct the forecast by zonal MOS."""
+    terms: Annotated[int, Field(ge=0, le=8)] = 3
+    """The most increments to blend, each with tapers of its own. With 0, MOS stands alone."""
+
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if not (self.mos or self.terms):
+            raise fault("terms", "without MOS it must be 1 or more")
+        return self
+
+
 class AnalysisSettings(Settings):
     """Other analyses of the cycle's own backgrounds, each with one forecast. They do not feed back."""
 
     leads: Leads
     """The leads of those forecasts."""
-    methods: Annotated[dict[Name, BlendSettings], Field(min_length=1)]
+    methods: Annotated[dict[Name, RerunSettings], Field(min_length=1)]
     """Each method's covariance, by its name."""
 
 
@@ -64,8 +90,23 @@ class UpdateSettings(Settings):
 
     after: Interval
     """The lead at which the observations arrive: one of the forecast's."""
-    methods: Annotated[dict[Name, PreemptiveSettings], Field(min_length=1)]
+    methods: dict[Name, PreemptiveSettings] = Field(default={})
     """Each method's covariance, by its name."""
+    learned: dict[Name, LearnedSettings] = Field(default={})
+    """Further methods, by their names."""
+
+    @model_validator(mode="after")
+    def _has_methods(self) -> Self:
+        if not self.names:
+            raise fault("methods", "name a method here or under 'learned', such as 'preemptive: {}'")
+        return self
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.methods, *self.learned]
+
+    def needs(self) -> set[str]:
+        return super().needs() | ({"learn_update"} if self.learned else set())
 
 
 class QuantitySettings(Settings):

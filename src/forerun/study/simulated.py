@@ -167,6 +167,13 @@ def _length_faults(study: StudySettings, experiment: Experiment) -> Iterator[tup
             require_cases(max((study.training_days * DAY - unused) // every, 0), predictors)
         except InputError as error:
             yield ("training_days",), f"for MOS, {error}"
+    for step, section in (("learn_update", experiment.forecast), ("learn_rerun", experiment.analysis)):
+        if section and step in experiment.needs():
+            cases = (study.training_days * DAY - burn_in - section.leads[-1]) // every - 1
+            try:
+                require_cases(max(cases, 0), max(len(section.leads), 4))
+            except InputError as error:
+                yield ("training_days",), f"for what is learned, {error}"
     if (
         experiment.single_observation
         and not 0

@@ -46,14 +46,14 @@ def _add_run(run: Run) -> None:
     if "static_covariance" in needs:
         _observations(training)
         _static(run, training)
-    for each in (training, run) if experiment.mos else (run,):
+    for each in (training, run) if experiment.trains_on_forecasts else (run,):
         _observations(each)
         _cycle(each)
         _forecast(each)
     for each in (training, run):
         if "simulate_observations" in each.stores:
             run.plan.runs[each.name] = each.stores
-    methods = _routes(run)
+    methods = _routes(run, training)
     if experiment.mos:
         methods.update(add_mos(run, training))
     methods.update(add_targeting(run))
@@ -199,7 +199,7 @@ def _forecast(run: Run) -> None:
         run.series("ensemble_forecast", task, lambda days: {"cycle": run.part("cycle", *days)}, states)
 
 
-def _routes(run: Run) -> dict[str, tasks.Method]:
+def _routes(run: Run, training: Run) -> dict[str, tasks.Method]:
     """Add the two routes from observations to a forecast and their timing, and return their methods."""
     experiment, every = run.experiment, run.experiment.forecast_every
     common = {**run.observed, "every": every, "has_control": experiment.cycle.has_control}
@@ -213,6 +213,7 @@ def _routes(run: Run) -> dict[str, tasks.Method]:
         analysis = tasks.AnalysisTask.model_validate(
             {**common, "analysis": experiment.analysis, "offset": offset}
         )
+        _learn_rerun(run, training, analysis)
         routes.append(_route(run, "cycle", experiment.analysis.methods.values(), analysis.interval, 0))
         run.series("analysis", analysis, routes[-1], run.states_a_day)
         methods.update(
@@ -221,9 +222,10 @@ def _routes(run: Run) -> dict[str, tasks.Method]:
     if experiment.update and experiment.forecast:
         leads = experiment.forecast.leads
         update = tasks.UpdateTask.model_validate({**common, "update": experiment.update, "leads": leads})
+        _learn_update(run, training, update)
         routes.append(_route(run, "ensemble_forecast", experiment.update.methods.values(), every, after))
         run.series("preemptive_update", update, routes[-1], run.states_a_day * len(leads))
-        for name in experiment.update.methods:
+        for name in experiment.update.names:
             methods[name] = tasks.Method(source="preemptive_update", variable=name, delay=after)
     if routes:
         days = Days(1, min(run.study.days, TIMED_DAYS))
@@ -233,8 +235,37 @@ def _routes(run: Run) -> dict[str, tasks.Method]:
     return methods
 
 
+def _training(run: Run, training: Run, prior: str) -> tuple[dict[str, int], dict[str, Source]]:
+    """Return the settings and the inputs of a step that learns a route."""
+    days = run.study.training_days
+    inputs = {prior: training.stores[prior], "observations": training.stores["simulate_observations"]}
+    settings = {"burn_in": run.experiment.verification.burn_in, "training_days": days}
+    return settings, {**inputs, "truth": run.part("nature_run", -days, 0)}
+
+
+def _learn_rerun(run: Run, training: Run, scored: tasks.AnalysisTask) -> None:
+    methods = scored.analysis.methods
+    if plain := {name: each.model_copy(update={"mos": False}) for name, each in methods.items() if each.mos}:
+        settings, inputs = _training(run, training, "cycle")
+        analysis = scored.analysis.model_copy(update={"methods": plain})
+        task = tasks.LearnRerunTask.model_validate({**dict(scored), **settings, "analysis": analysis})
+        run.single("learn_rerun", task, inputs, run.states_a_day * run.study.days_per_job)
+
+
+def _learn_update(run: Run, training: Run, scored: tasks.UpdateTask) -> None:
+    if scored.update.learned:
+        settings, inputs = _training(run, training, "ensemble_forecast")
+        shared = {key: value for key, value in scored if key != "update"}
+        task = tasks.LearnUpdateTask.model_validate(
+            {**shared, **settings, "methods": scored.update.learned, "after": scored.update.after}
+        )
+        run.single(
+            "learn_update", task, inputs, run.states_a_day * len(task.leads) * run.study.training_days / 2
+        )
+
+
 def _route(run: Run, prior: str, methods: Iterable[RescalingSettings], spacing: int, after: int) -> Inputs:
-    history = (max(method.rescaling_cycles for method in methods) - 1) * spacing
+    history = (max((method.rescaling_cycles for method in methods), default=1) - 1) * spacing
     return lambda days: {
         prior: run.part(prior, days.first - day_of(history + after), days.last),
         "observations": run.part("simulate_observations", days.first - day_of(history), days.last),

@@ -9,6 +9,7 @@ from forerun.study.mos import Correction, Forecast4DVarSettings
 from forerun.study.observing import ObservingSettings
 from forerun.study.products import (
     AnalysisSettings,
+    LearnedSettings,
     SingleObservationSettings,
     UpdateSettings,
     VerificationSettings,
@@ -149,6 +150,30 @@ class UpdateTask(ComparedTask):
 
     update: UpdateSettings
     leads: list[Duration]
+
+
+class TrainingTask(ComparedTask):
+    """What the steps that learn a route share."""
+
+    burn_in: Duration
+    training_days: int
+
+    def starts(self, lead: int) -> list[int]:
+        """Return the training days' starts after the burn-in whose lead ends by day 0."""
+        first = self.burn_in - self.training_days * DAY
+        return [time for time in Days(1 - self.training_days, 0).times(self.every) if first < time <= -lead]
+
+
+class LearnUpdateTask(TrainingTask):
+    """``learn_update``."""
+
+    methods: dict[str, LearnedSettings]
+    after: Duration
+    leads: list[Duration]
+
+
+class LearnRerunTask(TrainingTask, AnalysisTask):
+    """``learn_rerun``. Its methods are those with MOS, as they are without it."""
 
 
 class TimingTask(Settings):

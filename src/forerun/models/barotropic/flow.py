@@ -133,9 +133,18 @@ class Barotropic(TangentModel):
         size, count = padded_size(self.points), int(steps.max(initial=0))
         result, pulled = np.zeros_like(states), np.zeros((len(states), self.points))
         for member, profile in enumerate(self._profiles(states) if count else ()):
-            given = states[member], profile, np.ascontiguousarray(forcings[:, member]), steps
+            forcing = np.ascontiguousarray(forcings[:, member])
             memory = aligned_groups(size, *segments(count, 8 * size), 8, 6)
-            linearized.adjoint(*self._linear, *given, result[member], pulled[member], *memory)
+            linearized.adjoint(
+                *self._linear,
+                states[member],
+                profile,
+                forcing,
+                steps,
+                result[member],
+                pulled[member],
+                *memory,
+            )
         if self.relax_to == "first_column":
             result[:, :: self.points] += pulled - pulled.mean(axis=1, keepdims=True)
         return np.asarray(result + forcings[steps == 0].sum(axis=0))

@@ -112,7 +112,7 @@ class TransformPlanner:
         totals = [
             self._signal(self._with(sondes, each)) for each in track(range(len(sondes)), "Transforming")
         ]
-        return np.maximum(np.array(totals) - self._signal(self.taken), 0)
+        return np.asarray(np.maximum(np.array(totals) - self._signal(self.taken), 0))
 
     def after(self, sondes: Sondes, chosen: int) -> "TransformPlanner":
         return replace(self, taken=self._with(sondes, chosen))

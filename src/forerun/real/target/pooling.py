@@ -105,7 +105,7 @@ class Run:
             note(f"{self.label} is interpolated to the first grid, and covers {regrid[1].mean():.0%}.")
         for key in keys:
             values = fields[key] if whole.all() else fields[key][whole]
-            units = [dataset[key[0]].attrs.get("units") for dataset in (self.forecasts, like)]
+            units = [dataset[key[0]].attrs.get("units", "") for dataset in (self.forecasts, like)]
             if all(units) and units[0] != units[1]:
                 values = values * conversion(*units)[0]  # an offset leaves perturbations alone
             fields[key] = np.where(regrid[1], regrid[0](values), np.nan) if regrid else values

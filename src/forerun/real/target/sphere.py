@@ -48,12 +48,12 @@ class Region:
             np.array([[self.lat, self.lon], [self.lat + 90, self.lon], [0, self.lon + 90]])
         )
         x, y, z = (np.cos(arc) * centre + np.sin(arc) * (np.cos(bearing) * north + np.sin(bearing) * east)).T
-        return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
+        return np.asarray(np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])))
 
     def contains(self, places: Places) -> Mask:
         """Return which grid points are inside."""
         km = Sphere().distance(np.array([[self.lat, self.lon]]), places.positions)[0] / 1e3
-        inside = km <= self.km + 1e-6
+        inside: Mask = km <= self.km + 1e-6
         if not inside.any():
             raise InputError(
                 f"no grid point lies {self}. The nearest, at {position(*places.positions[km.argmin()])}, is "
