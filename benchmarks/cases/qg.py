@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from harness import Row, best_times
+from harness import Row, best_times, gradient_row
 from qg_twin import QGTwin
 
 from forerun.models.qg import QGChannel
@@ -23,12 +23,4 @@ def run() -> Iterator[Row]:
     )
     note = f"A day takes {ours * 1e3:.1f} ms, or {in_single * 1e3:.1f} ms in single precision."
     yield Row("qg_step", ours / steps, "NumPy/SciPy", theirs / steps, note)
-
-    energy = model.field("energy")
-
-    def gradient() -> object:
-        forecast = model.forecast(state, [2 * DAY])
-        return model.adjoint(state, energy.adjoint(energy.apply(forecast)), [2 * DAY])
-
-    both, forward = best_times(gradient, lambda: model.forecast(state, [2 * DAY]), repeats=15)
-    yield Row("qg_gradient", both, "one 2-day forecast", forward, f"It costs {both / forward:.2f} forecasts.")
+    yield gradient_row("qg_gradient", model, state)
