@@ -13,8 +13,11 @@ from forerun.covariance.localization import Localization, gaspari_cohn
 from forerun.covariance.rescaling import RescaledCovariance, Traces
 from forerun.covariance.sample import SampleCovariance
 from forerun.covariance.static import MatrixCovariance, isotropic
+from forerun.covariance.zonal import ZonalCovariance
 from forerun.errors import InputError
+from forerun.geometry import Torus
 from forerun.models.barotropic import Barotropic
+from forerun.models.base import Space
 from forerun.observing.error_models import IndependentErrors
 from forerun.observing.networks import point_network, staggered_lattices
 from forerun.observing.observations import Network, ObservationSet
@@ -132,3 +135,18 @@ def test_the_hybrids_inflation_brings_the_spread_to_the_innovations(generator):
 def test_values_must_fit_their_network(observations):
     with pytest.raises(InputError, match="network of 4"):
         ObservationSet(np.zeros(3), observations.network)
+
+
+@pytest.mark.parametrize("columns", [7, 8])
+def test_a_zonal_covariance_is_that_of_every_shift_of_the_sample(generator, columns):
+    space = Space("q", {"y": np.arange(3.0), "x": np.arange(float(columns))}, {}, Torus(columns, 3))
+    both = generator.standard_normal((2, 5, 3, columns))
+    shifted = np.concatenate([np.roll(both, n, axis=-1) for n in range(columns)], axis=1)
+    first, later = shifted.reshape(2, -1, space.size)
+    expected = SampleCovariance(first, len(first), later)
+    found = ZonalCovariance.of(space, *both.reshape(2, 5, -1))
+    network, weights = point_network(space, 1.0, np.array([1, 5, 9, 20])), generator.standard_normal((2, 4))
+    np.testing.assert_allclose(found.observed(network), expected.observed(network), atol=1e-13)
+    np.testing.assert_allclose(found.spread(network, weights), expected.spread(network, weights), atol=1e-13)
+    with pytest.raises(InputError, match="pooling along x needs"):
+        ZonalCovariance.of(Space("q", space.axes, {}, None), first)

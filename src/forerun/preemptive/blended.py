@@ -96,7 +96,7 @@ def follow_wind(wind: Wind, points: Array, start: Array, hours: Array, steps: in
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Observations against targets. What no recipe changes is kept, since learning tries many recipes.
+    """Observations against targets. What the last recipe needed is kept, since learning tries many.
 
     Attributes:
         drift: ``(observation, row, dimensions)`` from ``follow_wind``, if there is a wind.
@@ -110,30 +110,41 @@ class Pairs:
     past: PastErrors
     drift: Array | None = None
     newest: float = np.inf
-    _kept: dict[tuple[str | float, ...], Array] = field(default_factory=dict)
+    _kept: dict[str, tuple[object, Array]] = field(default_factory=dict)
+
+    def _keep(self, name: str, key: object, compute: Callable[[], Array]) -> Array:
+        if name not in self._kept or self._kept[name][0] != key:
+            self._kept[name] = key, compute()
+        return self._kept[name][1]
+
+    def forget(self) -> None:
+        """Free what is kept."""
+        self._kept.clear()
 
     @cached_property
     def _lag(self) -> Array:
         return self.targets.hours - self.observed.hours.reshape(-1, 1, 1)
 
-    @cached_property
+    @property
     def _ensemble(self) -> Array:
         seen, target = self.observed.deviations[:, 0], self.targets.deviations
-        return (seen.T @ target.reshape(len(seen), -1)).reshape(-1, *target.shape[1:])
+        product = self._keep("ensemble", None, lambda: seen.T @ target.reshape(len(seen), -1))
+        return product.reshape(-1, *target.shape[1:])
 
     def _distance(self, advection: float = 0.0) -> Array:
         advection = 0.0 if self.drift is None else advection
-        if ("distance", advection) not in self._kept:
+
+        def compute() -> Array:
             points = self.observed.points[:, None]
             if self.drift is not None and advection:
                 points = points + advection * self.drift * (self.targets.hours > self.newest)
             flat = self.geometry.distance(points.reshape(-1, points.shape[-1]), self.targets.points)
-            self._kept["distance", advection] = flat.reshape(*points.shape[:2], -1)
-        return self._kept["distance", advection]
+            return flat.reshape(*points.shape[:2], -1)
+
+        return self._keep("distance", advection, compute)
 
     def _past(self, detail: float, advection: float) -> Array:
-        key = ("past", detail, 0.0 if self.drift is None else advection)
-        if key not in self._kept:
+        def compute() -> Array:
             past = self.past
             rows, columns = (past.lead_weights(side.hours.ravel()) for side in (self.observed, self.targets))
             in_time = rows @ ((1 - detail) * past.pooled + detail * past.detailed) @ columns.T
@@ -142,8 +153,9 @@ class Pairs:
             for radius, factors in zip(past.radii, in_time, strict=True):
                 in_space = gaspari_cohn(self._distance(advection), radius) if radius else same
                 total += factors.reshape(-1, *self.targets.hours.shape) * in_space
-            self._kept[key] = total
-        return self._kept[key]
+            return total
+
+        return self._keep("past", (detail, 0.0 if self.drift is None else advection), compute)
 
     def covariance(self, recipe: Recipe) -> Array:
         """Return H P, ``(observation, row × place)``."""

@@ -87,8 +87,10 @@ class _Trial:
 class _Trials:
     """Trials with their targets laid end to end."""
 
-    def __init__(self, trials: Sequence[_Trial]) -> None:
-        self.trials = trials
+    def __init__(self, trials: Sequence[_Trial], *, reused: bool = True) -> None:
+        if not trials:
+            raise TooLittleDataError("no start has both observations to update with and later ones to score")
+        self.trials, self.reused = trials, reused
         self.error = np.concatenate([trial.error for trial in trials])
         self.weight = np.concatenate([trial.weight for trial in trials])
         self.gap = np.concatenate([trial.gap for trial in trials])
@@ -96,7 +98,16 @@ class _Trials:
         self.group = np.repeat(groups, [len(trial.error) for trial in trials])
 
     def increments(self, recipe: Recipe) -> Array:
-        return np.concatenate([trial.increment(recipe) for trial in self.trials])
+        return self.collect(lambda trial: trial.increment(recipe))
+
+    def collect(self, function: Callable[[_Trial], Array]) -> Array:
+        parts = []
+        for trial in self.trials:
+            parts.append(function(trial))
+            if not self.reused:
+                trial.among.forget()
+                trial.across.forget()
+        return np.concatenate(parts)
 
     def combine(self, increments: Sequence[Array]) -> tuple[Array, Array]:
         """Return the least-squares weights of several increments, and their sum. One alone has weight 1."""
@@ -172,14 +183,11 @@ def learn_update(
             if pairs < 0:
                 return
 
-    drawn = list(trials(effort * _PAIRS))
-    if not drawn:
-        raise TooLittleDataError("no start has both observations to update with and later ones to score")
     first, choices = _choices(archive, reach)
     choices = {name: values for name, values in choices.items() if name not in fixed}
-    recipes = _search(_Trials(drawn), replace(first, **fixed), choices, terms)
+    recipes = _search(_Trials(list(trials(effort * _PAIRS))), replace(first, **fixed), choices, terms)
     # Trials that did not choose the recipes join in, where the archive has more of them.
-    final = _Trials(list(trials(3 * effort * _PAIRS)))
+    final = _Trials(list(trials(3 * effort * _PAIRS)), reused=False)
     weights, increment = final.combine([final.increments(recipe) for recipe in recipes])
     damping = final.damping(increment)
     gaps = _LATER[: len(damping)]
@@ -311,7 +319,7 @@ def _stands_out(old: Array, new: Array) -> bool:
 def _spread_exponent(trials: _Trials, recipe: Recipe, increment: Array, damping: Array) -> float:
     """Return the exponent under which the errors that the update left are likeliest."""
     prior = np.concatenate([trial.across.targets.variance.ravel() for trial in trials.trials])
-    explained = np.concatenate([trial.explained(recipe) for trial in trials.trials])
+    explained = trials.collect(lambda trial: trial.explained(recipe))
     scored = (trials.weight > 0) & (prior > 0)
     left = variance_left(explained, damping, 1.0)[scored]
     squares = (trials.error - damping * increment)[scored] ** 2 / prior[scored]

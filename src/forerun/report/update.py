@@ -120,9 +120,13 @@ def _patterns(view: View, experiment: Experiment, best: str) -> Iterator[Figure]
             errors.sel(lead=lead).to_numpy().astype(np.float64).reshape(-1, space.size)
             for lead in to_leads([experiment.update.after, experiment.forecast.leads[-1]])
         )
+        shown = settings if settings.model_error else settings.model_copy(update={"model_error": True})
         for title, later in (("Q at one time", first), ("Q across two times", last)):
-            norms = np.linalg.norm(first[:, element]) * np.linalg.norm(later, axis=0)
-            patterns[title] = first[:, element] @ later / np.where(norms > 0, norms, np.inf)
+            covariance = shown.error_covariance(space, first, later)
+            assert covariance is not None
+            deviations = np.sqrt(_variances(space, later, pooled=shown.model_error == "zonal"))
+            norms = deviations * np.sqrt(covariance.observed(station)[0, 0])
+            patterns[title] = covariance.spread(station, np.ones(1)) / np.where(norms > 0, norms, np.inf)
     if patterns:
         canvas, axes = grid_of_panels(len(patterns), 5, 2.4, sharey=True)
         draw_fields(space, patterns, axes, "correlation")
@@ -130,6 +134,11 @@ def _patterns(view: View, experiment: Experiment, best: str) -> Iterator[Figure]
             each.plot(*(space.points[element, :2] / map_unit(space)), "k+")  # type: ignore[index]
         caption = "Correlations with one observation. Q is the forecast model's error on the training days."
         yield Figure(f"Localization and model error: {experiment.name}", caption, canvas)
+
+
+def _variances(space: Space, errors: Array, *, pooled: bool) -> Array:
+    squares = (errors**2).mean(axis=0).reshape(-1, space.shape[-1] if pooled else 1)
+    return np.asarray(squares.mean(axis=1).repeat(squares.shape[1]))
 
 
 def _sample_element(space: Space) -> int:

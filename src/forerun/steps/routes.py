@@ -18,7 +18,7 @@ from forerun.observing.networks import observed_elements
 from forerun.observing.observations import ObservationSet
 from forerun.steps.learned import has_wind, model_wind, unpack_zonal
 from forerun.steps.request import Request
-from forerun.steps.simulated import learned, model_error, observer
+from forerun.steps.simulated import learned, model_errors, observer
 from forerun.study.covariances import RescalingSettings
 from forerun.study.tasks import AnalysisTask, ComparedTask, UpdateTask
 from forerun.units import HOUR, day_of
@@ -74,13 +74,10 @@ def rerun(request: Request, task: AnalysisTask, days: Days, since: int = 0) -> R
     """Analyse the backgrounds of a cycle that began at ``since``, then run the model."""
     model, settings = task.model.build(), task.analysis
     known = learned(request, model.space, task.interval)
-    error = known.model_error
 
     def method(name: str) -> Callable[[Case], Array]:
-        recipe, own = (
-            settings.methods[name].recipe(model, known),
-            error if settings.methods[name].model_error else None,
-        )
+        recipe = settings.methods[name].recipe(model, known)
+        own = settings.methods[name].error_covariance(model.space, known.samples.get("model_error"))
         mos = unpack_zonal(request.read("learn_rerun").open(name)) if settings.methods[name].mos else None
 
         def forecast(case: Case) -> Array:
@@ -106,11 +103,11 @@ def preemptive(request: Request, task: UpdateTask, days: Days) -> Route:
     space, after = model.space, settings.after
     first = task.leads.index(after)
     leads = task.leads[first + 1 :]
-    errors = [model_error(request, space, after, lead) for lead in leads]
+    early, *later = (model_errors(request, space, lead) for lead in (after, *leads))
 
     def method(name: str) -> Callable[[Case], Array]:
         recipe = settings.methods[name].recipe(model)
-        own = errors if settings.methods[name].model_error else [None] * len(leads)
+        own = [settings.methods[name].error_covariance(space, early, each) for each in later]
 
         def forecast(case: Case) -> Array:
             (prior, *targets), traces = case.ensembles, case.traces()

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from forerun.analysis.cycling import Observer
-from forerun.covariance.sample import SampleCovariance
+from forerun.arrays import Array
 from forerun.io.archive import Archive
-from forerun.io.layout import to_seconds
+from forerun.io.layout import to_leads
 from forerun.models.base import Space
 from forerun.observing.observations import Network, ObservationSet
 from forerun.steps.request import Request
@@ -20,19 +20,12 @@ def observer(archive: Archive, network: Network, interval: int, times: Sequence[
     return lambda cycle: ObservationSet(values[cycle * interval], network)
 
 
-def model_error(
-    request: Request, space: Space, lead: int, target: int | None = None
-) -> SampleCovariance | None:
-    """Return Q between two leads, if the job has model errors to read."""
+def model_errors(request: Request, space: Space, lead: int) -> Array | None:
+    """Return the forecast model's ``(sample, size)`` errors at a lead, if the job has them to read."""
     if not request.has("model_error"):
         return None
-    errors = request.read("model_error").open()[space.variable]
-    leads = list(to_seconds(errors["lead"]))
-    samples = [
-        errors.isel(lead=leads.index(each)).to_numpy().astype(np.float64).reshape(-1, space.size)
-        for each in (lead, target or lead)
-    ]
-    return SampleCovariance(samples[0], len(samples[0]), samples[1])
+    errors = request.read("model_error").open()[space.variable].sel(lead=to_leads([lead]))
+    return errors.to_numpy().astype(np.float64).reshape(-1, space.size)
 
 
 def learned(request: Request, space: Space, interval: int | None = None) -> Learned:
@@ -42,4 +35,6 @@ def learned(request: Request, space: Space, interval: int | None = None) -> Lear
         for role in ("climatology", "static_covariance")
         if request.has(role)
     }
-    return Learned(samples, model_error(request, space, interval) if interval else None)
+    if interval and (errors := model_errors(request, space, interval)) is not None:
+        samples["model_error"] = errors
+    return Learned(samples)

@@ -13,8 +13,10 @@ from forerun.arrays import Array
 from forerun.covariance.base import Covariance
 from forerun.covariance.localization import Localization
 from forerun.covariance.rescaling import RescaledCovariance
+from forerun.covariance.sample import SampleCovariance
 from forerun.covariance.spectral import spectral
 from forerun.covariance.static import DiagonalCovariance, StaticCovariance, climatological, isotropic
+from forerun.covariance.zonal import ZonalCovariance, zonal_columns
 from forerun.errors import InputError
 from forerun.models.base import Model, Space
 from forerun.study.base import Count, Distance, Positive, Settings, Share, fault
@@ -41,12 +43,10 @@ class Learned:
     """What earlier jobs have estimated.
 
     Attributes:
-        samples: ``(sample, size)`` states by the step that made them.
-        model_error: Q over one interval.
+        samples: ``(sample, size)`` states by the step that made them. Model errors are those of one interval.
     """
 
     samples: Mapping[str, Array]
-    model_error: Covariance | None = None
 
     @property
     def climate(self) -> Array:
@@ -131,13 +131,29 @@ class RescalingSettings(Settings):
 
     localization_radius: Distance | None = None
     """Where the Gaspari–Cohn taper reaches zero: twice its half-width."""
-    model_error: bool = False
-    """Add the covariance of the forecast model's errors on the training days."""
+    model_error: bool | Literal["zonal"] = False
+    """Add Q, the covariance of the forecast model's errors on the training days. `zonal` pools it along x."""
     rescaling_cycles: Count = 5
     """The cycles, the present one included, whose innovations set the scale."""
 
     def needs(self) -> set[str]:
         return super().needs() | ({"model_error"} if self.model_error else set())
+
+    def check(self, space: Space) -> None:
+        """Refuse a model that these settings do not suit."""
+        if self.model_error == "zonal":
+            zonal_columns(space)
+
+    def error_covariance(
+        self, space: Space, errors: Array | None, later: Array | None = None
+    ) -> Covariance | None:
+        """Return Q from ``(sample, size)`` model errors, at one time or across two, if it is asked for."""
+        if not self.model_error:
+            return None
+        assert errors is not None
+        if self.model_error == "zonal":
+            return ZonalCovariance.of(space, errors, later)
+        return SampleCovariance(errors, len(errors), later)
 
 
 class BlendSettings(RescalingSettings):
@@ -155,6 +171,7 @@ class BlendSettings(RescalingSettings):
         return self
 
     def recipe(self, model: Model, learned: Learned) -> RescaledCovariance:
+        self.check(model.space)
         static = self.static.build(model, learned) if self.static else None
         taper = localization(model.space, self.localization_radius)
         return RescaledCovariance(self.ensemble_weight, static, taper, self.rescaling_cycles)
@@ -173,5 +190,6 @@ class PreemptiveSettings(RescalingSettings):
         return self
 
     def recipe(self, model: Model) -> RescaledCovariance:
+        self.check(model.space)
         taper = localization(model.space, self.localization_radius, self.target_radius)
         return RescaledCovariance(taper=taper, window=self.rescaling_cycles)

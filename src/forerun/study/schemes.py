@@ -59,7 +59,8 @@ class EtkfHybridSettings(BlendSettings, CycleBase):
     """Perturbed members, besides the control."""
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
-        return EtkfHybrid(self.recipe(model, learned), learned.model_error if self.model_error else None)
+        errors = learned.samples["model_error"] if self.model_error else None
+        return EtkfHybrid(self.recipe(model, learned), self.error_covariance(model.space, errors))
 
 
 class FilterSettings(CycleBase):

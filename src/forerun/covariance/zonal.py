@@ -1,0 +1,67 @@
+"""A sample's covariance, pooled along x.
+
+Where the statistics are the same at every x, each shift of a sample is as good as the sample itself. That
+multiplies their number by the number of columns, and so takes out most of the sampling noise.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from forerun.arrays import Array
+from forerun.errors import InputError
+from forerun.geometry import Channel, Ring, Torus
+from forerun.models.base import Space
+from forerun.observing.observations import Network
+
+
+def zonal_columns(space: Space) -> int:
+    """Return the number of points along x, if x is periodic."""
+    if not isinstance(space.geometry, Ring | Torus | Channel):
+        raise InputError("pooling along x needs a regular grid on a ring, a torus or a channel")
+    return space.shape[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class ZonalCovariance:
+    """For each zonal wavenumber, a covariance between rows, at one time or across two.
+
+    Attributes:
+        own: ``(wavenumber, row, row)`` at the time of the observations.
+        across: The same from there to the time to update.
+    """
+
+    columns: int
+    own: Array
+    across: Array
+
+    @classmethod
+    def of(cls, space: Space, sample: Array, target: Array | None = None) -> "ZonalCovariance":
+        """Return the mean products of a ``(sample, size)`` array with itself and with its later values."""
+        columns = zonal_columns(space)
+        first, later = (_waves(each, columns) for each in (sample, sample if target is None else target))
+        scaled = first.conj().mT / (len(sample) * columns)
+        return cls(columns, scaled @ first, scaled @ later)
+
+    def multiply(self, blocks: Array, states: Array) -> Array:
+        waves = (_waves(states, self.columns) @ blocks).transpose(1, 2, 0)
+        return np.fft.irfft(waves, self.columns).reshape(states.shape)
+
+    def observed(self, network: Network) -> Array:
+        return _observed(self, network)
+
+    def spread(self, network: Network, weights: Array) -> Array:
+        return self.multiply(self.across, network.operator.adjoint(weights))
+
+
+def _waves(states: Array, columns: int) -> Array:
+    """Return ``(wavenumber, vector, row)`` amplitudes."""
+    rows = states.reshape(-1, states.shape[-1] // columns, columns)
+    return np.ascontiguousarray(np.fft.rfft(rows).transpose(2, 0, 1))
+
+
+@lru_cache(maxsize=4)
+def _observed(covariance: ZonalCovariance, network: Network) -> Array:
+    units = network.operator.adjoint(np.eye(len(network)))
+    return network.operator(covariance.multiply(covariance.own, units))
