@@ -20,6 +20,7 @@ forecast:
   leads: [24h, 48h]
 
 # The slow route: a new analysis, then a new run.
+# Q is pooled along x. The methods named `unpooled` estimate it as the paper does: see docs/preemptive.md.
 analysis:
   leads: [0h, 24h]
   methods:
@@ -28,7 +29,8 @@ analysis:
     hybrid_localized: {ensemble_weight: 0.5, static: *isotropic, localization_radius: 1000km}
     enkf: {}
     enkf_localized: {localization_radius: 1000km}
-    enkf_localized_q: {localization_radius: 1000km, model_error: true}
+    enkf_localized_q: {localization_radius: 1000km, model_error: zonal}
+    enkf_localized_q_unpooled: {localization_radius: 1000km, model_error: true}
 
 # The fast route: yesterday's 48 h forecast, moved by today's observations.
 update:
@@ -36,7 +38,8 @@ update:
   methods:
     preemptive: {}
     preemptive_localized: {localization_radius: 1000km, target_radius: 1400km}
-    preemptive_localized_q: {localization_radius: 1000km, target_radius: 1400km, model_error: true}
+    preemptive_localized_q: {localization_radius: 1000km, target_radius: 1400km, model_error: zonal}
+    preemptive_localized_q_unpooled: {localization_radius: 1000km, target_radius: 1400km, model_error: true}
   learned:
     no_update_mos: {terms: 0}
     preemptive_learned: {terms: 3}
@@ -53,18 +56,20 @@ verification:
     - enkf
     - enkf_localized
     - enkf_localized_q
+    - enkf_localized_q_unpooled
     - preemptive
     - preemptive_localized
     - preemptive_localized_q
+    - preemptive_localized_q_unpooled
     - preemptive_learned
 
 comparisons:
   - reference_method: no_update
   - reference_method: hybrid
-  - {reference_method: preemptive_localized, methods: [preemptive_localized_q]}
+  - {reference_method: preemptive_localized, methods: [preemptive_localized_q, preemptive_localized_q_unpooled]}
   - {reference_method: no_update_mos, methods: [preemptive_learned]}
   - {reference_method: hybrid_mos, methods: [preemptive_learned]}
-  - {reference_method: enkf_localized, methods: [enkf_localized_q]}
+  - {reference_method: enkf_localized, methods: [enkf_localized_q, enkf_localized_q_unpooled]}
 
 report:
   title: Preemptive forecasts

@@ -11,11 +11,11 @@ climatology: {samples: 120, spacing: 4d}
 observing: {network: rawinsondes, layout: void} # no station east of 10,667 km
 cycle: {scheme: hybrid, members: 50, ensemble_weight: 0.9, static: {kind: spectral}, initial_error: 0.1}
 
-forecast: {leads: [12h, 24h, 72h], every: 24h}
+forecast: {leads: [12h, 24h, 48h], every: 24h}
 
 targeting:
   observe_at: 24h
-  verify_at: 72h
+  verify_at: 48h
   probe: {x: [11000km, 15500km], y: [1000km, 7000km], step: 500km, per_side: 3, spacing: 250km}
 
 verification:

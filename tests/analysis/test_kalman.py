@@ -13,7 +13,7 @@ from forerun.covariance.localization import Localization, gaspari_cohn
 from forerun.covariance.rescaling import RescaledCovariance, Traces
 from forerun.covariance.sample import SampleCovariance
 from forerun.covariance.static import MatrixCovariance, isotropic
-from forerun.covariance.zonal import ZonalCovariance
+from forerun.covariance.zonal import ZonalCovariance, zonal_columns
 from forerun.errors import InputError
 from forerun.geometry import Torus
 from forerun.models.barotropic import Barotropic
@@ -144,9 +144,9 @@ def test_a_zonal_covariance_is_that_of_every_shift_of_the_sample(generator, colu
     shifted = np.concatenate([np.roll(both, n, axis=-1) for n in range(columns)], axis=1)
     first, later = shifted.reshape(2, -1, space.size)
     expected = SampleCovariance(first, len(first), later)
-    found = ZonalCovariance.of(space, *both.reshape(2, 5, -1))
+    found = ZonalCovariance.of(columns, *both.reshape(2, 5, -1))
     network, weights = point_network(space, 1.0, np.array([1, 5, 9, 20])), generator.standard_normal((2, 4))
     np.testing.assert_allclose(found.observed(network), expected.observed(network), atol=1e-13)
     np.testing.assert_allclose(found.spread(network, weights), expected.spread(network, weights), atol=1e-13)
     with pytest.raises(InputError, match="pooling along x needs"):
-        ZonalCovariance.of(Space("q", space.axes, {}, None), first)
+        zonal_columns(Space("q", space.axes, {}, None))

@@ -90,7 +90,7 @@ def targeting(**changes):
         "climatology": {"samples": 12},
         "observing": {"layout": "low"},
         "cycle": {"members": 8, "static": {"passes": 1}},
-        "forecast": {"leads": ["0h", "24h", "72h"]},
+        "forecast": {"leads": ["0h", "24h", "48h"]},
         "targeting": {"probe": {"step": "1500km", "per_side": 2, "spacing": "1000km"}},
         "verification": {"burn_in": "2d"},
     }
@@ -120,7 +120,7 @@ def test_each_method_flies_its_probe_and_has_one_row(tmp_path, routine):
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        (lambda: targeting(forecast={"leads": ["24h"]}), "forecast.leads must hold 24h, 72h"),
+        (lambda: targeting(forecast={"leads": ["24h"]}), "forecast.leads must hold 24h, 48h"),
         (
             lambda: targeting(targeting={"probe": {"y": ["0km", "3000km"]}}),
             "targeting.probe: a station lies outside",

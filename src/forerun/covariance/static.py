@@ -15,6 +15,7 @@ from forerun.observing.observations import Network
 
 MAXIMUM_DENSE_SIZE = 10_000
 _BATCH = 16
+_FEW = 1000
 
 Value = TypeVar("Value")
 
@@ -65,9 +66,11 @@ class StaticCovariance(ABC):
         return product
 
     def variance(self, network: Network) -> Array:
-        """Return the diagonal of H B Hᵀ. The rest is not formed."""
+        """Return the diagonal of H B Hᵀ. The rest is formed, and kept for the solver, only if it is small."""
         if network.origin is not None:
             return self.variance(network.origin[0])[network.origin[1]]
+        if len(network) <= _FEW:
+            return self.observed(network).diagonal()
 
         def compute() -> Array:
             roots = (

@@ -37,9 +37,8 @@ class ZonalCovariance:
     across: Array
 
     @classmethod
-    def of(cls, space: Space, sample: Array, target: Array | None = None) -> "ZonalCovariance":
+    def of(cls, columns: int, sample: Array, target: Array | None = None) -> "ZonalCovariance":
         """Return the mean products of a ``(sample, size)`` array with itself and with its later values."""
-        columns = zonal_columns(space)
         first, later = (_waves(each, columns) for each in (sample, sample if target is None else target))
         scaled = first.conj().mT / (len(sample) * columns)
         return cls(columns, scaled @ first, scaled @ later)

@@ -31,5 +31,7 @@ def run(request: Request) -> Product:
                         forecasts[name].append(method(case)[:, 0])
     valid = np.add.outer(starts, leads).ravel()
     truth = request.read("truth").states(space.variable, valid, space).reshape(len(starts), len(leads), -1)
-    fitted = {name: fit_zonal(np.array(each), truth, space.shape[-1]) for name, each in forecasts.items()}
+    fitted = {
+        name: fit_zonal(np.array(each), truth - each, space.shape[-1]) for name, each in forecasts.items()
+    }
     return Product(xr.Dataset(), {name: pack_zonal(each) for name, each in fitted.items()})

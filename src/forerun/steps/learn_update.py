@@ -1,17 +1,20 @@
 """MOS and the learned update, from the training days' forecasts. Each method is a group."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
 from forerun.errors import happening
 from forerun.geometry import Torus
-from forerun.mos.zonal import fit_zonal
+from forerun.mos.zonal import ZonalRegression, fit_zonal
 from forerun.observing.networks import observed_elements
+from forerun.observing.observations import ObservationSet
 from forerun.preemptive.learned import LearnedUpdate
 from forerun.preemptive.learning import Archive, learn_update
-from forerun.real.trained import pack_update
-from forerun.steps.learned import has_wind, model_wind, pack_zonal
+from forerun.steps.learned import LearnedRoute
 from forerun.steps.request import Product, Request
 from forerun.study.tasks import LearnUpdateTask
 from forerun.units import HOUR
@@ -23,7 +26,8 @@ _BATCH = 20
 def run(request: Request) -> Product:
     """Learn against the truth. Every forecast that is read ends by day 0."""
     task = request.task(LearnUpdateTask)
-    space, first = task.model.build().space, task.leads.index(task.after)
+    model, first = task.model.build(), task.leads.index(task.after)
+    space = model.space
     stored, leads = request.read("ensemble_forecast"), task.leads[first:]
     starts = task.starts(leads[-1])
     shape = stored.states(space.variable, starts[:1], space)[0, first:, int(task.has_control) :].shape
@@ -35,33 +39,47 @@ def run(request: Request) -> Product:
     mean = members.mean(axis=2, dtype=np.float64)
     valid = np.add.outer(starts, leads).ravel()
     truth = request.read("truth").states(space.variable, valid, space).reshape(mean.shape)
+    network = task.observing.build(model)
     values = request.read("observations").at("value", np.add(starts, task.after))
+    observations = [ObservationSet(each, network) for each in values]
     groups, shifted = {}, np.zeros_like(mean)
     for name, method in task.methods.items():
         with happening(f"for '{name}'"):
-            parts, shift = [], np.zeros_like(mean)
+            route, shift = LearnedRoute(model, np.divide(leads, HOUR)), np.zeros_like(mean)
             if method.mos:
-                regression = fit_zonal(mean, truth, space.shape[-1])
-                shift = np.array([regression.correction(each) for each in mean])
-                parts.append(pack_zonal(regression))
+                first_mos = fit_zonal(mean, truth - mean, space.shape[-1])
+                route, shift = replace(route, first=first_mos), np.array([*map(first_mos.correction, mean)])
             if method.terms:
                 members += (shift - shifted)[:, :, None]
                 shifted = shift
-                update = _learn(task, members, values, truth, np.divide(leads, HOUR), method.terms)
-                parts.append(pack_update(xr.DataArray(name=space.variable), update))
-        groups[name] = xr.merge(parts)
+                route = replace(route, update=_learn(route, members, observations, truth, method.terms))
+            if method.mos and method.terms:
+                route = replace(route, errors=(truth - mean - shift)[:, 0])
+                route = replace(route, second=_second_mos(route, members, observations, truth))
+        groups[name] = route.pack()
     return Product(xr.Dataset(), groups)
 
 
+def _second_mos(
+    route: LearnedRoute, members: Array, observations: Sequence[ObservationSet], truth: Array
+) -> ZonalRegression:
+    predictors, errors = [], []
+    for forecast, arrived, wanted in zip(members, observations, truth, strict=True):
+        if len(present := arrived.present()):
+            updated = route.updated(forecast, present)
+            predictors.append(route.predictors(forecast, present, updated))
+            errors.append(wanted[1:] - updated)
+    return fit_zonal(np.array(predictors), np.array(errors), route.model.space.shape[-1])
+
+
 def _learn(
-    task: LearnUpdateTask, members: Array, values: Array, truth: Array, hours: Array, terms: int
+    route: LearnedRoute, members: Array, observations: Sequence[ObservationSet], truth: Array, terms: int
 ) -> LearnedUpdate:
-    model = task.model.build()
-    space, network = model.space, task.observing.build(model)
+    space, network, hours = route.model.space, observations[0].network, route.hours
     assert space.points is not None
     assert space.geometry is not None
     observed = np.full(truth.shape, np.nan)
-    observed[:, 0, observed_elements(network)] = values
+    observed[:, 0, observed_elements(network)] = [each.values for each in observations]
     archive = Archive(
         members,
         observed,
@@ -71,9 +89,7 @@ def _learn(
         truth,
         float(network.errors.variance.mean()),
         at_sites=False,
-        wind=(lambda start: model_wind(model, members[start].mean(axis=1), hours))
-        if has_wind(model)
-        else None,
+        wind=(lambda start: route.wind(members[start])) if route.has_wind else None,
     )
     # On a closed domain, a taper that is wider than half of it would meet itself.
     geometry = space.geometry

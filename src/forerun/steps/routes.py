@@ -14,9 +14,8 @@ from forerun.errors import happening
 from forerun.io.blocks import Days
 from forerun.io.layout import labelled, to_leads, to_times
 from forerun.models.base import Space
-from forerun.observing.networks import observed_elements
 from forerun.observing.observations import ObservationSet
-from forerun.steps.learned import has_wind, model_wind, unpack_zonal
+from forerun.steps.learned import LearnedRoute, unpack_zonal
 from forerun.steps.request import Request
 from forerun.steps.simulated import learned, model_errors, observer
 from forerun.study.covariances import RescalingSettings
@@ -134,37 +133,9 @@ def preemptive(request: Request, task: UpdateTask, days: Days) -> Route:
 
 def _learned(request: Request, task: UpdateTask, name: str) -> Callable[[Case], Array]:
     """Return the method that corrects and moves the ensemble mean as the training days taught."""
-    from forerun.preemptive.learned import Evidence, solve_update
-    from forerun.real.trained import unpack_update
-
-    model, group = task.model.build(), request.read("learn_update").open(name)
-    space = model.space
-    mos = unpack_zonal(group) if task.update.learned[name].mos else None
-    update = unpack_update(group, xr.DataArray(name=space.variable))
     hours = np.divide(task.leads[task.leads.index(task.update.after) :], HOUR)
-
-    def forecast(case: Case) -> Array:
-        members = np.array([each.members for each in case.ensembles])
-        if mos:
-            members += mos.correction(members.mean(axis=1))[:, None]
-        mean, network = members.mean(axis=1), case.observations.network
-        if update is None or not len(network):
-            return np.asarray(mean[1:])
-        assert space.points is not None
-        assert space.geometry is not None
-        sites = observed_elements(network)
-        evidence = Evidence.of(
-            members[0][:, sites],
-            case.observations.values,
-            np.full(len(sites), hours[0]),
-            space.points[sites],
-            sites,
-            network.errors.variance,
-        )
-        wind = model_wind(model, mean, hours) if has_wind(model) else None
-        return solve_update(update, evidence, space.geometry, wind).mean(members[1:], hours[1:], space.points)
-
-    return forecast
+    route = LearnedRoute.unpack(task.model.build(), hours, request.read("learn_update").open(name))
+    return lambda case: route.forecast(np.array([each.members for each in case.ensembles]), case.observations)
 
 
 def _cases(

@@ -152,7 +152,7 @@ class RescalingSettings(Settings):
             return None
         assert errors is not None
         if self.model_error == "zonal":
-            return ZonalCovariance.of(space, errors, later)
+            return ZonalCovariance.of(zonal_columns(space), errors, later)
         return SampleCovariance(errors, len(errors), later)
 
 

@@ -65,7 +65,7 @@ class LearnedSettings(Settings):
     """An update of the ensemble mean whose settings are learned on the training days."""
 
     mos: bool = True
-    """First correct the forecast by zonal MOS."""
+    """Correct the forecast by zonal MOS, before the update and again after it."""
     terms: Annotated[int, Field(ge=0, le=8)] = 3
     """The most increments to blend, each with tapers of its own. With 0, MOS stands alone."""
 

@@ -171,7 +171,7 @@ def _length_faults(study: StudySettings, experiment: Experiment) -> Iterator[tup
         if section and step in experiment.needs():
             cases = (study.training_days * DAY - burn_in - section.leads[-1]) // every - 1
             try:
-                require_cases(max(cases, 0), max(len(section.leads), 4))
+                require_cases(max(cases, 0), max(2 * len(section.leads), 4))
             except InputError as error:
                 yield ("training_days",), f"for what is learned, {error}"
     if (
