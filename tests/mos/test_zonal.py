@@ -14,6 +14,12 @@ def test_a_planted_shift_damping_and_bias_by_row_are_recovered_on_new_cases():
         assert forecast + mos.correction(forecast) == pytest.approx(wanted, abs=0.01)
 
 
+def test_a_short_archive_of_noise_leaves_the_forecast_nearly_raw():
+    forecasts, errors = np.random.default_rng(0).standard_normal((2, 30, 2, 64))
+    mos = fit_zonal(forecasts[:8], errors[:8], columns=32)
+    assert np.mean([mos.correction(each) ** 2 for each in forecasts[8:]]) < 0.01
+
+
 def test_too_few_cases_are_refused():
     with pytest.raises(InputError, match="too few"):
         fit_zonal(np.ones((3, 2, 8)), np.ones((3, 2, 8)), columns=8)

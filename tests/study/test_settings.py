@@ -36,7 +36,7 @@ PREEMPTIVE = (ROOT / "config/studies/preemptive.yaml").read_text("utf-8")
         ("per_side: 6", "per_side: 60", "observing: per_side can be at most 16"),
         ("error: 1.4e-7", "error: 0", "observing.error: should be greater than 0"),
         ("relax_to: first_column", "points: 16", "forecast_model: its state has the shape (16, 16)"),
-        ("training_days: 301", "training_days: 0", "training_days: model_error is learned on training days"),
+        ("training_days: 301", "training_days: 0", "training_days: for what is learned, 0 training cases"),
         (
             "days: 300",
             "days: 3",

@@ -53,7 +53,7 @@ def test_learning_reads_nothing_of_the_scored_days(tmp_path):
 
 def test_the_taper_may_follow_the_barotropic_wind(tmp_path):
     update = {"learned": {"learned": {"terms": 1}}}
-    values = tiny(training_days=14, days=4, update=update, analysis=None, comparisons=[])
+    values = tiny(training_days=20, days=10, days_per_job=30, update=update, analysis=None, comparisons=[])
     del values["report"]
     values["verification"]["methods"] = ["no_update", "learned"]
     mse = scores(run_here(tmp_path, values))["value"].xs(("standard", 24, "mse"), level=[0, 2, 3])

@@ -13,7 +13,7 @@ def test_the_first_run(tmp_path):
     printed = follow("first-run.md", tmp_path)
     assert float(re.search(r"RMSE (\S+)", printed)[1]) < 0.3
     assert "letkf/cycle: equals the original" in printed
-    assert "8 of 8 stores are whole" in printed
+    assert "9 of 9 stores are whole" in printed
 
 
 def test_links_lead_to_files_and_headings():

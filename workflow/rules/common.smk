@@ -14,7 +14,12 @@ sys.setrecursionlimit(1_000_000)
 ENVIRONMENT = "../../envs/forerun.yaml"
 USES_CONDA = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
 PYTHON = "python" if USES_CONDA else sys.executable
-LOGGED = " > {log:q} 2>&1 || {{ tail -n 20 {log:q} >&2; exit 1; }}"
+
+# Rules call `step LOG ARGUMENTS`. Python's path stays out of their commands, so a new path reruns nothing.
+shell.prefix(
+    "set -euo pipefail; step() {{ local log=$1; shift; "
+    '{PYTHON:q} -m forerun.steps "$@" > "$log" 2>&1 || {{ tail -n 20 "$log" >&2; exit 1; }}; }}; '
+)
 
 
 wildcard_constraints:
@@ -57,7 +62,7 @@ def job_inputs(wildcards):
 
 def stored(step):
     """The outputs of a step that writes a store."""
-    stem = "results/{study}/{step," + step + "}/{part}"
+    stem = "results/{study}/{step,%s}/{part}" % step
     # The digest is written last and, standing first, deleted first: where it exists, the store is whole.
     return {"digest": stem + ".digest", "store": directory(stem + ".zarr")}
 

@@ -24,7 +24,7 @@ rule rerun_day:
         mem_mb=lambda wildcards, attempt: attempt * 4000,
         runtime=lambda wildcards, attempt: attempt * 120,
     shell:
-        "{PYTHON:q} -m forerun.steps rerun_day results/{wildcards.study:q} {wildcards.day:q}" + LOGGED
+        "step {log:q} rerun_day results/{wildcards.study:q} {wildcards.day:q}"
 
 
 use rule nature_run as static_covariance with:

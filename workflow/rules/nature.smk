@@ -22,8 +22,7 @@ rule nature_run:
     message:
         "{wildcards.study}: {wildcards.step} {wildcards.part}"
     shell:
-        "{PYTHON:q} -m forerun.steps store results/{wildcards.study:q} {output.store:q} {params.job:q}"
-        + LOGGED
+        "step {log:q} store results/{wildcards.study:q} {output.store:q} {params.job:q}"
 
 
 use rule nature_run as climatology with:

@@ -23,7 +23,7 @@ rule manifest:
     params:
         settings=lambda wildcards: planned(wildcards.study).fingerprint,
     shell:
-        "{PYTHON:q} -m forerun.steps manifest results/{wildcards.study:q} {input:q}" + LOGGED
+        "step {log:q} manifest results/{wildcards.study:q} {input:q}"
 
 
 rule summarize:
@@ -47,7 +47,7 @@ rule summarize:
         mem_mb=lambda wildcards, attempt: attempt * 2000,
         runtime=lambda wildcards, attempt: attempt * 30,
     shell:
-        "{PYTHON:q} -m forerun.steps summarize results/{wildcards.study:q}" + LOGGED
+        "step {log:q} summarize results/{wildcards.study:q}"
 
 
 rule report:
@@ -67,4 +67,4 @@ rule report:
         mem_mb=lambda wildcards, attempt: attempt * 2000,
         runtime=lambda wildcards, attempt: attempt * 30,
     shell:
-        "{PYTHON:q} -m forerun.steps report results/{wildcards.study:q}" + LOGGED
+        "step {log:q} report results/{wildcards.study:q}"

@@ -12,6 +12,7 @@ from forerun.arrays import Array
 from forerun.mos.regression import require_cases
 
 _RIDGE = 1e-3
+_BLOCKS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +36,23 @@ class ZonalRegression:
 
 
 def fit_zonal(predictors: Array, errors: Array, columns: int) -> ZonalRegression:
-    """Fit ``(case, lead, size)`` errors to ``(case, predictor, size)`` fields with so many points along x."""
-    cases, count, _ = predictors.shape
-    require_cases(cases, count)
+    """Fit ``(case, lead, size)`` errors to ``(case, predictor, size)`` fields with so many points along x.
+
+    Cases are in the order of time. Each lead's correction is damped to the share that held on blocks of them
+    that the fit had not seen, so that a short archive leaves the forecast nearly raw.
+    """
+    require_cases(*predictors.shape[:2])
+    unseen = np.empty_like(errors)
+    for block in np.array_split(np.arange(len(errors)), min(_BLOCKS, len(errors))):
+        trial = _fit(np.delete(predictors, block, 0), np.delete(errors, block, 0), columns)
+        unseen[block] = [trial.correction(each) for each in predictors[block]]
+    held = np.clip((unseen * errors).sum(axis=(0, 2)) / ((unseen**2).sum(axis=(0, 2)) + 1e-300), 0, 1)
+    whole = _fit(predictors, errors, columns)
+    return ZonalRegression(whole.intercept * held[:, None], whole.coefficients * held[:, None])
+
+
+def _fit(predictors: Array, errors: Array, columns: int) -> ZonalRegression:
+    count = predictors.shape[1]
     predictors, errors = (each.reshape(*each.shape[:2], -1, columns) for each in (predictors, errors))
     climate, bias = (each.mean(axis=(0, 3), keepdims=True) for each in (predictors, errors))
     waves, wanted = np.fft.rfft(predictors - climate), np.fft.rfft(errors - bias)
