@@ -95,6 +95,7 @@ def write_study(root):
         for first in (1, 3)
     }
     statistics = {"n": np.ones((4, 1)), "places": np.full((4, 1), 4.0), "squared_error": SQUARED_ERRORS}
+    statistics["error"] = np.zeros((4, 1))
     stores["verify/standard"] = {
         "ensemble_mean/state/init": (["init"], [1, 2, 3, 4], DAYS),
         "ensemble_mean/state/lead": (["lead"], [0], {"units": "days", "dtype": "timedelta64[ns]"}),
