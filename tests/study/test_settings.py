@@ -36,6 +36,9 @@ PREEMPTIVE = (ROOT / "config/studies/preemptive.yaml").read_text("utf-8")
         ("per_side: 6", "per_side: 60", "observing: per_side can be at most 16"),
         ("error: 1.4e-7", "error: 0", "observing.error: should be greater than 0"),
         ("relax_to: first_column", "points: 16", "forecast_model: its state has the shape (16, 16)"),
+        ("seed: 1", "seed: '1'", "seed: expected a number, found the text '1': remove the quotes"),
+        ("forecast:\n  leads: [24h, 48h]", "nature:", "nature: this section is empty"),
+        ("seed: 1", "seed:\N{NO-BREAK SPACE}1", "It holds a no-break space"),
         ("training_days: 301", "training_days: 0", "training_days: for what is learned, 0 training cases"),
         (
             "days: 300",

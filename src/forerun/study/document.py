@@ -67,11 +67,12 @@ class Document:
             _survey(path, node, (), lines)
             return cls(path, loader.construct_document(node), lines)
         except yaml.MarkedYAMLError as error:
-            line = error.problem_mark.line + 1 if error.problem_mark else "?"
-            raise SettingsError(
-                f"{path}, line {line}: not valid YAML: {error.problem}. Indent with spaces, put a space "
-                "after each colon, and quote text that holds ':', '#' or braces."
-            ) from None
+            line = error.problem_mark.line + 1 if error.problem_mark else 1
+            remedy = "Indent with spaces, put a space after each colon, and quote text that holds ':' or '#'"
+            before, space, _ = content.partition("\N{NO-BREAK SPACE}".encode())
+            if space and before.count(b"\n") < line:
+                line, remedy = before.count(b"\n") + 1, "It holds a no-break space: put a plain one"
+            raise SettingsError(f"{path}, line {line}: not valid YAML: {error.problem}. {remedy}.") from None
         except yaml.YAMLError as error:
             reason = " ".join(str(error).split()).split(" in ")[0]
             raise SettingsError(f"{path}: not UTF-8 text ({reason}). Save it as UTF-8.") from None
@@ -147,7 +148,11 @@ def _explain(details: ErrorDetails, values: Any) -> tuple[Key, str]:
     if kind == "value_error":
         return tuple(key), str(context["error"])
     if kind in ("model_type", "model_attributes_type", "dict_type"):
+        if details["input"] is None:
+            return tuple(key), "this section is empty: indent its keys below it, or remove the line"
         return tuple(key), f"expected a section of 'key: value' lines, found {details['input']!r:.60}"
+    if kind in ("int_type", "float_type") and re.fullmatch(r"'[-+.\deE]+'", repr(details["input"])):
+        return tuple(key), f"expected a number, found the text {details['input']!r}: remove the quotes"
     return tuple(key), f"{details['msg'].replace('Input should', 'should')}, found {details['input']!r:.60}"
 
 
