@@ -72,7 +72,7 @@ def number(value: float, digits: int = 3) -> str:
     """Return a value to a few significant digits, or a dash for a missing one."""
     if not np.isfinite(value):
         return "–"
-    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e6 else f"{value:#.{digits}g}"
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e4 else f"{value:#.{digits}g}"
 
 
 def _embed(figure: Figure) -> dict[str, str]:
