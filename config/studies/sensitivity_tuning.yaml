@@ -1,4 +1,5 @@
 # The size of B for the study `sensitivity`, on another nature run: for the control, and for the iterated cycle.
+# The last three experiments ask whether iterating pays on sparser networks, or without model error.
 days: 70
 days_per_job: 75
 training_days: 60
@@ -16,8 +17,16 @@ forecast: {leads: [3d], every: 24h}
 sensitivity: {leads: [24h]}
 verification: {burn_in: 10d, methods: [control, iterated], metrics: [energy]}
 
-sweep:
-  cycle.static.scale: [0.125, 0.25, 0.5, 1, 2]
+experiments:
+  - name: scale{scale}
+    sweep:
+      cycle.static.scale: [0.125, 0.25, 0.5, 1, 2]
+  - name: low
+    observing: {layout: low}
+  - name: void
+    observing: {layout: void}
+  - name: perfect_model
+    forecast_model: {jet_speed: 60, eddy_viscosity: 5.0, relaxation_time: 20d}
 
 comparisons:
   - reference_method: control

@@ -75,7 +75,7 @@ def _descent(
     for each in axes[0]:
         each.legend()
     return Figure(
-        "The descent", "Means over the cases. The gain outlasts the times at which it was fitted.", canvas
+        "The descent", "Means over the cases.", canvas
     )
 
 
