@@ -1,6 +1,6 @@
 # Etherton (2007): is a forecast updated from fresh observations nearly as good as a new run?
 days: 300
-days_per_job: 101
+days_per_job: 151
 training_days: 301 # 300 forecasts of 48 h, for the model error and for what is learned
 seed: 1
 

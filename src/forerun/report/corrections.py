@@ -74,9 +74,7 @@ def _descent(
     log_scale(axes[0, 1])
     for each in axes[0]:
         each.legend()
-    return Figure(
-        "The descent", "Means over the cases.", canvas
-    )
+    return Figure("The descent", "Means over the cases.", canvas)
 
 
 def _by_field(model: Model, names: list[str], errors: Array, hours: Array) -> Figure:

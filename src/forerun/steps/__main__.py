@@ -9,16 +9,21 @@ from forerun.errors import ForerunError
 
 
 def main(command: str, *arguments: str) -> None:
-    """Call ``main`` of the command's module."""
+    """Call ``main`` of the command's module, after its ``prepare`` if it has one."""
     # Threads belong to the model, which splits members among them. A threaded BLAS would change the bits.
     os.environ["NUMBA_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS", "1")
     for variable in ("OPENBLAS", "MKL", "GOTO"):
         os.environ[f"{variable}_NUM_THREADS"] = "1"
     os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
-    # The imports make a million objects, which the collector would otherwise sweep again and again.
-    gc.set_threshold(200_000)
+    # The imports make nearly a million objects, which the collector would otherwise sweep again and again.
+    gc.disable()
     try:
-        import_module(f"forerun.steps.{command}").main(*arguments)
+        module = import_module(f"forerun.steps.{command}")
+        getattr(module, "prepare", lambda *_: None)(*arguments)
+        gc.freeze()
+        gc.set_threshold(200_000)
+        gc.enable()
+        module.main(*arguments)
     except ForerunError as error:
         sys.exit(f"Error: {error}")
 

@@ -1,18 +1,24 @@
 """Run a job that writes a store. Its step is a module with ``run(request) -> Product``."""
 
 import sys
+from importlib import import_module
 from pathlib import Path
 
 from forerun.study.plan import Job
 
 
-def main(root: str, output: str, text: str) -> None:
-    """Run the job that a rule passes as JSON."""
+def prepare(root: str, output: str, text: str) -> None:
+    """Import what the job needs."""
     job = Job.from_json(text)
     if "model" in job.settings:
         # xarray imports these wherever they are installed, which is a third of a short job's time.
         sys.modules.update(dict.fromkeys(("dask", "pint")))  # type: ignore[arg-type]
-    write(Path(root), Path(output), job)
+    import_module(f"forerun.steps.{job.step}")
+
+
+def main(root: str, output: str, text: str) -> None:
+    """Run the job that a rule passes as JSON."""
+    write(Path(root), Path(output), Job.from_json(text))
 
 
 def write(root: Path, output: Path, job: Job) -> None:

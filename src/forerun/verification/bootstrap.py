@@ -13,26 +13,24 @@ from forerun.streams import stream
 RESAMPLES = 1000
 MINIMUM_DAYS = 5
 _BATCH = 100
+_MOST_VALUES = 2**21
 
 
-def resample_days(times: NDArray[np.datetime64], *, block_days: int | None, seed: int) -> Iterator[Array]:
-    """Yield ``(resample, case)`` batches that say how often each case is drawn.
+def resample_days(count: int, *, block_days: int | None, seed: int) -> Iterator[Array]:
+    """Yield ``(resample, day)`` batches that say how often each of so many days is drawn.
 
-    Cases of one day stay together. Only days that have cases count, and blocks are √(days) long by default.
-    Nothing is yielded for fewer than ``MINIMUM_DAYS`` days or two blocks, which support no interval.
+    Blocks are √(days) long by default. Nothing is yielded for fewer than ``MINIMUM_DAYS`` days or two blocks,
+    which support no interval.
     """
-    days, day_of_case = np.unique(times.astype("datetime64[D]"), return_inverse=True)
-    count = len(days)
     length = block_days or round(sqrt(count))
-    if count < max(MINIMUM_DAYS, 2 * length):
-        return
-    for draws in _draw(count, length, seed):
-        yield draws.take(day_of_case, axis=1).astype(np.float64)
+    if count >= max(MINIMUM_DAYS, 2 * length):
+        draws, rows = _draw(count, length, seed), max(_MOST_VALUES // count, 1)
+        yield from (draws[first : first + rows].astype(np.float64) for first in range(0, RESAMPLES, rows))
 
 
 # Every method and lead of a study is resampled alike.
 @lru_cache(maxsize=2)
-def _draw(count: int, length: int, seed: int) -> list[NDArray[np.uint16]]:
+def _draw(count: int, length: int, seed: int) -> NDArray[np.uint16]:
     generator, batches = stream(seed, "bootstrap"), []
     for _ in range(RESAMPLES // _BATCH):
         starts = generator.integers(count, size=(_BATCH, ceil(count / length), 1))
@@ -41,4 +39,4 @@ def _draw(count: int, length: int, seed: int) -> list[NDArray[np.uint16]]:
         batches.append(
             np.bincount(flat.ravel(), minlength=_BATCH * count).reshape(_BATCH, count).astype(np.uint16)
         )
-    return batches
+    return np.concatenate(batches)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Indices
 from forerun.verification.events import roc_area
 
 
@@ -15,11 +15,18 @@ class Sample:
 
     Attributes:
         statistics: ``(case,)`` values by name, as ``case_statistics`` gives them.
-        draws: ``(resample, case)``, how often each case is drawn.
+        days: ``(case,)``, each case's day. The cases of one day are drawn together.
+        draws: ``(resample, day)``, how often each day is drawn.
     """
 
     statistics: Mapping[str, Array]
+    days: Indices
     draws: Array
+
+    def _sum(self, values: Array) -> Array:
+        """Return each resample's sums of ``(case, column)`` values."""
+        by_day = [np.bincount(self.days, column, self.draws.shape[1]) for column in values.T]
+        return np.asarray(np.array(by_day) @ self.draws.T).T
 
     def pooled(self, name: str) -> Array:
         """Return the mean of a statistic over all places of all cases."""
@@ -28,8 +35,9 @@ class Sample:
     def mean(self, values: Array, weights: Array | float = 1.0) -> Array:
         """Return the mean over cases of ``(case,)`` values, skipping NaN."""
         known = np.isfinite(values) * weights
+        total, weight = self._sum(np.column_stack([np.where(known, values, 0) * known, known])).T
         with np.errstate(invalid="ignore", divide="ignore"):
-            return np.asarray((self.draws @ (np.nan_to_num(values) * known)) / (self.draws @ known))
+            return np.asarray(total / weight)
 
     @property
     def distances(self) -> Array:
@@ -43,10 +51,10 @@ class Sample:
     def quantile(self, values: Array, share: float) -> Array:
         """Return the smallest value that ``share`` of the cases do not exceed."""
         order = np.argsort(values if share <= 0.5 else -values)
-        total = self.draws.sum(axis=1, keepdims=True)
+        total = self._sum(np.ones((len(values), 1)))
         # Count in from the nearer end, and no further than a resample is likely to need.
         for reach in (int(8 * min(share, 1 - share) * len(order)) + 1, len(order)):
-            counts = self.draws[:, order[:reach]].cumsum(axis=1)
+            counts = self.draws.take(self.days[order[:reach]], axis=1).cumsum(axis=1)
             reached = counts >= share * total if share <= 0.5 else counts > total - share * total
             if reached[:, -1].all():
                 break
@@ -60,7 +68,7 @@ class Sample:
 
     def total(self, name: str) -> Array:
         """Return the sum over cases of a statistic that is a row of counts."""
-        return self.draws @ self.statistics[name]
+        return self._sum(self.statistics[name])
 
     def variance_ratio(self) -> Array:
         """Return the variance of the forecasts over all places and cases, divided by the truth's."""

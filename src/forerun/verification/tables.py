@@ -98,12 +98,14 @@ def _evaluate(
         if not shared.any():
             continue
         chosen = [[{key: row[index, shared] for key, row in run.items()} for run in runs] for runs in tables]
-        whole = np.ones((1, shared.sum()))
+        dates, days = np.unique(times[shared].astype("datetime64[D]"), return_inverse=True)
+        whole = np.ones((1, len(dates)))
         values: dict[str, list[Array]] = {name: [] for name in names}
-        for batch in ([whole], resample_days(times[shared], block_days=block_days, seed=seed)):
+        for batch in ([whole], resample_days(len(dates), block_days=block_days, seed=seed)):
             for draws in batch:
                 for name in names:
-                    scores = [[METRICS[name].evaluate(Sample(run, draws)) for run in runs] for runs in chosen]
+                    evaluate = METRICS[name].evaluate
+                    scores = [[evaluate(Sample(run, days, draws)) for run in runs] for runs in chosen]
                     values[name].append(np.array([np.median(runs, axis=0) for runs in scores]))
         hours = float(lead / np.timedelta64(1, "h"))
         for name in names:
