@@ -27,7 +27,7 @@ experiments:
     cycle: {scheme: 3dvar, static: {kind: climatological, scale: 0.02}, initial_error: 0.05}
   - name: 4dvar
     interval: 24h
-    # The published score is that of B = 0.02 I, not of 0.02 times the climatology: see docs/filters.md.
+    # 0.02 I reproduces the published score, and 0.02 times the climatology does not: see docs/filters.md.
     cycle: {scheme: 4dvar, window: 4d, fit: newest, static: {kind: diagonal, variance: 0.02}, initial_error: 0.05}
 
 report:
