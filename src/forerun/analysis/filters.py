@@ -57,7 +57,7 @@ class EnsembleFilter(Scheme):
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
         prior, noted = background, context.diagnostics
         noted["inflation"] = 1.0
-        if (prior.states == prior.states[0]).all():
+        if (prior.states[-1] == prior.states[0]).all() and (prior.states == prior.states[0]).all():
             raise InputError("the ensemble has no spread: a filter needs two or more members that differ")
         if not len(observations):
             return prior.states

@@ -26,6 +26,13 @@ def kalman_increment(
 def kalman_weights(covariance: Covariance, network: Network, innovation: Array) -> Array:
     """Return (H P Hᵀ + R)⁻¹ d, which a large target can spread a part at a time."""
     total = covariance.observed(network) + network.errors.dense()
+    if innovation.ndim == 2 and innovation.size:
+        from scipy.linalg import lapack
+
+        # For a whole ensemble Cholesky's factor is twice as fast, but a taper may have left none.
+        _, weights, failed = lapack.dposv(total.T, innovation.T, lower=True)
+        if not failed:
+            return np.asarray(weights.T)
     try:
         return np.asarray(np.linalg.solve(total, innovation.T).T)
     except np.linalg.LinAlgError:

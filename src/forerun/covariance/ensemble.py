@@ -1,7 +1,6 @@
 """An ensemble, with or without a control."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,20 +14,28 @@ class Ensemble:
     states: Array
     has_control: bool = False
 
-    @cached_property
+    # Kept by hand, since the lock of Python 3.11's cached_property is felt in a cycle of a small model.
+    @property
     def estimate(self) -> Array:
         """The control if there is one, otherwise the mean."""
-        return np.asarray(self.states[0] if self.has_control else self.states.sum(axis=0) / len(self.states))
+        kept: dict[str, Array] = self.__dict__
+        if "_estimate" not in kept:
+            states = self.states
+            kept["_estimate"] = states[0] if self.has_control else np.add.reduce(states) / len(states)
+        return kept["_estimate"]
 
     @property
     def members(self) -> Array:
         """The states without the control."""
         return self.states[self.has_control :]
 
-    @cached_property
+    @property
     def perturbations(self) -> Array:
         """The members less the estimate."""
-        return self.members - self.estimate
+        kept: dict[str, Array] = self.__dict__
+        if "_perturbations" not in kept:
+            kept["_perturbations"] = self.members - self.estimate
+        return kept["_perturbations"]
 
     @property
     def variance(self) -> Array:

@@ -1,6 +1,7 @@
 """Linear observation operators, H."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Protocol
 
@@ -43,7 +44,13 @@ class Interpolation:
         column = np.asarray(indices, dtype=np.int64).reshape(-1, 1)
         return cls(column, np.ones(column.shape), size)
 
+    @cached_property
+    def _picks(self) -> bool:
+        return self.indices.shape[1] == 1 and bool((self.weights == 1).all())
+
     def __call__(self, states: Array) -> Array:
+        if self._picks and states.dtype == self.weights.dtype:
+            return states.take(self.indices[:, 0], axis=-1)
         values = states.take(self.indices[:, 0], axis=-1) * self.weights[:, 0]
         for neighbour in range(1, self.indices.shape[1]):
             values += states.take(self.indices[:, neighbour], axis=-1) * self.weights[:, neighbour]
