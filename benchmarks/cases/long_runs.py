@@ -18,7 +18,11 @@ def run() -> Iterator[Row]:
     for days in (DAYS, 10 * DAYS):
         with tempfile.TemporaryDirectory() as name:
             values = tiny(
-                days=days, days_per_job=DAYS // 2, cycle={"members": 32}, climatology={"samples": 40}
+                days=days,
+                days_per_job=DAYS // 2,
+                cycle={"members": 16},
+                observing={"per_side": 4},
+                climatology={"samples": 40},
             )
             seconds.append(timed_run(workspace(Path(name), values), 2))
             memory.append(peak_memory(Path(name)))
