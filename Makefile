@@ -19,7 +19,7 @@ test-slow: $(INSTALLED)
 	$(BIN)/pytest $(SLOW)
 
 test: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --ignore tests/slow
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder --ignore tests/slow
 
 install: $(INSTALLED)
 

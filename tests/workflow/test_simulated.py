@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 import xarray as xr
-from studies import assert_same_bits, jobs, scores, snakemake, tiny, workspace, write_study
+from studies import assert_same_bits, jobs, run_here, scores, snakemake, tiny, workspace, write_study
 
 import forerun
 
@@ -14,7 +14,7 @@ SUMMARY = {"manifest": 1, "summarize": 1, "report": 1}
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = workspace(tmp_path_factory.mktemp("runs") / "prévision d'été", tiny())
-    snakemake(folder)
+    snakemake(folder, cores=2)
     return folder
 
 
@@ -51,8 +51,8 @@ def test_a_second_run_does_nothing(folder):
 
 
 def test_block_size_and_cores_change_no_bit(finished, tmp_path):
-    snakemake(workspace(tmp_path, tiny(days_per_job=1)), "results/tiny/scores.csv", cores=2)
-    assert_same_bits(finished / "results/tiny", tmp_path / "results/tiny")
+    """Blocks of 7 days on two cores, against single days, one after another."""
+    assert_same_bits(finished / "results/tiny", run_here(tmp_path, tiny(days_per_job=1)))
 
 
 def test_one_day_is_one_job_and_equals_the_original(finished):
