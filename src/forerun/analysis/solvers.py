@@ -44,7 +44,7 @@ def exact(covariance: HybridCovariance, innovations: Array) -> Array:
         return np.array(
             [_factorize(fixed + covariance.ensemble_observed(i))(d) for i, d in enumerate(innovations)]
         )
-    solve = covariance.static.remember(
+    solve = covariance.static.memo.keep(
         "factor", (covariance.network, weight), lambda: _factorize(_fixed(covariance))
     )
     if not weight:

@@ -1,14 +1,14 @@
 """Covariances that do not change with the flow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from forerun.arrays import Array
+from forerun.covariance.memo import Memo
 from forerun.errors import InputError
 from forerun.models.base import Space
 from forerun.observing.observations import Network
@@ -16,8 +16,6 @@ from forerun.observing.observations import Network
 MAXIMUM_DENSE_SIZE = 10_000
 _BATCH = 16
 _FEW = 1000
-
-Value = TypeVar("Value")
 
 
 class StaticCovariance(ABC):
@@ -41,21 +39,15 @@ class StaticCovariance(ABC):
         return self.root(self.root_adjoint(states))
 
     @cached_property
-    def _remembered(self) -> dict[str, tuple[object, Any]]:
-        return {}
-
-    def remember(self, name: str, key: object, compute: Callable[[], Value]) -> Value:
-        """Return a value that is kept under a name until its key changes. Some are too large to keep two."""
-        if name not in self._remembered or self._remembered[name][0] != key:
-            self._remembered.pop(name, None)
-            self._remembered[name] = key, compute()
-        return cast(Value, self._remembered[name][1])
+    def memo(self) -> Memo:
+        """What has been computed for the last network."""
+        return Memo()
 
     def observed(self, network: Network) -> Array:
         if network.origin is not None:
             whole, keep = network.origin
             return self.observed(whole)[np.ix_(keep, keep)]
-        return self.remember("observed", network, lambda: self._observe(network))
+        return self.memo.keep("observed", network, lambda: self._observe(network))
 
     def _observe(self, network: Network) -> Array:
         count = len(network)
@@ -78,7 +70,7 @@ class StaticCovariance(ABC):
             )
             return np.concatenate([np.empty(0), *((root**2).sum(axis=1) for root in roots)])
 
-        return self.remember("variance", network, compute)
+        return self.memo.keep("variance", network, compute)
 
     def spread(self, network: Network, weights: Array) -> Array:
         return self.multiply(network.operator.adjoint(weights))
@@ -127,7 +119,7 @@ class MatrixCovariance(StaticCovariance):
         """Return H B."""
         if network.origin is not None:
             return self._rows(network.origin[0])[network.origin[1]]
-        return self.remember("rows", network, lambda: np.ascontiguousarray(network.operator(self.matrix).T))
+        return self.memo.keep("rows", network, lambda: np.ascontiguousarray(network.operator(self.matrix).T))
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,12 +4,12 @@ Where the statistics are the same at every x, each shift of a sample is as good 
 multiplies their number by the number of columns, and so takes out most of the sampling noise.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from forerun.arrays import Array
+from forerun.covariance.memo import Memo
 from forerun.errors import InputError
 from forerun.geometry import Channel, Ring, Torus
 from forerun.models.base import Space
@@ -35,20 +35,25 @@ class ZonalCovariance:
     columns: int
     own: Array
     across: Array
+    _memo: Memo = field(default_factory=Memo)
 
     @classmethod
     def of(cls, columns: int, sample: Array, target: Array | None = None) -> "ZonalCovariance":
         """Return the mean products of a ``(sample, size)`` array with itself and with its later values."""
-        first, later = (_waves(each, columns) for each in (sample, sample if target is None else target))
+        first = _waves(sample, columns)
         scaled = first.conj().mT / (len(sample) * columns)
-        return cls(columns, scaled @ first, scaled @ later)
+        own = scaled @ first
+        return cls(columns, own, own if target is None else scaled @ _waves(target, columns))
 
     def multiply(self, blocks: Array, states: Array) -> Array:
         waves = (_waves(states, self.columns) @ blocks).transpose(1, 2, 0)
         return np.fft.irfft(waves, self.columns).reshape(states.shape)
 
     def observed(self, network: Network) -> Array:
-        return _observed(self, network)
+        def compute() -> Array:
+            return network.operator(self.multiply(self.own, network.operator.adjoint(np.eye(len(network)))))
+
+        return self._memo.keep("observed", network, compute)
 
     def spread(self, network: Network, weights: Array) -> Array:
         return self.multiply(self.across, network.operator.adjoint(weights))
@@ -58,9 +63,3 @@ def _waves(states: Array, columns: int) -> Array:
     """Return ``(wavenumber, vector, row)`` amplitudes."""
     rows = states.reshape(-1, states.shape[-1] // columns, columns)
     return np.ascontiguousarray(np.fft.rfft(rows).transpose(2, 0, 1))
-
-
-@lru_cache(maxsize=4)
-def _observed(covariance: ZonalCovariance, network: Network) -> Array:
-    units = network.operator.adjoint(np.eye(len(network)))
-    return network.operator(covariance.multiply(covariance.own, units))

@@ -8,6 +8,7 @@ import numpy as np
 
 from forerun.arrays import Array, Indices
 from forerun.covariance.localization import gaspari_cohn
+from forerun.covariance.memo import Memo
 from forerun.geometry import Geometry
 from forerun.observing.observations import Network
 from forerun.preemptive.past_errors import PastErrors
@@ -110,16 +111,11 @@ class Pairs:
     past: PastErrors
     drift: Array | None = None
     newest: float = np.inf
-    _kept: dict[str, tuple[object, Array]] = field(default_factory=dict)
-
-    def _keep(self, name: str, key: object, compute: Callable[[], Array]) -> Array:
-        if name not in self._kept or self._kept[name][0] != key:
-            self._kept[name] = key, compute()
-        return self._kept[name][1]
+    _memo: Memo = field(default_factory=Memo)
 
     def forget(self) -> None:
         """Free what is kept."""
-        self._kept.clear()
+        self._memo.clear()
 
     @cached_property
     def _lag(self) -> Array:
@@ -128,7 +124,7 @@ class Pairs:
     @property
     def _ensemble(self) -> Array:
         seen, target = self.observed.deviations[:, 0], self.targets.deviations
-        product = self._keep("ensemble", None, lambda: seen.T @ target.reshape(len(seen), -1))
+        product = self._memo.keep("ensemble", None, lambda: seen.T @ target.reshape(len(seen), -1))
         return product.reshape(-1, *target.shape[1:])
 
     def _distance(self, advection: float = 0.0) -> Array:
@@ -141,7 +137,7 @@ class Pairs:
             flat = self.geometry.distance(points.reshape(-1, points.shape[-1]), self.targets.points)
             return flat.reshape(*points.shape[:2], -1)
 
-        return self._keep("distance", advection, compute)
+        return self._memo.keep("distance", advection, compute)
 
     def _past(self, detail: float, advection: float) -> Array:
         def compute() -> Array:
@@ -155,7 +151,7 @@ class Pairs:
                 total += factors.reshape(-1, *self.targets.hours.shape) * in_space
             return total
 
-        return self._keep("past", (detail, 0.0 if self.drift is None else advection), compute)
+        return self._memo.keep("past", (detail, 0.0 if self.drift is None else advection), compute)
 
     def covariance(self, recipe: Recipe) -> Array:
         """Return H P, ``(observation, row × place)``."""
