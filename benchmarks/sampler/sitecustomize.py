@@ -13,7 +13,7 @@ OVERHEAD = (
     "<frozen importlib",
     "/zarr/",
     "/xarray/backends/",
-    "/forerun/io/",
+    "/forerun/store/",
     "/numba/",
     "/forerun/study/files",
 )

@@ -13,10 +13,10 @@ from typer.testing import CliRunner
 import forerun
 from forerun.cli import app
 from forerun.errors import InputError, StoreError
-from forerun.io import atomic
-from forerun.io.csv import write_table
-from forerun.io.store import open_store, write_store
+from forerun.formats.csv import write_table
 from forerun.steps import store
+from forerun.store import atomic
+from forerun.store.zarr_files import open_store, write_store
 from forerun.study.files import plan_study, read_study
 from forerun.study.reference import generated_files
 

@@ -5,8 +5,8 @@ import xarray as xr
 from studies import assert_same_bits, ring, run_here, scores, tiny, write_study
 
 from forerun.errors import SettingsError
-from forerun.io.blocks import Series
 from forerun.steps import rerun_day
+from forerun.store.blocks import Series
 from forerun.study.files import plan_study, read_study
 
 

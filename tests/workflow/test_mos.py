@@ -7,8 +7,8 @@ from studies import assert_same_bits, run_here, scores, shipped, write_study
 
 import forerun
 from forerun.errors import SettingsError
-from forerun.io.blocks import stems
 from forerun.steps import rerun_day
+from forerun.store.blocks import stems
 from forerun.study.files import plan_study, read_study
 
 

@@ -8,7 +8,7 @@ import typer
 import forerun
 from forerun.cli import options as o
 from forerun.errors import InputError
-from forerun.io.paths import check_output, expand_paths
+from forerun.formats.paths import check_output, expand_paths
 
 BESIDE_OUTPUT = Path("<beside the output>")
 
@@ -170,7 +170,7 @@ def verify(
     sheet: o.Sheet = None,
 ) -> None:
     """Score any ensemble against observations."""
-    from forerun.io.csv import write_table
+    from forerun.formats.csv import write_table
 
     scores = forerun.verify(*_read(context, ".csv"), since=since, after=after)
     write_table(output, scores)
@@ -201,7 +201,7 @@ def inspect(
 
 def sample(directory: Annotated[Path, typer.Argument(help="The folder to write.", metavar="DIR")]) -> None:
     """Simulate a small ensemble and its observations, to try the other commands on."""
-    from forerun.io.csv import write_table
+    from forerun.formats.csv import write_table
 
     paths = directory / "forecasts.nc", directory / "observations.csv"
     for path in filter(Path.exists, paths):

@@ -55,7 +55,7 @@ def pairs(texts: Sequence[str] | None, option: str) -> dict[str, str]:
 
 def table_options(given: dict[str, Any]) -> Any:
     """Return the ``TableOptions`` among a command's parameters."""
-    from forerun.io.table_options import TableOptions
+    from forerun.formats.table_options import TableOptions
 
     plain = {name: given[name] for name in ("time_format", "timezone", "decimal", "encoding", "sheet")}
     columns, units = pairs(given["column"], "--column"), pairs(given["units"], "--units")

@@ -8,7 +8,7 @@ import typer
 
 def init(directory: Annotated[Path, typer.Argument(help="The folder to write.", metavar="DIR")]) -> None:
     """Write a ready workspace: Snakefile, rules, profiles and studies."""
-    from forerun.io.workspace import init_workspace
+    from forerun.engine.template import init_workspace
 
     written = init_workspace(directory)
     typer.echo(f"Wrote {len(written)} files in {directory}. Run there: snakemake --cores 2")
@@ -16,7 +16,7 @@ def init(directory: Annotated[Path, typer.Argument(help="The folder to write.", 
 
 def check(path: Annotated[Path, typer.Argument(help="results/STUDY, or one store.", metavar="DIR")]) -> None:
     """Verify a study's stores against their digests."""
-    from forerun.io.check import check_study
+    from forerun.store.check import check_study
 
     stores = check_study(path)
     faults = [fault for fault in stores.values() if fault]

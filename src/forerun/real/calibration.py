@@ -7,7 +7,7 @@ import xarray as xr
 
 from forerun.arrays import Array, Indices
 from forerun.errors import InputError
-from forerun.io.forecasts import as_forecasts
+from forerun.formats.forecasts import as_forecasts
 from forerun.mos.calibration import Calibration
 from forerun.progress import note
 from forerun.real.blocks import Block, changed, lead_hours

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from forerun.errors import InputError
-from forerun.io.forecasts import file_kind, open_arrays, read_forecasts
-from forerun.io.observations import naming, read_observations
-from forerun.io.paths import Paths, expand_paths
-from forerun.io.table_options import TableOptions
+from forerun.formats.forecasts import file_kind, open_arrays, read_forecasts
+from forerun.formats.observations import naming, read_observations
+from forerun.formats.paths import Paths, expand_paths
+from forerun.formats.table_options import TableOptions
 from forerun.real.blocks import lead_hours
 from forerun.real.calibration import CALIBRATED, UPDATES
 from forerun.real.places import Places

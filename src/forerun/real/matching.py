@@ -10,9 +10,9 @@ import xarray as xr
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
-from forerun.io.names import name_key, station_key
-from forerun.io.table_options import ROLES
-from forerun.io.unit_names import conversion, known_unit, split_units
+from forerun.formats.names import name_key, station_key
+from forerun.formats.table_options import ROLES
+from forerun.formats.unit_names import conversion, known_unit, split_units
 from forerun.progress import note
 from forerun.real.blocks import columns
 from forerun.real.places import Places, Sites

@@ -10,8 +10,8 @@ import xarray as xr
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
+from forerun.formats.names import station_key
 from forerun.geometry import EARTH_RADIUS, Geometry, Ring, Sphere
-from forerun.io.names import station_key
 from forerun.observing.operators import Interpolation
 from forerun.progress import note
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from forerun.errors import InputError
-from forerun.io.names import name_key
-from forerun.io.unit_names import conversion, known_unit, split_units
+from forerun.formats.names import name_key
+from forerun.formats.unit_names import conversion, known_unit, split_units
 
 _ANY = (-np.inf, np.inf)
 

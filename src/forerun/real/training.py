@@ -9,9 +9,9 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.errors import InputError
-from forerun.io.forecasts import as_forecasts
-from forerun.io.observations import as_observations
-from forerun.io.table_times import parse_time
+from forerun.formats.forecasts import as_forecasts
+from forerun.formats.observations import as_observations
+from forerun.formats.table_times import parse_time
 from forerun.mos.calibration import FEWEST_DAYS, fit_calibration, moments
 from forerun.preemptive.learned import LearnedUpdate
 from forerun.preemptive.learning import Archive, TooLittleDataError, learn_update

@@ -9,8 +9,8 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.errors import InputError, suggest
-from forerun.io.forecasts import as_forecasts
-from forerun.io.observations import as_observations
+from forerun.formats.forecasts import as_forecasts
+from forerun.formats.observations import as_observations
 from forerun.preemptive.blended import Recipe
 from forerun.preemptive.learned import Evidence, LearnedUpdate, SolvedUpdate, solve_update
 from forerun.preemptive.past_errors import PastErrors, lead_step

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from forerun.errors import InputError
-from forerun.io.forecasts import as_forecasts
-from forerun.io.observations import as_observations
-from forerun.io.table_times import parse_time
+from forerun.formats.forecasts import as_forecasts
+from forerun.formats.observations import as_observations
+from forerun.formats.table_times import parse_time
 from forerun.mos.calibration import moments
 from forerun.progress import track
 from forerun.real.blocks import BLOCK_VALUES, slices

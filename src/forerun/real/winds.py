@@ -7,8 +7,8 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.errors import InputError
+from forerun.formats.unit_names import conversion
 from forerun.geometry import EARTH_RADIUS
-from forerun.io.unit_names import conversion
 from forerun.mos.calibration import moments
 from forerun.preemptive.blended import Wind
 from forerun.real.blocks import lead_hours

@@ -12,10 +12,9 @@ import xarray as xr
 from matplotlib.figure import Figure as Canvas
 
 from forerun.errors import InputError, suggest
-from forerun.io.atomic import replacing
-from forerun.io.forecasts import as_forecasts
-from forerun.io.names import station_key
-from forerun.io.observations import as_observations
+from forerun.formats.forecasts import as_forecasts
+from forerun.formats.names import station_key
+from forerun.formats.observations import as_observations
 from forerun.mos.calibration import moments
 from forerun.progress import LOGGER
 from forerun.real.blocks import lead_hours
@@ -25,6 +24,7 @@ from forerun.real.matching import Matched, match, variable_rows
 from forerun.real.places import Places
 from forerun.report.maps import draw_grid, western_edge
 from forerun.report.page import COLOURS, STYLE, panels
+from forerun.store.atomic import replacing
 
 _MOST_VARIABLES = 4
 

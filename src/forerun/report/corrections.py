@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
-from forerun.io.layout import to_seconds
 from forerun.models.base import Field, Model
 from forerun.models.norms import energy_norm
 from forerun.report.drawing import draw_field, draw_fields, grid_of_panels, log_scale
 from forerun.report.page import Figure, Part, Table, panels
 from forerun.report.view import View
+from forerun.store.layout import to_seconds
 from forerun.study.experiment import Experiment
 from forerun.units import HOUR, day_of
 from forerun.verification.quantities import Quantity, anomaly_correlation

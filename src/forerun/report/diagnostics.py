@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
-from forerun.io.layout import to_seconds
 from forerun.report.drawing import grid_of_panels, running_mean
 from forerun.report.page import Figure, Finding, Part, Table, number
 from forerun.report.view import View
+from forerun.store.layout import to_seconds
 from forerun.study.experiment import Experiment
 from forerun.units import DAY
 

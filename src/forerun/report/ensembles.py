@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from forerun.io.layout import to_seconds
 from forerun.report.drawing import draw_field, grid_of_panels, map_unit, rank_histograms
 from forerun.report.page import Figure, Part, Table, number, panels
 from forerun.report.view import View, rows
+from forerun.store.layout import to_seconds
 from forerun.study.experiment import Experiment
 from forerun.units import HOUR
 from forerun.verification.events import reliability_curve, roc_curve

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from forerun.io.layout import to_leads, to_seconds
 from forerun.report.drawing import log_scale, rank_histograms, running_mean
 from forerun.report.page import COLOURS, Figure, panels
 from forerun.report.view import View
+from forerun.store.layout import to_leads, to_seconds
 from forerun.study.experiment import Experiment
 from forerun.units import DAY, HOUR
 

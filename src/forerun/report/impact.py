@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from forerun.io.layout import to_seconds
 from forerun.report.drawing import map_unit
 from forerun.report.page import Figure, Finding, Part, number, panels
 from forerun.report.view import View
+from forerun.store.layout import to_seconds
 from forerun.study.experiment import Experiment
 from forerun.units import HOUR
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from forerun.io.layout import to_seconds
 from forerun.report.drawing import grid_of_panels
 from forerun.report.page import Figure, Finding, Part, Table, number
 from forerun.report.view import View, rows
+from forerun.store.layout import to_seconds
 from forerun.study.experiment import Experiment
 from forerun.study.mos import MosSettings, corrects
 from forerun.units import HOUR

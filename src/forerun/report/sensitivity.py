@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
-from forerun.io.layout import to_leads, to_seconds
 from forerun.report.drawing import draw_fields, grid_of_panels, log_scale
 from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.tables import interval
 from forerun.report.view import View, rows
+from forerun.store.layout import to_leads, to_seconds
 from forerun.study.experiment import Experiment
 from forerun.study.sensitivity import METHODS
 from forerun.units import DAY, HOUR, day_of

@@ -13,15 +13,15 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MultipleLocator
 
 from forerun.errors import InputError
-from forerun.io.atomic import replacing
-from forerun.io.csv import write_table
-from forerun.io.forecasts import write_forecasts
-from forerun.io.paths import check_output
+from forerun.formats.csv import write_table
+from forerun.formats.forecasts import write_forecasts
+from forerun.formats.paths import check_output
 from forerun.real.places import Places
 from forerun.real.target.options import MOST_DEPLOYMENTS
 from forerun.real.target.ranking import Deployment, Targets
 from forerun.report.maps import draw_coastlines, draw_grid, draw_path, western_edge
 from forerun.report.page import COLOURS, STYLE
+from forerun.store.atomic import replacing
 
 _MOST_BARS = 40
 _MOST_LABELS = 12

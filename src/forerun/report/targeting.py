@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
-from forerun.io.layout import to_seconds
 from forerun.report.drawing import draw_field, map_unit
 from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.tables import interval
 from forerun.report.view import View, rows
+from forerun.store.layout import to_seconds
 from forerun.study.covariances import measure
 from forerun.study.experiment import Experiment
 from forerun.study.regions import norm_of

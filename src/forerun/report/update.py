@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from forerun.arrays import Array
-from forerun.io.layout import to_leads, to_times
 from forerun.models.base import Space
 from forerun.observing.networks import point_network
 from forerun.report.drawing import draw_fields, grid_of_panels, map_unit
 from forerun.report.page import Figure, Finding, Part, number, panels
 from forerun.report.view import View, rows
+from forerun.store.layout import to_leads, to_times
 from forerun.study.covariances import Learned, localization
 from forerun.study.experiment import Experiment
 from forerun.units import DAY, HOUR, day_of

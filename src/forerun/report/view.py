@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from forerun.io.results import Results
+from forerun.store.results import Results
 from forerun.verification.tables import Subject
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from forerun.arrays import Array
-from forerun.io.layout import to_seconds
 from forerun.report.drawing import draw_field, grid_of_panels, map_unit
 from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.view import View
+from forerun.store.layout import to_seconds
 from forerun.study.experiment import Experiment
 from forerun.units import DAY
 from forerun.verification.quantities import NORMS

@@ -1,6 +1,6 @@
 """Apply MOS to a real ensemble."""
 
-from forerun.io.forecasts import in_fields
+from forerun.formats.forecasts import in_fields
 from forerun.real.calibration import calibrate
 from forerun.steps.real import log_notes
 from forerun.steps.request import Product, Request

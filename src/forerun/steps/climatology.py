@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from forerun.io.layout import labelled
 from forerun.models.climate import sample_climate
 from forerun.steps.request import Product, Request
+from forerun.store.layout import labelled
 from forerun.streams import stream
 from forerun.study.tasks import ClimatologyTask
 

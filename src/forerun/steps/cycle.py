@@ -1,9 +1,9 @@
 """A block of the cycle."""
 
 from forerun.analysis.cycling import Observer, Restart, System
-from forerun.io.cycles import CycleRecord, restart_from_dataset, restart_to_dataset
 from forerun.steps.request import Product, Request
 from forerun.steps.simulated import learned, observer
+from forerun.store.cycles import CycleRecord, restart_from_dataset, restart_to_dataset
 from forerun.study.tasks import CycleTask, SystemTask
 from forerun.units import DAY
 

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from forerun.errors import happening
-from forerun.io.layout import labelled, to_leads, to_times
 from forerun.steps.request import Product, Request
+from forerun.store.layout import labelled, to_leads, to_times
 from forerun.study.tasks import ForecastTask
 from forerun.units import day_of
 

@@ -1,8 +1,8 @@
 """Copy a user's forecasts or observations into a store."""
 
-from forerun.io.forecasts import in_fields, read_forecasts
-from forerun.io.observations import observations_dataset, read_observations
-from forerun.io.table_options import TableOptions
+from forerun.formats.forecasts import in_fields, read_forecasts
+from forerun.formats.observations import observations_dataset, read_observations
+from forerun.formats.table_options import TableOptions
 from forerun.real.blocks import changed
 from forerun.steps.real import log_notes
 from forerun.steps.request import Product, Request

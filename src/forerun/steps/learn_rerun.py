@@ -5,11 +5,11 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.errors import happening
-from forerun.io.blocks import Series
 from forerun.mos.zonal import fit_zonal
 from forerun.steps.learned import pack_zonal
 from forerun.steps.request import Product, Request
 from forerun.steps.routes import rerun
+from forerun.store.blocks import Series
 from forerun.study.tasks import LearnRerunTask
 from forerun.units import DAY
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from forerun.io.results import Results
+from forerun.store.results import Results
 from forerun.study.files import plan_study, read_study
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 
 from forerun.errors import happening
-from forerun.io.blocks import Days
-from forerun.io.layout import labelled, to_leads, to_times
 from forerun.steps.request import Product, Request
+from forerun.store.blocks import Days
+from forerun.store.layout import labelled, to_leads, to_times
 from forerun.study.tasks import ModelErrorTask
 from forerun.units import DAY, day_of
 

@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
-from forerun.io.layout import labelled, to_leads, to_times
 from forerun.models.base import Space
 from forerun.mos.regression import Regression
 from forerun.steps.request import Request
+from forerun.store.layout import labelled, to_leads, to_times
 from forerun.study.tasks import Applied, Method, MosTask
 
 

@@ -3,9 +3,9 @@
 import xarray as xr
 
 from forerun.errors import happening
-from forerun.io.layout import labelled, to_times
 from forerun.models.climate import spin_up
 from forerun.steps.request import Product, Request
+from forerun.store.layout import labelled, to_times
 from forerun.streams import stream
 from forerun.study.tasks import NatureTask
 from forerun.units import DAY, day_of

@@ -6,11 +6,11 @@ import xarray as xr
 from forerun.analysis.static_schemes import ThreeDVar
 from forerun.analysis.variational import require_adjoint
 from forerun.covariance.ensemble import Ensemble
-from forerun.io.layout import to_times
 from forerun.sensitivity.gradient import Sensitivity
 from forerun.sensitivity.impact import adjoint_impacts, ensemble_impacts
 from forerun.steps.request import Product, Request
 from forerun.steps.simulated import learned, observer
+from forerun.store.layout import to_times
 from forerun.study.covariances import measure
 from forerun.study.regions import norm_of
 from forerun.study.tasks import ImpactTask

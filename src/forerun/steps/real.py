@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from forerun.io.observations import as_observations
+from forerun.formats.observations import as_observations
 from forerun.progress import LOGGER
 from forerun.steps.request import Request
 from forerun.study.real import SplitTask

@@ -1,11 +1,11 @@
 """A study's report."""
 
-from forerun.io.atomic import replacing
-from forerun.io.results import Results
 from forerun.report.page import render
 from forerun.report.real import real_parts
 from forerun.report.simulated import simulated_parts
 from forerun.report.view import View
+from forerun.store.atomic import replacing
+from forerun.store.results import Results
 from forerun.study.files import restore_study
 from forerun.study.real import RealStudy
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from forerun.errors import BlowUpError, InputError
-from forerun.io.archive import Archive
-from forerun.io.blocks import Days, Series
+from forerun.store.archive import Archive
+from forerun.store.blocks import Days, Series
 from forerun.study.base import Settings
 from forerun.study.plan import Job
 

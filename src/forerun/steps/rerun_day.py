@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import xarray as xr
 
-from forerun.io.archive import Archive
-from forerun.io.blocks import Days, Series
-from forerun.io.layout import TIME_DIMENSIONS, to_seconds
-from forerun.io.results import Results
-from forerun.io.store import write_store
 from forerun.steps.request import Request
+from forerun.store.archive import Archive
+from forerun.store.blocks import Days, Series
+from forerun.store.layout import TIME_DIMENSIONS, to_seconds
+from forerun.store.results import Results
+from forerun.store.zarr_files import write_store
 from forerun.study.files import plan_study, restore_study
 from forerun.study.plan import Job
 from forerun.units import DAY, parse_duration

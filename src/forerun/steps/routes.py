@@ -11,13 +11,13 @@ from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.rescaling import Traces
 from forerun.errors import happening
-from forerun.io.blocks import Days
-from forerun.io.layout import labelled, to_leads, to_times
 from forerun.models.base import Space
 from forerun.observing.observations import ObservationSet
 from forerun.steps.learned import LearnedRoute, unpack_zonal
 from forerun.steps.request import Request
 from forerun.steps.simulated import learned, model_errors, observer
+from forerun.store.blocks import Days
+from forerun.store.layout import labelled, to_leads, to_times
 from forerun.study.covariances import RescalingSettings
 from forerun.study.tasks import AnalysisTask, ComparedTask, UpdateTask
 from forerun.units import HOUR, day_of

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from forerun.analysis.variational import require_adjoint
-from forerun.io.layout import labelled, to_leads, to_times
 from forerun.models.base import TangentModel
 from forerun.models.norms import energy_norm
 from forerun.sensitivity.gradient import Sensitivity
 from forerun.steps.request import Product, Request
+from forerun.store.layout import labelled, to_leads, to_times
 from forerun.study.tasks import ExamplesTask
 from forerun.units import DAY
 

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from forerun.io.layout import to_times
 from forerun.observing.operators import Derived
 from forerun.steps.request import Product, Request
+from forerun.store.layout import to_times
 from forerun.streams import stream
 from forerun.study.tasks import ObservationTask
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from forerun.analysis.cycling import Observer
 from forerun.arrays import Array
-from forerun.io.archive import Archive
-from forerun.io.layout import to_leads
 from forerun.models.base import Space
 from forerun.observing.observations import Network, ObservationSet
 from forerun.steps.request import Request
+from forerun.store.archive import Archive
+from forerun.store.layout import to_leads
 from forerun.study.covariances import Learned
 
 

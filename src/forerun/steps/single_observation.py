@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from forerun.analysis.cycling import single_observation_increment
-from forerun.io.layout import labelled, to_times
 from forerun.steps.cycle import prepare
 from forerun.steps.request import Product, Request
+from forerun.store.layout import labelled, to_times
 from forerun.study.tasks import IncrementTask
 from forerun.units import DAY
 

@@ -6,10 +6,10 @@ import xarray as xr
 from forerun.analysis.cycling import System
 from forerun.analysis.static_schemes import ThreeDVar
 from forerun.covariance.spectral import spectral
-from forerun.io.blocks import Days
-from forerun.io.layout import labelled, to_times
 from forerun.steps.request import Product, Request
 from forerun.steps.simulated import learned, observer
+from forerun.store.blocks import Days
+from forerun.store.layout import labelled, to_times
 from forerun.study.tasks import StaticTask
 
 

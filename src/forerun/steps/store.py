@@ -23,9 +23,9 @@ def main(root: str, output: str, text: str) -> None:
 
 def write(root: Path, output: Path, job: Job) -> None:
     """Write the job's store, and then the digest on which later jobs depend."""
-    from forerun.io.atomic import replacing
-    from forerun.io.store import write_store
     from forerun.steps.request import Request
+    from forerun.store.atomic import replacing
+    from forerun.store.zarr_files import write_store
 
     product = Request(root, job).run()
     seed = job.settings.get("seed")

@@ -6,8 +6,8 @@ from fnmatch import fnmatchcase
 import numpy as np
 import pandas as pd
 
-from forerun.io.csv import write_table
-from forerun.io.results import Results
+from forerun.formats.csv import write_table
+from forerun.store.results import Results
 from forerun.study.files import restore_study
 from forerun.study.products import ComparisonSettings
 from forerun.verification.tables import SCORE_COLUMNS, Subject, comparison_table, score_table

@@ -8,13 +8,13 @@ from forerun.analysis.cycling import System
 from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.errors import happening
-from forerun.io.layout import labelled, to_times
 from forerun.models.base import Model, Space
 from forerun.models.norms import Norm
 from forerun.observing.observations import Network, ObservationSet
 from forerun.steps.mos import forecast_dataset
 from forerun.steps.request import Product, Request
 from forerun.steps.simulated import learned
+from forerun.store.layout import labelled, to_times
 from forerun.streams import stream
 from forerun.study.regions import norm_of
 from forerun.study.targeting import METHODS

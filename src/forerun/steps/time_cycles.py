@@ -6,9 +6,9 @@ from time import process_time
 import numpy as np
 import xarray as xr
 
-from forerun.io.layout import to_times
 from forerun.steps.cycle import prepare
 from forerun.steps.request import Product, Request
+from forerun.store.layout import to_times
 from forerun.study.tasks import SystemTask
 from forerun.units import DAY, day_of
 

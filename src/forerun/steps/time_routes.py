@@ -5,10 +5,10 @@ from time import process_time
 import numpy as np
 import xarray as xr
 
-from forerun.io.blocks import Days
-from forerun.io.layout import to_times
 from forerun.steps.request import Product, Request
 from forerun.steps.routes import Route, preemptive, rerun
+from forerun.store.blocks import Days
+from forerun.store.layout import to_times
 from forerun.study.tasks import TimingTask
 
 REPEATS = 3

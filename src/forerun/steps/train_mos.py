@@ -4,10 +4,10 @@ import numpy as np
 import xarray as xr
 
 from forerun.errors import happening
-from forerun.io.layout import labelled, to_leads, to_times
 from forerun.mos.regression import fit_blend, fit_climatology, fit_regression
 from forerun.steps.mos import estimates
 from forerun.steps.request import Product, Request
+from forerun.store.layout import labelled, to_leads, to_times
 from forerun.study.tasks import TrainMosTask
 
 

@@ -1,6 +1,6 @@
 """Update a real ensemble."""
 
-from forerun.io.forecasts import in_fields
+from forerun.formats.forecasts import in_fields
 from forerun.real.updating import UpdateOptions, update
 from forerun.steps.real import cut_off, inputs
 from forerun.steps.request import Product, Request

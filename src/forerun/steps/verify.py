@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array, Indices
-from forerun.io.archive import Archive
-from forerun.io.blocks import Days, Series
-from forerun.io.layout import to_leads, to_seconds, to_times
 from forerun.steps.request import Product, Request
 from forerun.steps.simulated import learned
+from forerun.store.archive import Archive
+from forerun.store.blocks import Days, Series
+from forerun.store.layout import to_leads, to_seconds, to_times
 from forerun.study.tasks import Method, VerifyTask
 from forerun.units import DAY, day_of
 

@@ -1,6 +1,6 @@
 """The jobs of targeting, forecast sensitivity and observation impact."""
 
-from forerun.io.blocks import Days, Source
+from forerun.store.blocks import Days, Source
 from forerun.study import sensitivity, targeting, tasks
 from forerun.study.base import Seconds
 from forerun.study.run_jobs import Run

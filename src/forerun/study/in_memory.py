@@ -5,12 +5,12 @@ import xarray as xr
 
 from forerun.analysis.cycling import Scheme, System
 from forerun.errors import InputError
-from forerun.io.cycles import CycleRecord
-from forerun.io.layout import labelled, to_times
 from forerun.models.base import Model
 from forerun.models.climate import free_run, sample_climate
 from forerun.models.climate import spin_up as spun_up
 from forerun.observing.observations import Network
+from forerun.store.cycles import CycleRecord
+from forerun.store.layout import labelled, to_times
 from forerun.streams import stream
 from forerun.units import DAY, parse_duration
 

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, JsonValue, model_validator
 
 from forerun.errors import InputError
-from forerun.io.model_file import file_digest, load_model
+from forerun.formats.model_file import file_digest, load_model
 from forerun.models.barotropic import Barotropic
 from forerun.models.base import Model
 from forerun.models.lorenz96 import Lorenz96, TwoScaleLorenz96

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from forerun.io.blocks import Days, Source
+from forerun.store.blocks import Days, Source
 from forerun.study import tasks
 from forerun.study.mos import MosSettings, corrects, learns_from
 from forerun.study.run_jobs import Run

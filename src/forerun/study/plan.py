@@ -8,7 +8,7 @@ from typing import Any
 
 from forerun import __version__
 from forerun.errors import InputError
-from forerun.io.blocks import Days, Series, Source, source_from_json, source_to_json, stems
+from forerun.store.blocks import Days, Series, Source, source_from_json, source_to_json, stems
 from forerun.study.base import Settings
 
 

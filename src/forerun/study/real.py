@@ -18,7 +18,7 @@ METHODS = {"raw": "ingest_forecasts", "calibrated": "calibrate", "updated": "upd
 
 
 def _time(value: object) -> str:
-    from forerun.io.table_times import parse_time
+    from forerun.formats.table_times import parse_time
 
     return str(parse_time(value))
 
@@ -132,7 +132,7 @@ class SplitTask(Settings):
 
 def _survey(key: str, patterns: list[str]) -> tuple[str, int]:
     """Return a digest of some files' sizes and times, and their size."""
-    from forerun.io.paths import expand_paths
+    from forerun.formats.paths import expand_paths
 
     try:
         paths = expand_paths(patterns)

@@ -33,11 +33,11 @@ are xarray and pandas objects. A mistake in the input raises `forerun.ForerunErr
 [Your own model](own-model.md#the-same-in-a-notebook) and [your own ensemble](own-ensemble.md) have examples.
 """
 _TOPICS = {
-    "Studies": ("study", "io.results", "io.check", "io.workspace", "errors"),
-    "Models and geometries": ("models", "geometry", "io.model_file"),
+    "Studies": ("study", "store", "engine", "errors"),
+    "Models and geometries": ("models", "geometry", "formats.model_file"),
     "Observations and covariances": ("observing", "covariance"),
     "Analysis and sensitivity": ("analysis", "sensitivity"),
-    "Real ensembles": ("real", "io", "report"),
+    "Real ensembles": ("real", "formats", "report"),
 }
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 from math import ceil
 from typing import Any
 
-from forerun.io.blocks import Days, Series, Source, source_to_json
 from forerun.models.base import Space
+from forerun.store.blocks import Days, Series, Source, source_to_json
 from forerun.study.base import Settings
 from forerun.study.experiment import Experiment
 from forerun.study.plan import Inputs, Plan, Resources

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from forerun.io.blocks import Days, Source
+from forerun.store.blocks import Days, Source
 from forerun.study import tasks
 from forerun.study.base import Seconds
 from forerun.study.covariances import RescalingSettings, SpectralSettings

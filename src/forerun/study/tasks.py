@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from forerun.io.blocks import Days
+from forerun.store.blocks import Days
 from forerun.study.base import Duration, Settings, default
 from forerun.study.models import ModelSettings
 from forerun.study.mos import Correction, Forecast4DVarSettings

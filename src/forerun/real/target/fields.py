@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from forerun.errors import InputError
-from forerun.io.unit_names import conversion
+from forerun.formats.unit_names import conversion
 from forerun.progress import note
 
 _COMPONENTS = {

@@ -11,8 +11,8 @@ import xarray as xr
 
 from forerun.arrays import Array, Indices
 from forerun.errors import InputError
-from forerun.io.mosaic import Piece
-from forerun.io.names import name_key
+from forerun.formats.mosaic import Piece
+from forerun.formats.names import name_key
 from forerun.progress import note
 from forerun.units import parse_duration
 

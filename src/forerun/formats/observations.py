@@ -17,12 +17,12 @@ import pandas as pd
 import xarray as xr
 
 from forerun.errors import InputError, suggest
-from forerun.io.names import name_key
-from forerun.io.table_cells import MAXIMUM_ROWS, read_cells
-from forerun.io.table_numbers import cell_place, decimal_marks, parse_numbers
-from forerun.io.table_options import ROLES, TableOptions
-from forerun.io.table_times import looks_like_time, parse_times, parse_zone, split_zone
-from forerun.io.unit_names import split_units
+from forerun.formats.names import name_key
+from forerun.formats.table_cells import MAXIMUM_ROWS, read_cells
+from forerun.formats.table_numbers import cell_place, decimal_marks, parse_numbers
+from forerun.formats.table_options import ROLES, TableOptions
+from forerun.formats.table_times import looks_like_time, parse_times, parse_zone, split_zone
+from forerun.formats.unit_names import split_units
 
 COLUMNS = ["time", "station", "lat", "lon", "variable", "value", "units"]
 _DATE_PARTS = ("year", "month", "day")
@@ -43,7 +43,7 @@ def naming(source: object) -> Iterator[None]:
 
 def read_observations(path: str | Path, options: TableOptions | None = None) -> pd.DataFrame:
     """Return the tidy table of a CSV, TSV, xlsx or NetCDF file, or of a Zarr store."""
-    from forerun.io.forecasts import file_kind, open_arrays
+    from forerun.formats.forecasts import file_kind, open_arrays
 
     path, options = Path(path), options or TableOptions()
     with naming(path):

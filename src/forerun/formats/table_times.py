@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from forerun.errors import InputError
-from forerun.io.table_numbers import cell_place
+from forerun.formats.table_numbers import cell_place
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 # Abbreviations with one meaning. Others, such as IST, CST and BST, have several.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from forerun.errors import InputError
-from forerun.io.names import name_key
+from forerun.formats.names import name_key
 
 _NAMES = {
     "time": "time datetime validtime validdate obstime observationtime timestamp valid "

@@ -14,13 +14,13 @@ import numpy as np
 import xarray as xr
 
 from forerun.errors import InputError, StoreError, suggest
-from forerun.io.atomic import replacing
-from forerun.io.dimensions import dataset_pieces
-from forerun.io.grib import grib_pieces, name_by_level
-from forerun.io.mosaic import AXES, Piece, assemble
-from forerun.io.observations import naming
-from forerun.io.paths import Paths, check_output, expand_paths
+from forerun.formats.dimensions import dataset_pieces
+from forerun.formats.grib import grib_pieces, name_by_level
+from forerun.formats.mosaic import AXES, Piece, assemble
+from forerun.formats.observations import naming
+from forerun.formats.paths import Paths, check_output, expand_paths
 from forerun.progress import track
+from forerun.store.atomic import replacing
 
 SUFFIXES = (".zarr", ".nc")
 _PLACES = ((), ("station",), ("point",), ("lat", "lon"), ("y", "x"))
@@ -43,7 +43,7 @@ def file_kind(path: Path) -> Literal["zarr", "netcdf", "grib"] | None:
 
 def open_arrays(path: Path, kind: str) -> xr.Dataset:
     """Open a NetCDF file or a Zarr store lazily. One of Forerun's own stores is checked first."""
-    from forerun.io.store import open_store
+    from forerun.store.zarr_files import open_store
 
     try:
         with warnings.catch_warnings(action="ignore"):  # about other programs' ways of writing
@@ -142,7 +142,7 @@ def write_forecasts(
     """Write a dataset as Zarr or NetCDF, by the path's suffix, a part at a time, and whole or not at all."""
     import dask
 
-    from forerun.io.store import describe_coordinates, provenance, write_store
+    from forerun.store.zarr_files import describe_coordinates, provenance, write_store
 
     path, settings = Path(path), json.loads(json.dumps(settings or {}, default=str))
     check_output(path, suffixes=SUFFIXES)

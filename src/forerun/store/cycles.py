@@ -7,7 +7,7 @@ import xarray as xr
 
 from forerun.analysis.cycling import Cycle, Restart, System
 from forerun.arrays import Array
-from forerun.io.layout import labelled, member_numbers, to_times
+from forerun.store.layout import labelled, member_numbers, to_times
 
 _FIELDS = {
     "background": "control or mean of the short forecast",

@@ -8,10 +8,10 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.errors import StoreError
-from forerun.io.blocks import Series, Source, stems
-from forerun.io.layout import TIME_DIMENSIONS, to_seconds
-from forerun.io.store import open_store
 from forerun.models.base import Space
+from forerun.store.blocks import Series, Source, stems
+from forerun.store.layout import TIME_DIMENSIONS, to_seconds
+from forerun.store.zarr_files import open_store
 from forerun.units import day_of
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from forerun.io.atomic import replacing
+from forerun.store.atomic import replacing
 
 
 def _as_text(cell: object) -> object:

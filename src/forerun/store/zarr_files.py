@@ -15,7 +15,7 @@ from zarr.codecs import BloscCodec
 
 from forerun import __version__
 from forerun.errors import StoreError
-from forerun.io.atomic import replacing
+from forerun.store.atomic import replacing
 
 FORMAT_VERSION = 1
 

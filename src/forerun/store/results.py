@@ -9,10 +9,10 @@ import xarray as xr
 
 from forerun import __version__
 from forerun.errors import StoreError
-from forerun.io.archive import Archive, join_blocks
-from forerun.io.atomic import replacing
-from forerun.io.blocks import Source, source_from_json, source_to_json, stems
-from forerun.io.store import FORMAT_VERSION, check_store, list_groups
+from forerun.store.archive import Archive, join_blocks
+from forerun.store.atomic import replacing
+from forerun.store.blocks import Source, source_from_json, source_to_json, stems
+from forerun.store.zarr_files import FORMAT_VERSION, check_store, list_groups
 from forerun.verification.tables import Subject
 
 MANIFEST = "study.json"

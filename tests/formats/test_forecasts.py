@@ -4,7 +4,7 @@ import xarray as xr
 from archives import HOUR, START, ensemble
 
 from forerun import ForerunError, read_forecasts, write_forecasts
-from forerun.io.forecasts import as_forecasts
+from forerun.formats.forecasts import as_forecasts
 
 
 @pytest.fixture

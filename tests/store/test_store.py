@@ -6,8 +6,8 @@ import xarray as xr
 
 import forerun
 from forerun.errors import InputError, StoreError
-from forerun.io.blocks import Days, Series
-from forerun.io.store import open_store, write_store
+from forerun.store.blocks import Days, Series
+from forerun.store.zarr_files import open_store, write_store
 
 DATA = xr.Dataset({"a": (("station", "x"), np.arange(6.0).reshape(2, 3))}, {"station": ["007", "Zürich"]})
 

@@ -16,7 +16,7 @@ import xarray as xr
 
 from forerun.arrays import Array, Indices
 from forerun.errors import InputError
-from forerun.io.mosaic import Piece
+from forerun.formats.mosaic import Piece
 from forerun.progress import Progress, note
 
 _Grids = dict[str, tuple[xr.Dataset, dict[str, int]]]

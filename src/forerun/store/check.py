@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from forerun.errors import StoreError
-from forerun.io.blocks import stems
-from forerun.io.results import MANIFEST, Results
-from forerun.io.store import check_store
+from forerun.store.blocks import stems
+from forerun.store.results import MANIFEST, Results
+from forerun.store.zarr_files import check_store
 
 
 def check_study(path: str | Path) -> dict[Path, str | None]:

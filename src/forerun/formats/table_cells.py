@@ -15,9 +15,9 @@ from pathlib import Path
 import pandas as pd
 
 from forerun.errors import InputError, suggest
-from forerun.io.names import name_key
-from forerun.io.table_options import TableOptions
-from forerun.io.table_times import looks_like_time, split_zone
+from forerun.formats.names import name_key
+from forerun.formats.table_options import TableOptions
+from forerun.formats.table_times import looks_like_time, split_zone
 from forerun.progress import note
 
 MAXIMUM_BYTES = 2**30

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from forerun.errors import InputError, suggest
-from forerun.io.names import name_key
-from forerun.io.observations import assign_roles, naming
-from forerun.io.table_cells import read_cells
-from forerun.io.table_numbers import cell_place, decimal_marks, parse_numbers
-from forerun.io.table_options import ROLES, TableOptions
-from forerun.io.unit_names import split_units
+from forerun.formats.names import name_key
+from forerun.formats.observations import assign_roles, naming
+from forerun.formats.table_cells import read_cells
+from forerun.formats.table_numbers import cell_place, decimal_marks, parse_numbers
+from forerun.formats.table_options import ROLES, TableOptions
+from forerun.formats.unit_names import split_units
 
 _TRACK = "track trackid trackname tracknumber trackno flighttrack flight flightid flightnumber route name id"
 _ROLES = {"lat": ROLES["lat"], "lon": ROLES["lon"], "track": _TRACK.split()}

@@ -1,1 +1,0 @@
-"""Stores, and readers of users' files."""

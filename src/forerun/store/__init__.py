@@ -1,0 +1,1 @@
+"""Forerun's own Zarr stores: write, check, open."""
