@@ -7,13 +7,13 @@ INSTALLED := .venv/installed
 .PHONY: run resume reference test-slow test install lint format bench
 
 run: $(INSTALLED)
-	$(BIN)/snakemake --cores $(CORES)
+	@$(BIN)/snakemake --cores $(CORES)
 
 resume: $(INSTALLED)
 	$(BIN)/snakemake --cores $(CORES) --rerun-incomplete --nolock
 
 reference: $(INSTALLED)
-	$(BIN)/python -m forerun.study.reference
+	$(BIN)/python -m forerun.cli.reference
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest $(SLOW)
@@ -30,13 +30,13 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow
+	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt --check Snakefile workflow examples
 	$(BIN)/lint-imports
 
 format: $(INSTALLED)
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
-	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt Snakefile workflow
+	PATH="$(CURDIR)/$(BIN):$$PATH" snakefmt Snakefile workflow examples
 
 $(INSTALLED): envs/requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Forerun needs Python 3.11 or later: make PYTHON=python3.11")'

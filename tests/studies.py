@@ -10,9 +10,8 @@ import pandas as pd
 import yaml
 
 import forerun
-from forerun.steps import manifest, report, store, summarize
-from forerun.study.files import plan_study, read_study
-from forerun.study.sweeps import merge
+from forerun.engine.study import RerunDay, plan_folder
+from forerun.engine.sweeps import merge
 
 ROOT = Path(__file__).parents[1]
 
@@ -79,14 +78,16 @@ def jobs(output):
 
 def run_here(folder, values, *, page=False):
     """Run every job of a study in this process, and return the folder of its results."""
-    file, root = write_study(folder, values), Path(folder) / "results/tiny"
-    for stem, job in plan_study(read_study(file)).jobs.items():
-        store.write(root, root / f"{stem}.zarr", job)
-    manifest.main(str(root), str(file))
-    summarize.main(str(root))
-    if page:
-        report.main(str(root))
-    return root
+    write_study(folder, values)
+    plan = plan_folder(Path(folder) / "results/tiny")
+    for name, job in plan.jobs.items():
+        if page or name != "report":
+            job.write()
+    return plan.root
+
+
+def rerun_day(root, day):
+    RerunDay.job(plan_folder(root), day).write()
 
 
 def scores(root, name="scores"):

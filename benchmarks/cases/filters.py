@@ -12,9 +12,9 @@ import numpy as np
 from harness import Row
 
 import forerun
+from forerun.engine.study import read_study
 from forerun.models.climate import free_run
-from forerun.study.covariances import Learned
-from forerun.study.files import read_study
+from forerun.stages.cycle.covariances import Learned
 
 ROOT = Path(__file__).resolve().parents[2]
 CYCLES, BURN_IN, REPEATS = 1000, 400, 3

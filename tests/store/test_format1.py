@@ -7,7 +7,7 @@ import pytest
 from studies import scores
 
 import forerun
-from forerun.steps import summarize
+from forerun.stages.verification.summaries import Summarize
 
 
 def test_a_study_opens_checks_and_is_scored(tmp_path):
@@ -16,7 +16,7 @@ def test_a_study_opens_checks_and_is_scored(tmp_path):
     truth = forerun.open_study(tmp_path)["standard/nature_run"]["state"]
     assert np.array_equal(truth, format1.TRUTH)
     assert truth["time"][-1] == np.datetime64("2000-01-05")
-    summarize.main(str(tmp_path))
+    forerun.Job(tmp_path, "summarize", Summarize()).write()
     assert scores(tmp_path).loc[("standard", "ensemble_mean", 0, "mse"), "value"] == 3
 
 

@@ -6,8 +6,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from studies import ring, write_study
 
+from forerun.engine.study import plan_study, read_study, restore_study
 from forerun.errors import InputError
-from forerun.study.files import plan_study, read_study, restore_study
 from forerun.units import Length, format_duration, parse_duration, parse_length
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
@@ -60,7 +60,7 @@ def test_any_value_anywhere_is_planned_or_refused_in_words(tmp_path, key, value)
         message = str(error)
     else:
         assert restore_study(study.model_dump(mode="json")) == study
-        assert {stem for job in plan.jobs.values() for stem in job.input_stems()} <= set(plan.jobs)
+        assert {name for job in plan.jobs.values() for name in job.input_names()} <= set(plan.jobs)
         return
     assert "tiny.yaml" in message or message.startswith("days_per_job")
 

@@ -1,8 +1,8 @@
 import pytest
 from studies import ROOT, shipped, tiny, write_study
 
+from forerun.engine.study import plan_study, read_study, restore_study
 from forerun.errors import SettingsError
-from forerun.study.files import plan_study, read_study, restore_study
 
 PREEMPTIVE = (ROOT / "config/studies/preemptive.yaml").read_text("utf-8")
 
@@ -81,7 +81,7 @@ def test_an_alias_bomb_is_refused(tmp_path):
 def test_the_shipped_study_plans_with_only_its_days_changed(tmp_path):
     plan = plan_study(read_study(write_study(tmp_path, shipped("preemptive", days=20))))
     assert "cycle/standard/day0001-0020" in plan.jobs
-    assert {stem for job in plan.jobs.values() for stem in job.input_stems()} <= set(plan.jobs)
+    assert {name for job in plan.jobs.values() for name in job.input_names()} <= set(plan.jobs)
 
 
 def test_settings_survive_the_manifest(tmp_path):
@@ -90,11 +90,11 @@ def test_settings_survive_the_manifest(tmp_path):
 
 
 def test_what_is_learned_reads_no_truth_of_the_scored_days(tmp_path):
-    for stem, job in plan_study(read_study(write_study(tmp_path, tiny()))).jobs.items():
+    for name, job in plan_study(read_study(write_study(tmp_path, tiny()))).jobs.items():
         truths = [
             source
             for source in job.inputs.values()
             if str(getattr(source, "folder", "")).startswith("nature")
         ]
-        if job.step not in ("nature_run", "simulate_observations", "verify"):
-            assert all(series.last <= 0 for series in truths), stem
+        if job.step.label() not in ("nature_run", "simulate_observations", "verify"):
+            assert all(series.last <= 0 for series in truths), name

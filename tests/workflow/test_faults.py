@@ -12,13 +12,12 @@ from typer.testing import CliRunner
 
 import forerun
 from forerun.cli import app
+from forerun.cli.reference import generated_files
+from forerun.engine.study import plan_study, read_study
 from forerun.errors import InputError, StoreError
 from forerun.formats.csv import write_table
-from forerun.steps import store
 from forerun.store import atomic
 from forerun.store.zarr_files import open_store, write_store
-from forerun.study.files import plan_study, read_study
-from forerun.study.reference import generated_files
 
 TITLE = "<script>alert(1)</script> & $x^2$"
 
@@ -51,8 +50,8 @@ def test_check_names_each_damaged_or_missing_store(root):
 def test_a_job_and_open_study_refuse_a_truncated_chunk(root, tmp_path):
     chunk = root / "cycle/standard/day0001-0004.zarr/restart/states/c/0/0"
     chunk.write_bytes(chunk.read_bytes()[:20])
-    job = plan_study(read_study(write_study(tmp_path, ring()))).jobs["cycle/standard/day0005-0008"]
-    for read in (lambda: store.write(root, tmp_path / "out.zarr", job), lambda: forerun.open_study(root)):
+    job = plan_study(read_study(write_study(tmp_path, ring())), root).jobs["cycle/standard/day0005-0008"]
+    for read in (job.write, lambda: forerun.open_study(root)):
         with pytest.raises(StoreError, match=r"day0001-0004\.zarr is damaged.*Delete it"):
             read()
 
@@ -124,7 +123,7 @@ def test_snakemakes_linter_finds_nothing(tmp_path):
 def test_the_generated_reference_is_current_and_its_schemas_take_every_shipped_study():
     import jsonschema
 
-    from forerun.study.document import Document
+    from forerun.engine.document import Document
 
     files = generated_files()
     for path, text in files.items():

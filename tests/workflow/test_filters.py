@@ -5,8 +5,8 @@ import pytest
 from studies import assert_same_bits, run_here, scores, shipped, write_study
 
 import forerun
+from forerun.engine.study import plan_study, read_study
 from forerun.errors import SettingsError
-from forerun.study.files import plan_study, read_study
 
 
 def swept(**changes):

@@ -2,12 +2,11 @@
 
 import pytest
 import xarray as xr
-from studies import assert_same_bits, ring, run_here, scores, tiny, write_study
+from studies import assert_same_bits, rerun_day, ring, run_here, scores, tiny, write_study
 
+from forerun.engine.study import plan_study, read_study
 from forerun.errors import SettingsError
-from forerun.steps import rerun_day
 from forerun.store.blocks import Series
-from forerun.study.files import plan_study, read_study
 
 
 def learning(**changes):
@@ -39,7 +38,7 @@ def test_mos_helps_both_routes_and_the_update_adds_to_it(root):
 
 def test_blocks_and_the_rerun_of_a_day_change_no_bit(root, tmp_path):
     assert_same_bits(root, run_here(tmp_path, learning(days_per_job=13)))
-    rerun_day.main(str(root), "17")
+    rerun_day(root, 17)
     day = xr.open_datatree(root / "days/17.zarr", engine="zarr")["standard"]
     assert day["preemptive_update"].attrs["equals_original"] == day["analysis"].attrs["equals_original"] == 1
 

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 import xarray as xr
-from studies import assert_same_bits, run_here, scores, shipped, write_study
+from studies import assert_same_bits, rerun_day, run_here, scores, shipped, write_study
 
 import forerun
+from forerun.engine.study import plan_study, read_study
 from forerun.errors import SettingsError
-from forerun.steps import rerun_day
-from forerun.store.blocks import stems
-from forerun.study.files import plan_study, read_study
+from forerun.store.blocks import store_names
 
 
 def small(**changes):
@@ -60,14 +59,14 @@ def test_the_distance_scores_equal_numpys(root):
 def test_training_reads_no_truth_and_no_scored_day(root, tmp_path):
     plan = plan_study(read_study(write_study(tmp_path, small())))
     for job in plan.jobs.values():
-        if job.step == "train_mos":
+        if job.step.label() == "train_mos":
             read = [
-                stem
+                name
                 for role, source in job.inputs.items()
                 if role != "estimate_forcing"
-                for stem in stems(source)
+                for name in store_names(source)
             ]
-            assert all(".training" in stem and "/before" in stem for stem in read)
+            assert all(".training" in name and "/before" in name for name in read)
     errors = xr.open_zarr(root / "train_mos/standard.round1.zarr", group="mos")
     assert errors["init"].max() + errors["lead"].max() < np.datetime64("2000-01-01")
 
@@ -83,7 +82,7 @@ def test_the_forecast_model_has_the_estimated_forcing(root):
 def test_windows_that_cross_blocks_change_no_bit_and_a_day_reruns(root, tmp_path):
     other = run_here(tmp_path, small(days_per_job=23))
     assert_same_bits(root, other)
-    rerun_day.main(str(other), "24")
+    rerun_day(other, 24)
     day = xr.open_datatree(other / "days/24.zarr", engine="zarr")["standard"]
     assert {"apply_mos", "forecast_4dvar.round2"} <= set(day.children)
     assert all(step.attrs["equals_original"] for step in day.children.values())

@@ -3,8 +3,8 @@ from studies import jobs, run_here, scores, snakemake, write_study
 from tutorials import follow
 
 import forerun
+from forerun.engine.study import read_study
 from forerun.errors import SettingsError
-from forerun.study.files import read_study
 
 RING = """
 import numpy as np

@@ -6,7 +6,7 @@ from archives import archive
 from studies import jobs, run_here, scores, shipped, snakemake, workspace, write_study
 
 import forerun
-from forerun.study.files import plan_study, read_study
+from forerun.engine.study import plan_study, read_study
 
 
 @pytest.fixture
@@ -52,16 +52,16 @@ def test_the_study_gives_the_functions_scores_and_reruns_only_the_update(tmp_pat
 def test_a_job_changes_only_with_what_it_uses(tmp_path, study):
     def planned(**changes):
         plan = plan_study(read_study(write_study(tmp_path, study | changes)))
-        return {(stem.removesuffix("/standard"), job.to_json()) for stem, job in plan.jobs.items()}
+        return {(name.removesuffix("/standard"), *plan.jobs[name].identity()) for name in plan.stores()}
 
     first = planned()
-    assert {stem for stem, _ in planned(update={"after": "0h"}) - first} == {
+    assert {name for name, *_ in planned(update={"after": "0h"}) - first} == {
         "train_update",
         "update_ensemble",
         "verify_ensemble",
     }
     os.utime(study["observations"], (0, 0))
-    assert {stem for stem, _ in planned() - first} == {"ingest/observations"}
+    assert {name for name, *_ in planned() - first} == {"ingest/observations"}
 
 
 @pytest.mark.parametrize(

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 import xarray as xr
-from studies import assert_same_bits, run_here, scores, shipped, write_study
+from studies import assert_same_bits, rerun_day, run_here, scores, shipped, write_study
 
 import forerun
+from forerun.engine.study import read_study
+from forerun.engine.sweeps import merge
 from forerun.errors import SettingsError
-from forerun.steps import rerun_day
-from forerun.study.files import read_study
-from forerun.study.sweeps import merge
 
 RING = {
     "days": 30,
@@ -40,7 +39,7 @@ def test_the_iterated_cycle_restarts_bit_for_bit_and_a_correction_helps(tmp_path
         run_here(tmp_path / str(n), {**SENSITIVITY, "days_per_job": n}, page=n == 40) for n in (40, 11)
     )
     assert_same_bits(whole, split)
-    rerun_day.main(str(split), "12")
+    rerun_day(split, 12)
     day = xr.open_datatree(split / "days/12.zarr", engine="zarr")
     assert {"sensitivity", "observation_impact"} <= set(day["standard"].children)
     assert all(leaf.attrs["equals_original"] for leaf in day.leaves)

@@ -1,38 +1,54 @@
 # The cycle, and what is made again from its restart states.
 
 
-use rule nature_run as cycle with:
+use rule step as static_covariance with:
+    """Cycle 3D-Var on the training days, and keep its errors for a spectral covariance."""
+    input:
+        truth=made_by("nature_run"),
+        observations=made_by("simulate_observations"),
+        climate=made_by("climatology"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("static_covariance"),
+    priority: 1
+
+
+use rule step as cycle with:
+    """Forecast and analyse in turn. Only the first block reads the truth, to start near it."""
+    input:
+        previous=made_by("cycle"),
+        observations=made_by("simulate_observations"),
+        truth=made_by("nature_run"),
+        climate=made_by("climatology"),
+        static=made_by("static_covariance"),
+        model_error=made_by("model_error"),
+        forcing=made_by("estimate_forcing"),
     output:
         **stored("cycle"),
     # The chain is serial, so everything else should fill the cores that it leaves.
     priority: 1
 
 
-rule rerun_day:
+use rule step as single_observation with:
+    """Cycle up to a day, and there assimilate one observation alone."""
     input:
-        day_inputs,
+        previous=made_by("cycle"),
+        observations=made_by("simulate_observations"),
+        truth=made_by("nature_run"),
+        climate=made_by("climatology"),
+        static=made_by("static_covariance"),
+        model_error=made_by("model_error"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("single_observation"),
+
+
+use rule step as rerun_day with:
+    """Make one day of every step again, and compare it with the original."""
+    input:
+        stores=made_by(),
         manifest="results/{study}/study.json",
     output:
         directory("results/{study}/days/{day}.zarr"),
     log:
         "results/{study}/logs/rerun_day/{day}.log",
-    benchmark:
-        "results/{study}/benchmarks/rerun_day/{day}.tsv"
-    conda:
-        ENVIRONMENT
-    resources:
-        mem_mb=lambda wildcards, attempt: attempt * 4000,
-        runtime=lambda wildcards, attempt: attempt * 120,
-    shell:
-        "step {log:q} rerun_day results/{wildcards.study:q} {wildcards.day:q}"
-
-
-use rule nature_run as static_covariance with:
-    output:
-        **stored("static_covariance"),
-    priority: 1
-
-
-use rule nature_run as single_observation with:
-    output:
-        **stored("single_observation"),

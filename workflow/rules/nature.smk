@@ -1,45 +1,40 @@
 # The truth, and what is drawn from it.
 
 
-# Every rule that writes a step's store inherits its log, benchmark, resources and command from this one.
-rule nature_run:
+use rule step as nature_run with:
+    """Run the model that stands for the truth, a block after the one before it."""
     input:
-        job_inputs,
+        previous=made_by("nature_run"),
     output:
         **stored("nature_run"),
-    log:
-        "results/{study}/logs/{step}/{part}.log",
-    benchmark:
-        "results/{study}/benchmarks/{step}/{part}.tsv"
-    conda:
-        ENVIRONMENT
-    threads: lambda wildcards: job(wildcards).resources.threads
-    resources:
-        mem_mb=lambda wildcards, attempt: attempt * job(wildcards).resources.memory_mb,
-        runtime=lambda wildcards, attempt: attempt * job(wildcards).resources.minutes,
-    params:
-        job=lambda wildcards: job(wildcards).to_json(),
-    message:
-        "{wildcards.study}: {wildcards.step} {wildcards.part}"
-    shell:
-        "step {log:q} store results/{wildcards.study:q} {output.store:q} {params.job:q}"
 
 
-use rule nature_run as climatology with:
+use rule step as estimate_forcing with:
+    """Average what a two-scale truth's fast variables do to the slow ones, in a free run."""
+    output:
+        **stored("estimate_forcing"),
+
+
+use rule step as climatology with:
+    """Sample a free run, for the first ensemble and for climatological covariances."""
+    input:
+        forcing=made_by("estimate_forcing"),
     output:
         **stored("climatology"),
 
 
-use rule nature_run as simulate_observations with:
+use rule step as simulate_observations with:
+    """Observe the truth at every cycle, with errors."""
+    input:
+        truth=made_by("nature_run"),
     output:
         **stored("simulate_observations"),
 
 
-use rule nature_run as model_error with:
+use rule step as model_error with:
+    """Forecast from the truth of the training days, and keep the errors."""
+    input:
+        truth=made_by("nature_run"),
+        forcing=made_by("estimate_forcing"),
     output:
         **stored("model_error"),
-
-
-use rule nature_run as estimate_forcing with:
-    output:
-        **stored("estimate_forcing"),

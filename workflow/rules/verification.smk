@@ -1,37 +1,38 @@
-# Scores and the report, for studies of both kinds.
+# Scores and the report.
 
 
-use rule nature_run as verify with:
+use rule step as verify with:
+    """Set every method's forecasts against the truth, and keep a few sums a case."""
+    input:
+        truth=made_by("nature_run"),
+        cycle=made_by("cycle"),
+        forecasts=made_by("ensemble_forecast"),
+        reruns=made_by("analysis"),
+        updates=made_by("preemptive_update"),
+        corrected=made_by("apply_mos", "forecast_4dvar", "sensitivity"),
+        targeted=made_by("target"),
+        added=made_by(extensions=True),
+        climate=made_by("climatology"),
+        forcing=made_by("estimate_forcing"),
     output:
         **stored("verify"),
 
 
-rule manifest:
+use rule step as manifest with:
+    """List a study's settings and stores."""
     input:
-        ancient("config/studies/{study}.yaml"),
+        study=ancient("config/studies/{study}.yaml"),
     output:
         "results/{study}/study.json",
     log:
         "results/{study}/logs/manifest.log",
-    benchmark:
-        "results/{study}/benchmarks/manifest.tsv"
-    conda:
-        ENVIRONMENT
-    resources:
-        mem_mb=1000,
-        runtime=10,
-    params:
-        settings=lambda wildcards: planned(wildcards.study).fingerprint,
-    shell:
-        "step {log:q} manifest results/{wildcards.study:q} {input:q}"
 
 
-rule summarize:
+use rule step as summarize with:
+    """Turn the sums into scores, paired differences and timings, with intervals."""
     input:
-        lambda wildcards: reads(
-            wildcards.study,
-            planned(wildcards.study).stems("verify", "verify_ensemble", "time_routes", "time_cycles"),
-        ),
+        cases=made_by("verify", "verify_ensemble"),
+        timings=made_by("time_routes", "time_cycles"),
         manifest="results/{study}/study.json",
     output:
         "results/{study}/scores.csv",
@@ -39,32 +40,15 @@ rule summarize:
         "results/{study}/timings.csv",
     log:
         "results/{study}/logs/summarize.log",
-    benchmark:
-        "results/{study}/benchmarks/summarize.tsv"
-    conda:
-        ENVIRONMENT
-    resources:
-        mem_mb=lambda wildcards, attempt: attempt * 2000,
-        runtime=lambda wildcards, attempt: attempt * 30,
-    shell:
-        "step {log:q} summarize results/{wildcards.study:q}"
 
 
-rule report:
+use rule step as report with:
+    """Write one page with the findings, tables and figures."""
     input:
-        lambda wildcards: reads(wildcards.study, planned(wildcards.study).stems()),
-        rules.summarize.output,
+        tables=rules.summarize.output,
+        stores=made_by(),
         manifest="results/{study}/study.json",
     output:
         report("results/{study}/report.html", category="Studies", labels={"study": "{study}"}),
     log:
         "results/{study}/logs/report.log",
-    benchmark:
-        "results/{study}/benchmarks/report.tsv"
-    conda:
-        ENVIRONMENT
-    resources:
-        mem_mb=lambda wildcards, attempt: attempt * 2000,
-        runtime=lambda wildcards, attempt: attempt * 30,
-    shell:
-        "step {log:q} report results/{wildcards.study:q}"

@@ -9,7 +9,7 @@ from forerun import __version__
 from forerun.cli import ensembles
 from forerun.cli.models import check_model
 from forerun.cli.target import target
-from forerun.cli.workspace import check, init
+from forerun.cli.workspace import check, init, keep
 from forerun.errors import ForerunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -32,6 +32,7 @@ def _options(
 
 app.command()(init)
 app.command()(check)
+app.command()(keep)
 app.command()(check_model)
 ensembles.register(app)
 app.command()(target)

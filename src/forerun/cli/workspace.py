@@ -25,3 +25,14 @@ def check(path: Annotated[Path, typer.Argument(help="results/STUDY, or one store
     typer.echo(f"{len(stores) - len(faults)} of {len(stores)} stores are whole.")
     if faults:
         raise typer.Exit(1)
+
+
+def keep(
+    paths: Annotated[list[Path], typer.Argument(help="results/STUDY, or several.", metavar="DIR")],
+) -> None:
+    """Keep studies' stores through an edit or an upgrade that changes no result."""
+    from forerun.engine.keep import keep_results
+
+    for path in (path for path in paths if len(paths) == 1 or not path.is_file()):
+        kept, left = keep_results(path)
+        typer.echo(f"{path}: {kept} stores are kept, and {left} are missing or have other settings.")

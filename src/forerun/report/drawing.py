@@ -65,15 +65,6 @@ def rank_histograms(ranks: Mapping[str, Array], height: float = 2.2) -> Canvas:
     return canvas
 
 
-def running_mean(values: Array, width: int) -> Array:
-    """Return a centred mean that skips NaN and narrows at the ends."""
-    known, window = np.isfinite(values), np.ones(max(min(width, len(values)), 1))
-    counts = np.convolve(known, window, "same")
-    return np.asarray(
-        np.convolve(np.where(known, values, 0), window, "same") / np.where(counts, counts, np.nan)
-    )
-
-
 def log_scale(axes: Any) -> None:
     """Make the vertical axis logarithmic, with labels in plain text."""
     axes.set_yscale("log")

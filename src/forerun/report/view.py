@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from forerun.store.archive import Archive
 from forerun.store.results import Results
 from forerun.verification.tables import Subject
 
@@ -38,6 +39,16 @@ class View:
     @cached_property
     def cases(self) -> dict[Subject, xr.Dataset]:
         return self.results.cases()
+
+    @property
+    def day(self) -> int:
+        """The day of the maps."""
+        settings = self.results.settings
+        return int(settings["report"]["day"] or (settings["days"] + 1) // 2)
+
+    def read(self, run: str, role: str) -> Archive:
+        """Return one of a run's stores. An experiment's first run has its name."""
+        return self.results.archive(run, role)
 
     def value(self, experiment: str, method: str, metric: str, lead_hours: float) -> float:
         """Return a score of the first variable that has it, or NaN."""

@@ -81,6 +81,10 @@ class Sensitivity:
             state = state + self.step_length(state, direction, errors, analyses) * direction
             yield state
 
+    def path(self, state: Array, analyses: Array, steps: int) -> list[Array]:
+        """Return the first state as it is, and after each of so many steps."""
+        return [state, *islice(self.descend(state, analyses), steps)]
+
     def correct(self, state: Array, analyses: Array, steps: int = 1) -> Array:
         """Return the first state after so many steps."""
-        return [state, *islice(self.descend(state, analyses), steps)][-1]
+        return self.path(state, analyses, steps)[-1]

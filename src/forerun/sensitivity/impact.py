@@ -8,7 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from forerun.analysis.cycling import System
 from forerun.analysis.solvers import Solver, exact
+from forerun.analysis.static_schemes import ThreeDVar
+from forerun.analysis.variational import require_adjoint
 from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.hybrid import HybridCovariance
@@ -17,6 +20,34 @@ from forerun.covariance.static import StaticCovariance
 from forerun.models.norms import Norm
 from forerun.observing.observations import ObservationSet
 from forerun.sensitivity.gradient import Sensitivity
+
+
+def analysis_impacts(
+    system: System,
+    norm: Norm,
+    lead: int,
+    observations: ObservationSet,
+    background: Array,
+    analyses: Array,
+    members: Array | None = None,
+    radius: float | None = None,
+) -> tuple[Array, float]:
+    """Return the impacts in one cycle, by FSOI for 3D-Var and else by EFSOI, and the actual change.
+
+    ``analyses`` are the cycle's own and the one ``lead`` later, and ``members`` those of the first.
+    """
+    model, scheme, (analysis, later) = system.model, system.scheme, analyses
+    errors = model.forecast(np.array([analysis, background]), [lead])[0] - later
+    change = float(np.subtract(*norm.squared(errors)))
+    if isinstance(scheme, ThreeDVar):
+        sensitivity, static = Sensitivity(require_adjoint(model), [lead], norm), scheme.static
+        states = background, analysis, later[None]
+        return adjoint_impacts(sensitivity, static, observations, *states, solver=scheme.solver), change
+    assert members is not None
+    first, last = (Ensemble(each, scheme.has_control) for each in model.forecast(members, [0, lead]))
+    return ensemble_impacts(
+        norm, observations, background, first, last, errors.sum(axis=0), radius=radius
+    ), change
 
 
 def adjoint_impacts(

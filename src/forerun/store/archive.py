@@ -1,18 +1,19 @@
 """Read a step's stores as one."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from forerun.arrays import Array
 from forerun.errors import StoreError
 from forerun.models.base import Space
-from forerun.store.blocks import Series, Source, stems
+from forerun.store.blocks import Series, Source, store_names
 from forerun.store.layout import TIME_DIMENSIONS, to_seconds
 from forerun.store.zarr_files import open_store
-from forerun.units import day_of
+from forerun.units import DAY
 
 
 class Archive:
@@ -29,22 +30,22 @@ class Archive:
         self._checked: set[str] = set()
         self._recent: dict[str, xr.Dataset] = {}
 
-    def _open(self, stem: str, group: str | None = None) -> xr.Dataset:
-        key = f"{stem}:{group}"
+    def _open(self, name: str, group: str | None = None) -> xr.Dataset:
+        key = f"{name}:{group}"
         if key not in self._recent:
             if len(self._recent) > 2:
                 del self._recent[next(iter(self._recent))]
-            self._recent[key] = open_store(self.root / f"{stem}.zarr", group, check=stem not in self._checked)
-            self._checked.add(stem)
+            self._recent[key] = open_store(self.root / f"{name}.zarr", group, check=name not in self._checked)
+            self._checked.add(name)
         return self._recent[key]
 
     def open(self, group: str | None = None) -> xr.Dataset:
         """Return the only store, or the last of a series."""
-        return self._open(stems(self.source)[-1], group)
+        return self._open(store_names(self.source)[-1], group)
 
     def blocks(self) -> Iterator[xr.Dataset]:
         """Yield each stored block in turn."""
-        return (self._open(stem) for stem in stems(self.source))
+        return (self._open(name) for name in store_names(self.source))
 
     def joined(self, names: Sequence[str]) -> xr.Dataset:
         """Return some variables of all blocks, in memory."""
@@ -56,15 +57,12 @@ class Archive:
             return self._fresh[day]
         if not (isinstance(self.source, Series) and self.source.first <= day <= self.source.last):
             raise StoreError(f"day {day} is not among the stores {self.source} in {self.root}")
-        return self._open(self.source.stem(self.source.block(day)))
+        return self._open(self.source.name(self.source.block(day)))
 
-    def at(self, name: str, times: Iterable[int], *, delay: int = 0) -> Array:
-        """Return a variable at times in seconds, as float64 with time first.
-
-        ``delay`` is the time from an entry's label to the day that stores it.
-        """
-        wanted = np.fromiter(times, np.int64)
-        days = np.array([day_of(int(time) + delay) for time in wanted])
+    def at(self, name: str, times: ArrayLike) -> Array:
+        """Return a variable at times in seconds, as float64 with time first."""
+        wanted = np.asarray(times, np.int64)
+        days = -(-wanted // DAY)
         values = None
         done = np.zeros(len(wanted), dtype=bool)
         while not done.all():
@@ -83,10 +81,10 @@ class Archive:
             done |= here
         return np.empty(0) if values is None else values
 
-    def states(self, name: str, times: Iterable[int], space: Space, *, delay: int = 0) -> Array:
-        """Return the same with the space's axes flattened."""
-        values = self.at(name, times, delay=delay)
-        return values.reshape(*values.shape[: -len(space.shape)], space.size) if len(values) else values
+    def states(self, name: str, times: ArrayLike, space: Space) -> Array:
+        """Return the same for times in any shape, with the space's axes flattened."""
+        values = self.at(name, np.ravel(times))
+        return values.reshape(*np.shape(times), *values.shape[1 : -len(space.shape)], space.size)
 
 
 def join_blocks(blocks: Sequence[xr.Dataset]) -> xr.Dataset:

@@ -54,7 +54,7 @@ class Series:
             return replace(self, first=1, last=0)
         return replace(self, first=self.block(first).first, last=self.block(last).last)
 
-    def stem(self, days: Days) -> str:
+    def name(self, days: Days) -> str:
         """Return a block's path in the study's folder, without a suffix."""
         return f"{self.folder}/{days.name}"
 
@@ -62,9 +62,9 @@ class Series:
 Source = Series | str
 
 
-def stems(source: Source) -> list[str]:
+def store_names(source: Source) -> list[str]:
     """Return the paths of a series' stores, or of a single store, without a suffix."""
-    return [source] if isinstance(source, str) else [source.stem(days) for days in source.blocks()]
+    return [source] if isinstance(source, str) else [source.name(days) for days in source.blocks()]
 
 
 def source_to_json(source: Source) -> str | list[str | int]:

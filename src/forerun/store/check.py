@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from forerun.errors import StoreError
-from forerun.store.blocks import stems
+from forerun.store.blocks import store_names
 from forerun.store.results import MANIFEST, Results
 from forerun.store.zarr_files import check_store
 
@@ -29,7 +29,7 @@ def _stores(root: Path) -> Iterator[Path]:
         yield from (store for store in found if not store.parent.name.startswith("."))
         return
     for steps in Results.read(root).runs.values():
-        yield from (root / f"{stem}.zarr" for source in steps.values() for stem in stems(source))
+        yield from (root / f"{name}.zarr" for source in steps.values() for name in store_names(source))
     yield from sorted(root.glob("days/*.zarr"))
 
 

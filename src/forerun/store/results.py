@@ -11,7 +11,7 @@ from forerun import __version__
 from forerun.errors import StoreError
 from forerun.store.archive import Archive, join_blocks
 from forerun.store.atomic import replacing
-from forerun.store.blocks import Source, source_from_json, source_to_json, stems
+from forerun.store.blocks import Source, source_from_json, source_to_json, store_names
 from forerun.store.zarr_files import FORMAT_VERSION, check_store, list_groups
 from forerun.verification.tables import Subject
 
@@ -51,20 +51,23 @@ class Results:
         }
         return cls(Path(root), manifest["settings"], runs, manifest["experiments"])
 
-    def write(self) -> None:
+    def values(self) -> dict[str, Any]:
+        """Return the manifest as JSON values."""
         runs = {
             run: {step: source_to_json(source) for step, source in steps.items()}
             for run, steps in self.runs.items()
         }
-        manifest = {
+        return {
             "format": FORMAT_VERSION,
             "version": __version__,
             "settings": self.settings,
             "experiments": self.experiments,
             "runs": runs,
         }
+
+    def write(self) -> None:
         with replacing(self.root / MANIFEST) as draft:
-            draft.write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
+            draft.write_text(json.dumps(self.values(), indent=1) + "\n", encoding="utf-8")
 
     def archive(self, run: str, step: str) -> Archive:
         """Return one step's stores."""
@@ -106,7 +109,7 @@ def open_study(path: str | Path) -> xr.DataTree:
 
 
 def _open_lazily(root: Path, source: Source) -> dict[str, xr.Dataset]:
-    paths = [root / f"{stem}.zarr" for stem in stems(source)]
+    paths = [root / f"{name}.zarr" for name in store_names(source)]
     for path in paths:
         check_store(path, thorough=False)
     if isinstance(source, str):

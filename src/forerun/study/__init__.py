@@ -1,1 +1,1 @@
-"""Validated settings, the jobs that they call for, and the objects that they describe."""
+"""What the rules of workspaces from the first release import. They also run ``forerun.steps``."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from forerun.arrays import Array
 from forerun.errors import InputError
+from forerun.models.norms import Norm
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,29 @@ class Bins:
 def _inverse_slope(x: Array, y: Array) -> float:
     covariance = np.cov(x, y)
     return float(covariance[0, 0] / covariance[0, 1]) if covariance[0, 1] else np.nan
+
+
+def realized_signals(norm: Norm, sondes: Array, truth: Array, *forecasts: Array) -> tuple[Array, ...]:
+    """Return the predicted and realized signals at the sondes, the same in the region, and the gain there.
+
+    ``forecasts`` are the predicted signal by column, and the routine and targeted states, each at the time of
+    the sondes and at that of the ``truth``.
+    """
+    (predicted, routine, targeted), space = forecasts, norm.field.space
+    columns = predicted.shape[1]
+    assert space.geometry
+    assert space.points is not None
+
+    def energy(first: Array, second: Array) -> Array:
+        squares = norm.field.apply(np.subtract(first, second, dtype=np.float64)) ** 2
+        return np.asarray(squares.reshape(len(first), -1, columns).mean(axis=1))
+
+    sites, inside = (
+        space.geometry.distance(sondes, space.points[:columns]).argmin(axis=1),
+        norm.weights[:columns] > 0,
+    )
+    realized, gain = energy(targeted, routine), energy(routine[1:], truth) - energy(targeted[1:], truth)
+    return predicted[0, sites], realized[0, sites], predicted[1, inside], realized[1, inside], gain[0, inside]
 
 
 def bin_means(first: Array, second: Array, *, bins: int = 5, confidence: float = 0.99) -> Bins:

@@ -1,0 +1,71 @@
+"""Keep a study's stores through an edit or an upgrade that the user knows to be harmless."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import chdir, suppress
+from pathlib import Path
+
+from forerun.engine.jobs import Job
+from forerun.engine.study import RESULTS, plan_folder, read_study, restore_study, study_file
+from forerun.errors import ForerunError, InputError, StoreError
+from forerun.store.results import MANIFEST, Results
+from forerun.store.zarr_files import check_store
+
+_FILES_A_COMMAND = 5000
+
+
+def keep_results(path: str | Path) -> tuple[int, int]:
+    """Declare that today's code made a study's stores. Return how many are kept, and how many are not.
+
+    A store whose settings or inputs have changed is not kept. The tables and the report are made again.
+    """
+    folder = Path(path).resolve()
+    if not folder.is_dir() or folder.parent.name != RESULTS.name:
+        raise InputError(f"{path} is not a study's folder: give one such as results/STUDY")
+    with chdir(folder.parents[1]):
+        plan = plan_folder(RESULTS / folder.name)
+        jobs, finished, kept, renewed = (
+            [plan.jobs[name] for name in plan.stores()],
+            _finished(plan.root),
+            0,
+            [],
+        )
+        for job in (job for job in jobs if job.record.exists()):
+            (digest, *recorded), times = job.record.read_text("ascii").split() or [""], job.record.stat()
+            if recorded[:1] == job.identity()[:1] or (times.st_mtime <= finished and _same_files(job)):
+                kept += 1
+                if recorded != job.identity():
+                    job.sign(digest, job.identity())
+                    os.utime(job.record, ns=(times.st_atime_ns, times.st_mtime_ns))
+                    renewed += [job.record, job.record.with_suffix(".zarr")]
+        # Snakemake would otherwise still rerun them for a rule that an upgrade has changed.
+        for first in range(0, len(renewed), _FILES_A_COMMAND):
+            files = renewed[first : first + _FILES_A_COMMAND]
+            subprocess.run(
+                [sys.executable, "-m", "snakemake", "--cleanup-metadata", *files], capture_output=True
+            )
+    return kept, len(jobs) - kept
+
+
+def _same_files(job: Job) -> bool:
+    """Return whether the user's data that a job reads still have the ``stamp`` in its store."""
+    with suppress(StoreError):
+        attributes = check_store(job.record.with_suffix(".zarr"), thorough=False)
+        return bool(
+            json.loads(attributes["forerun_settings"]).get("stamp") == getattr(job.step, "stamp", None)
+        )
+    return False
+
+
+def _finished(root: Path) -> float:
+    """Return when the study was finished with the settings that it has now, or 0.
+
+    That vouches for the stores of another release, which describes the same job in other words.
+    """
+    with suppress(OSError, ValueError, ForerunError):
+        listed, reported = ((root / name).stat().st_mtime for name in (MANIFEST, "report.html"))
+        if listed <= reported and restore_study(Results.read(root).settings) == read_study(study_file(root)):
+            return reported
+    return 0.0

@@ -1,0 +1,58 @@
+"""The life of a job's process."""
+
+import gc
+import logging
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from datetime import timedelta
+from typing import NoReturn
+
+from forerun.errors import ForerunError
+from forerun.progress import LOGGER
+
+
+def prepare() -> None:
+    """Set up a process that has imported no numerical library yet."""
+    # Threads belong to the model, which splits members among them. A threaded BLAS would change the bits.
+    os.environ["NUMBA_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS", "1")
+    for variable in ("OPENBLAS_NUM", "MKL_NUM", "GOTO_NUM", "VECLIB_MAXIMUM"):
+        os.environ[f"{variable}_THREADS"] = "1"
+    # The imports make nearly a million objects, which the collector would otherwise sweep again and again.
+    gc.set_threshold(200_000)
+    logging.basicConfig(stream=sys.stdout, format="%(message)s")
+    LOGGER.setLevel(logging.INFO)
+
+
+def do(described: Callable[[], str]) -> int:
+    """Do a job, note its time and memory in the study's ``benchmarks``, and return its exit status."""
+    start = time.perf_counter()
+    try:
+        from forerun.engine.jobs import write_from_json
+
+        job = write_from_json(described())
+    except ForerunError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    seconds, usage = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
+    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    row = f"{seconds:.2f}\t{timedelta(seconds=round(seconds))}\t{megabytes:.0f}\t{sum(os.times()[:4]):.2f}"
+    path = job.root / "benchmarks" / f"{job.name}.tsv"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"s\th:m:s\tmax_rss\tcpu_time\n{row}\n", encoding="ascii")
+    return 0
+
+
+def leave(status: int) -> NoReturn:
+    """Exit at once. Every output is closed, and taking the objects apart would cost a tenth of a second."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)
+
+
+def run_process(described: Callable[[], str]) -> NoReturn:
+    """Do one job in this process."""
+    prepare()
+    leave(do(described))

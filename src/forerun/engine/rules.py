@@ -1,0 +1,117 @@
+"""What Snakemake's rules ask of a workspace's studies. Paths count from the workspace."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from forerun.engine.jobs import Job, Resources, Step
+from forerun.engine.plan import Plan
+from forerun.engine.registry import entries
+from forerun.engine.study import RESULTS, STUDIES, RerunDay, plan_folder
+from forerun.errors import ForerunError, SettingsError
+
+Inputs = Callable[[Any], list[Any]]
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Stop at a mistake in the settings, before any job and without a traceback."""
+    try:
+        yield
+    except ForerunError as error:
+        sys.exit(f"Error: {error}")
+
+
+def listed_studies(config: Mapping[str, Any]) -> list[str]:
+    """Return the studies that the workflow's configuration lists."""
+    for key in config:
+        if key != "studies":
+            raise SettingsError(
+                f"config/config.yaml: unknown key '{key}'. Only 'studies' belongs here; "
+                f"settings go in {STUDIES}/STUDY.yaml"
+            )
+    studies = config.get("studies") or []
+    return list(dict.fromkeys(map(str, studies if isinstance(studies, list) else [studies])))
+
+
+def stored(step: str) -> dict[str, Any]:
+    """Return the outputs of a step that writes a store."""
+    from snakemake.io import directory
+
+    path = f"{RESULTS}/{{study}}/{{step,{step}}}/{{name}}"
+    # The digest is written last and, standing first, deleted first: where it exists, the store is whole.
+    return {"digest": f"{path}.digest", "store": directory(f"{path}.zarr")}
+
+
+class Studies:
+    """The plans of the studies that a run of Snakemake touches. Rules take its methods as their functions."""
+
+    def __init__(self, workflow: Any) -> None:
+        self.workflow, self.plans = workflow, dict[str, Plan]()
+
+    def plan(self, study: str) -> Plan:
+        if study not in self.plans:
+            with plain_errors():
+                self.plans[study] = plan = plan_folder(RESULTS / study)
+                ruled = {rule.name for rule in self.workflow.rules}
+                for step in sorted({job.step.label() for job in plan.jobs.values()} - ruled):
+                    raise SettingsError(f"the step {step} has no rule: add one in extensions/{step}.smk")
+                self.workflow.dag.forcefiles.update(plan.outdated())
+        return self.plans[study]
+
+    def _job(self, wildcards: Any) -> Job | None:
+        """Return the job of a rule that writes a store or a day."""
+        plan = self.plan(wildcards.study)
+        with plain_errors():
+            if "day" in wildcards.keys():  # noqa: SIM118
+                return RerunDay.job(plan, int(wildcards.day))
+            return plan.job(f"{wildcards.step}/{wildcards.name}") if wildcards.get("step") else None
+
+    def _files(self, study: str, stores: list[str]) -> list[Any]:
+        """Depend on digests, so that a store remade with the same content reruns nothing."""
+        from snakemake.io import ancient
+
+        paths = [f"{RESULTS}/{study}/{name}" for name in stores]
+        return [f"{path}.digest" for path in paths] + [ancient(f"{path}.zarr") for path in paths]
+
+    def made_by(self, *steps: str, extensions: bool = False) -> Inputs:
+        """Return a rule's input: those stores of some steps, by default of any, that its job reads.
+
+        A job that sums up a study reads all that there are. ``extensions`` adds the workspace's own steps.
+        """
+
+        def inputs(wildcards: Any) -> list[Any]:
+            job, known = self._job(wildcards), entries(Step)
+            added = [
+                name for name in known if extensions and not known[name].__module__.startswith("forerun.")
+            ]
+            stores = job.input_names() if job else self.plan(wildcards.study).stores()
+            wanted = (*steps, *added) if steps or extensions else known
+            return self._files(wildcards.study, [name for name in stores if name.partition("/")[0] in wanted])
+
+        return inputs
+
+    def resources(self, wildcards: Any) -> Resources:
+        return job.resources if (job := self._job(wildcards)) else Resources()
+
+    def job(self, wildcards: Any, input: Any, output: Any) -> str:
+        """Return a rule's job as JSON, if the rule names all that it reads.
+
+        Snakemake does not record a parameter that depends on ``input``: ``Plan.outdated`` decides on reruns.
+        """
+        plan, file = self.plan(wildcards.study), str(output[0]).rpartition("/")[2]
+        job = self._job(wildcards) or next(each for each in plan.jobs.values() if file in each.step.outputs)
+        named = set(map(str, input))
+        for name in job.input_names():
+            if f"{plan.root}/{name}.digest" not in named:
+                step = name.partition("/")[0]
+                sys.exit(f'Error: the rule {job.step.label()} lacks an input: add {step}=made_by("{step}")')
+        return job.to_json()
+
+    def everything(self, wildcards: Any) -> list[Any]:
+        """Return the listed studies' reports, and every store, so that a deleted one is made again."""
+        with plain_errors():
+            studies = listed_studies(self.workflow.config)
+        stores = [file for study in studies for file in self._files(study, self.plan(study).stores())]
+        return [f"{RESULTS}/{study}/report.html" for study in studies] + stores

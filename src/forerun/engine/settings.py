@@ -1,0 +1,158 @@
+"""What all settings share: strict types, units, and errors that say what would work."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Annotated, Any, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    WithJsonSchema,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from forerun.errors import InputError, suggest
+from forerun.units import Length, format_duration, parse_duration, parse_length
+
+NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}"
+Kind = TypeVar("Kind", bound="Settings")
+
+
+class Settings(BaseModel):
+    """A section of a study file. Attribute docstrings become the schema and the reference page."""
+
+    model_config = ConfigDict(
+        defer_build=True,
+        extra="forbid",
+        frozen=True,
+        strict=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, Mapping) else ():
+            if key not in cls.model_fields:
+                advice = suggest(str(key), cls.model_fields)
+                raise PydanticCustomError("key", "unknown key. {advice}", {"key": key, "advice": advice})
+        return data
+
+    def _sections(self) -> Iterator["Settings"]:
+        for _, value in self:
+            values = value.values() if isinstance(value, dict) else value if type(value) is list else [value]
+            yield from (each for each in values if isinstance(each, Settings))
+
+    def within(self, kind: type[Kind]) -> Iterator[Kind]:
+        """Yield the sections of a kind, at any depth."""
+        for section in self._sections():
+            yield from [section] if isinstance(section, kind) else ()
+            yield from section.within(kind)
+
+    def needs(self) -> set[str]:
+        """Return the steps whose estimates these settings, or any within them, call for."""
+        return {step for section in self._sections() for step in section.needs()}
+
+    def files(self) -> list[str]:
+        """Return the Python files that these settings, or any within them, run without importing them."""
+        return [file for section in self._sections() for file in section.files()]
+
+
+def fault(key: str, message: str) -> PydanticCustomError:
+    """Return an error about a key, which may be dotted, for a section's validator or a stage's check."""
+    return PydanticCustomError("key", "{message}", {"key": key, "message": message})
+
+
+@contextmanager
+def blame(key: str) -> Iterator[None]:
+    """Turn a method's error into a fault of a key."""
+    try:
+        yield
+    except InputError as error:
+        raise fault(key, str(error)) from None
+
+
+def require_multiples(key: str, durations: Iterable[int], unit: int, what: str) -> None:
+    """Raise a fault for a duration that is no whole number of ``unit``."""
+    for duration in durations:
+        if duration % unit:
+            found, wanted = format_duration(duration), format_duration(unit)
+            raise fault(key, f"{found} must be a multiple of {what} ({wanted})")
+
+
+class Seconds(int):
+    """A duration that has been read. A bare number in a study file is not one: it lacks its unit."""
+
+
+def _duration(value: object) -> int:
+    return value if isinstance(value, Seconds) else Seconds(parse_duration(value))
+
+
+def _positive(value: int) -> int:
+    if value <= 0:
+        raise InputError("must be longer than zero, such as 6h")
+    return value
+
+
+def _length(value: object) -> Length:
+    return value if isinstance(value, Length) else parse_length(value)
+
+
+def _metres(value: Length) -> Length:
+    if value.unit != "m":
+        raise InputError("give this distance in km or m, such as 100km")
+    return value
+
+
+def _name(value: object) -> object:
+    text = str(value) if type(value) is int else value
+    if not (isinstance(text, str) and re.fullmatch(NAME, text)):
+        raise InputError(f"{value!r} is not a name: use up to 100 letters, digits, '_', '-' and '.'")
+    return text
+
+
+def _ascending(leads: list[int]) -> list[int]:
+    if not leads or leads != sorted(set(leads)):
+        raise InputError("give at least one, in ascending order and without repeats, such as [24h, 48h]")
+    return leads
+
+
+def default(text: str) -> Any:
+    """Return a field whose default is written as in a study file."""
+    return Field(default=text, validate_default=True)
+
+
+Duration = Annotated[
+    int,
+    PlainValidator(_duration),
+    PlainSerializer(format_duration, return_type=str),
+    WithJsonSchema({"type": "string", "format": "duration", "examples": ["24h"]}),
+]
+Interval = Annotated[Duration, AfterValidator(_positive)]
+Leads = Annotated[list[Duration], AfterValidator(_ascending)]
+Distance = Annotated[
+    Length,
+    PlainValidator(_length),
+    PlainSerializer(str, return_type=str),
+    WithJsonSchema({"type": "string", "format": "distance", "examples": ["1400km"]}),
+]
+Position = Annotated[
+    Length,
+    PlainValidator(lambda value: value if isinstance(value, Length) else parse_length(value, positive=False)),
+    PlainSerializer(str, return_type=str),
+    WithJsonSchema({"type": "string", "format": "distance", "examples": ["0km"]}),
+]
+Metres = Annotated[Distance, AfterValidator(_metres)]
+Name = Annotated[str, BeforeValidator(_name)]
+Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**53)]

@@ -1,0 +1,238 @@
+"""Stages, and the run to which they add their jobs."""
+
+import json
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from itertools import chain, islice
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import Field, create_model
+
+from forerun.engine.jobs import Job, Reads, Resources, Step
+from forerun.engine.plan import Plan
+from forerun.engine.registry import Entry, entries, import_stages
+from forerun.engine.settings import Name, Seed, Settings
+from forerun.errors import InputError, SettingsError, suggest
+from forerun.store.blocks import Days, Series, Source, source_to_json
+
+# Times are stored as dates, which end in the year 2262.
+MAXIMUM_DAYS = 90_000
+
+DETAILED = 3
+
+AnyStep = TypeVar("AnyStep", bound=Step)
+Reporter = TypeVar("Reporter", bound=Callable[..., Iterable[Any]])
+_REPORTERS: dict[type, list[Callable[..., Iterable[Any]]]] = defaultdict(list)
+
+
+class Period(Settings):
+    """The days of a study, which all its experiments share."""
+
+    days: Annotated[int, Field(ge=1, le=MAXIMUM_DAYS)]
+    """The length of the cycle."""
+    days_per_job: Annotated[int, Field(ge=1)] = 30
+    """The length of a block. It changes no result."""
+    training_days: Annotated[int, Field(ge=0, le=MAXIMUM_DAYS)] = 0
+    """A stretch of the nature run before day 1, for everything that is learned."""
+    seed: Seed = 0
+    """Seeds the nature run, and all else unless an experiment has its own."""
+
+
+class Stage(Entry):
+    """Keys of an experiment, with their checks, their jobs and their part of the report.
+
+    A stage derives from the one that it builds on, and an experiment from all of them. Every stage's own
+    version of a hook is called, the basic stages' first, so a hook does not call ``super()``.
+    """
+
+    family = "stage"
+
+    name: Name = "standard"
+    """With a sweep, it may hold the swept keys in braces, such as `n{members}`."""
+    seed: Seed = 0
+    """Seeds every random draw. In an experiment it leaves the nature run as it is."""
+    replicates: Annotated[int, Field(ge=1, le=100)] = 1
+    """Repeat with the seeds that follow, on the same nature run. Scores are the median."""
+
+    def check(self, period: Period) -> None:
+        """Hook: raise a ``fault`` for what could not run."""
+
+    def check_last(self, period: Period) -> None:
+        """Hook: the same, for what presumes that every stage's ``check`` has passed."""
+
+    def plan(self, run: "Run") -> None:
+        """Hook: add jobs."""
+
+    def finish(self, run: "Run") -> None:
+        """Hook: add the jobs that read what every stage has planned."""
+
+    @classmethod
+    def reports(cls, function: Reporter) -> Reporter:
+        """Decorate ``function(view, experiment)``, which yields findings, tables and figures for the report.
+
+        They are shown for the first few experiments that have any.
+        """
+
+        def first_few(view: Any, experiments: Sequence[Self]) -> Iterator[Any]:
+            having = filter(None, (list(function(view, each)) for each in experiments))
+            return chain.from_iterable(islice(having, DETAILED))
+
+        cls.compares(first_few)
+        return function
+
+    @classmethod
+    def compares(cls, function: Reporter) -> Reporter:
+        """Decorate ``function(view, experiments)``, which yields those that set experiments side by side."""
+        _REPORTERS[cls].append(function)
+        return function
+
+    def resources(self, step: Step, states: float, days: int) -> Resources:
+        """Return what a job needs that holds so many states and covers so many days."""
+        return Resources()
+
+    @property
+    def seeds(self) -> range:
+        return range(self.seed, self.seed + self.replicates)
+
+    def gather(self, hook: str, *arguments: Any) -> list[Any]:
+        """Call every stage's own version of a hook, and return all that they yield."""
+        own = (vars(stage)[hook] for stage in reversed(type(self).__mro__) if hook in vars(stage))
+        return [each for function in own for each in function(self, *arguments) or ()]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return as_experiment, (dict(self),)
+
+
+def stages() -> list[type[Stage]]:
+    """Return the registered stages, each after those that it builds on."""
+    return sorted(entries(Stage).values(), key=lambda stage: len(stage.__mro__))
+
+
+def stages_parts(view: Any, experiments: Sequence[Stage]) -> Iterator[Any]:
+    """Yield each stage's parts of the report, the most specific stage's first."""
+    import_stages("*/report.py")
+    for stage in reversed(stages()):
+        for function in _REPORTERS[stage]:
+            yield from function(view, experiments)
+
+
+def experiment_class() -> type[Stage]:
+    """Return the settings of an experiment, which has the keys of every stage."""
+    return _combined(tuple(stages()))
+
+
+def as_experiment(values: Any) -> Stage:
+    """Return an experiment from its values."""
+    return values if isinstance(values, Stage) else experiment_class().model_validate(values)
+
+
+@cache
+def _combined(bases: tuple[type[Stage], ...]) -> type[Stage]:
+    taken = {*Period.model_fields, *dir(Stage)}
+    for stage in bases:
+        own = set(vars(stage).get("__annotations__", ()))
+        for key in own & taken:
+            raise SettingsError(f"the key '{key}' of the stage {stage.__name__} is taken: choose another")
+        taken |= own | set(vars(stage))
+    return create_model("Experiment", __base__=bases[::-1], __module__=__name__)
+
+
+@dataclass
+class Run:
+    """One seed of one experiment, over the scored days or over the training days.
+
+    Runs that need the same step on the same inputs share a store, which is named after the first of them.
+
+    Attributes:
+        peers: All the study's experiments.
+        stores: This run's stores by role: the step's name, then a dot and more where it has several.
+        borrowed: Other runs' stores that this one reads.
+        training: The same run over the training days.
+    """
+
+    plan: Plan
+    period: Period
+    peers: Sequence[Any]
+    experiment: Stage
+    seed: int
+    name: str
+    span: Days
+    stores: dict[str, Source] = field(default_factory=dict)
+    borrowed: dict[str, Source] = field(default_factory=dict)
+    training: "Run" = field(init=False, repr=False)
+
+    def step(self, kind: type[AnyStep], **given: Any) -> AnyStep:
+        """Return a step. Settings that are not given are the experiment's or the study's of those names."""
+        known = {**dict(self.period), "seed": self.seed}
+        for key in (key for key in kind.model_fields if key not in given):
+            if key in known or hasattr(self.experiment, key):
+                given[key] = known[key] if key in known else getattr(self.experiment, key)
+        return kind.model_validate(given)
+
+    def branch(self, label: str, **changes: Any) -> "Run":
+        """Return a further run that starts with this one's stores."""
+        name, stores = f"{self.name}.{label}", dict(self.stores)
+        return replace(self, name=name, stores=stores, borrowed={}, **changes)
+
+    def add(
+        self,
+        step: Step,
+        states: float = 0,
+        *,
+        days: Days | None = None,
+        suffix: str = "",
+        learns: bool = False,
+    ) -> None:
+        """Add a job that holds so many states. One that ``learns`` reads the training days' stores."""
+        inputs = self._inputs(step, days or self.span, self.training if learns else self)
+        resources = self.experiment.resources(step, states, self.period.days_per_job)
+        job = Job(self.plan.root, f"{step.label()}/{self.name}{suffix}", step, inputs, days, resources)
+        self._share(suffix, job.name, iter([job]))
+
+    def add_blocks(
+        self, step: Step, states_a_day: float = 0, *, days: Days | None = None, suffix: str = ""
+    ) -> None:
+        """Add a job for each block of the run's or other days. ``suffix`` tells a step's stores apart."""
+        series = Series(f"{step.label()}/{self.name}{suffix}", *(days or self.span), self.period.days_per_job)
+        length = min(series.size, series.last - series.first + 1)
+        resources = self.experiment.resources(step, states_a_day * length, length)
+        self.stores[step.label() + suffix] = series
+        jobs = (
+            Job(self.plan.root, series.name(block), step, self._inputs(step, block, self), block, resources)
+            for block in series.blocks()
+        )
+        self._share(suffix, series, jobs, series.first, series.last)
+
+    def _share(self, suffix: str, source: Source, jobs: Iterator[Job], *span: int) -> None:
+        """Plan some jobs, unless another run has the same."""
+        first = next(jobs)
+        role, inputs = (
+            first.step.label() + suffix,
+            {n: source_to_json(each) for n, each in first.inputs.items()},
+        )
+        key = json.dumps([role, first.step.model_dump_json(), inputs, first.block, span])
+        if key not in self.plan.shared:
+            self.plan.shared[key] = source
+            for job in chain([first], jobs):
+                self.plan.add(job)
+        self.stores[role] = self.plan.shared[key]
+        self.plan.runs.setdefault(self.name, self.stores)
+
+    def _inputs(self, step: Step, days: Days, source: "Run") -> dict[str, Source]:
+        inputs = dict(source._found(step.reads(days)))
+        if step.follows:
+            previous = dict(self._found({step.follows: (days.first - 1, days.first - 1)}))[step.follows]
+            assert isinstance(previous, Series)
+            started = previous.first <= previous.last
+            inputs |= {"previous": previous} if started else dict(self._found(step.starts_from(days)))
+        return inputs | dict(self._found(dict.fromkeys(sorted(step.needs()))))
+
+    def _found(self, reads: Reads) -> Iterator[tuple[str, Source]]:
+        known = self.stores | self.borrowed
+        for role, days in reads.items():
+            if role not in known:
+                raise InputError(f"{self.name} has no '{role}' to read. {suggest(role, known)}")
+            source = known[role]
+            yield role, source.covering(*days) if days and isinstance(source, Series) else source

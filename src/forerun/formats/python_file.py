@@ -1,0 +1,73 @@
+"""A user's Python file, which may import others that lie beside it or in the working directory."""
+
+import hashlib
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from forerun.errors import InputError
+from forerun.models.functions import FunctionModel, describe, function_model
+
+_REQUIRED = ("step", "initial_state", "time_step")
+_OPTIONAL = ("adjoint", "geometry", "spacing", "points", "variable", "units")
+_IMPORTED: set[str] = set()
+
+
+def read_source(path: str | Path) -> bytes:
+    """Return a file's content."""
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give the path from the workspace's folder") from None
+
+
+def search_path(path: str | Path) -> list[Path]:
+    """Return the folders that hold a file's local imports."""
+    return [Path(path).resolve().parent, Path.cwd()]
+
+
+def module_file(name: str, folders: Sequence[Path]) -> Path | None:
+    """Return the source of a dotted module, if one of the folders has it."""
+    bases = (folder.joinpath(*name.split(".")) for folder in folders)
+    files = (file for base in bases for file in (base / "__init__.py", base.with_name(f"{base.name}.py")))
+    return next((file for file in files if file.is_file()), None)
+
+
+def run_file(path: str | Path) -> ModuleType:
+    """Run a file as a module of its own."""
+    source, folders = read_source(path), search_path(path)
+    module = ModuleType(f"forerun_user_{hashlib.sha256(source).hexdigest()[:16]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses and Numba look a module up by its name
+    sys.path[:] = dict.fromkeys([*map(str, folders), *sys.path])
+    # Another file's helper of the same name, or this one's before an edit, must not stand in.
+    for name in _IMPORTED:
+        sys.modules.pop(name, None)
+    before = set(sys.modules)
+    try:
+        exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
+    except Exception as error:
+        raise InputError(describe(error, str(path))) from error
+    finally:
+        for name in set(sys.modules) - before:
+            file = getattr(sys.modules[name], "__file__", None)
+            if file and file == str(module_file(name, folders)):
+                _IMPORTED.add(name)
+    return module
+
+
+def load_model(path: str | Path, parameters: Mapping[str, Any] | None = None) -> FunctionModel:
+    """Run a Python file that defines the arguments of ``function_model``, and return the model."""
+    module = run_file(path)
+    if missing := [name for name in _REQUIRED if not hasattr(module, name)]:
+        raise InputError(
+            f"{path} does not define {' or '.join(missing)}. A model has step(states), "
+            'initial_state(generator) and a time_step such as "1h"'
+        )
+    defined = {name: getattr(module, name) for name in (*_REQUIRED, *_OPTIONAL) if hasattr(module, name)}
+    try:
+        return function_model(**defined, parameters=parameters)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__

@@ -1,0 +1,1 @@
+"""The cycle of forecasts and analyses."""

@@ -1,0 +1,197 @@
+"""Settings of covariances, and the covariances that they describe."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from forerun.arrays import Array
+from forerun.covariance.base import Covariance
+from forerun.covariance.localization import Localization
+from forerun.covariance.rescaling import RescaledCovariance
+from forerun.covariance.sample import SampleCovariance
+from forerun.covariance.spectral import spectral
+from forerun.covariance.static import DiagonalCovariance, StaticCovariance, climatological, isotropic
+from forerun.covariance.zonal import ZonalCovariance, zonal_columns
+from forerun.engine.settings import Count, Distance, Positive, Settings, Share, blame, fault
+from forerun.models.base import Model, Space
+from forerun.stages.nature.regions import measure
+from forerun.units import Length
+
+
+def localization(space: Space, radius: Length | None, target: Length | None = None) -> Localization | None:
+    """Return the taper of the given radii, if any."""
+    if radius is None:
+        return None
+    return Localization.on(space, measure(space, radius), measure(space, target) if target else None)
+
+
+@dataclass(frozen=True)
+class Learned:
+    """What earlier jobs have estimated.
+
+    Attributes:
+        samples: ``(sample, size)`` states by the step that made them. Model errors are those of one interval.
+    """
+
+    samples: Mapping[str, Array]
+
+    @property
+    def climate(self) -> Array:
+        return self.samples["climatology"]
+
+    @classmethod
+    def stand_in(cls, space: Space) -> "Learned":
+        """Return values of the right shapes, to check settings before any job has run."""
+        return cls(defaultdict(lambda: np.eye(2, space.size)))
+
+
+_isotropic = lru_cache(maxsize=2)(isotropic)
+
+
+class IsotropicSettings(Settings):
+    """The Laplacian of a Gaussian: a vorticity covariance that is the same in all directions."""
+
+    kind: Literal["isotropic"]
+    length: Distance
+    """Where the streamfunction's correlation falls to 0.1."""
+    variance: Positive = 1.0
+    """In the variable's units squared. Without effect where the covariance is rescaled."""
+
+    def build(self, model: Model, learned: Learned) -> StaticCovariance:
+        return _isotropic(model.space, measure(model.space, self.length), self.variance)
+
+
+class ClimatologicalSettings(Settings):
+    """The covariance of the states in the `climatology`."""
+
+    kind: Literal["climatological"]
+    scale: Positive = 1.0
+    """A factor on the covariance."""
+    error: Positive | None = None
+    """Keep only the correlations, and give every element this standard deviation."""
+
+    def needs(self) -> set[str]:
+        return {"climatology"}
+
+    def build(self, model: Model, learned: Learned) -> StaticCovariance:
+        return climatological(learned.climate, scale=self.scale, error=self.error)
+
+
+class DiagonalSettings(Settings):
+    """Uncorrelated errors of one size."""
+
+    kind: Literal["diagonal"]
+    variance: Positive
+    """In the variable's units squared."""
+
+    def build(self, model: Model, learned: Learned) -> StaticCovariance:
+        return DiagonalCovariance(np.full(model.space.size, np.sqrt(self.variance)))
+
+
+class SpectralSettings(Settings):
+    """Diagonal in horizontal wavenumber, estimated from the errors of 3D-Var on the training days."""
+
+    kind: Literal["spectral"]
+    scale: Positive = 1.0
+    """A factor on the estimate."""
+    vertical: Literal["shared", "by_wavenumber"] = "shared"
+    """One vertical correlation for all wavenumbers, or one for each."""
+    passes: Annotated[int, Field(ge=1, le=20)] = 3
+    """How often 3D-Var is cycled, each time with the last pass's estimate."""
+
+    def needs(self) -> set[str]:
+        return {"static_covariance"}
+
+    def build(self, model: Model, learned: Learned) -> StaticCovariance:
+        errors, own = learned.samples["static_covariance"], self.vertical == "by_wavenumber"
+        return spectral(model.space, errors, scale=self.scale, by_wavenumber=own)
+
+
+StaticSettings = Annotated[
+    DiagonalSettings | IsotropicSettings | ClimatologicalSettings | SpectralSettings,
+    Field(discriminator="kind"),
+]
+
+
+def check_covariance(key: str, settings: Settings, model: Model) -> None:
+    """Raise a fault for a section whose radii or static covariance do not suit a model."""
+    for radius in ("localization_radius", "target_radius"):
+        with blame(f"{key}.{radius}"):
+            localization(model.space, getattr(settings, radius, None))
+    if static := getattr(settings, "static", None):
+        with blame(f"{key}.static"):
+            static.build(model, Learned.stand_in(model.space))
+
+
+class RescalingSettings(Settings):
+    """An ensemble's covariance, scaled to the recent innovations."""
+
+    localization_radius: Distance | None = None
+    """Where the Gaspari–Cohn taper reaches zero: twice its half-width."""
+    model_error: bool | Literal["zonal"] = False
+    """Add Q, the covariance of the forecast model's errors on the training days. `zonal` pools it along x."""
+    rescaling_cycles: Count = 5
+    """The cycles, the present one included, whose innovations set the scale."""
+
+    def needs(self) -> set[str]:
+        return super().needs() | ({"model_error"} if self.model_error else set())
+
+    def check(self, space: Space) -> None:
+        """Refuse a model that these settings do not suit."""
+        if self.model_error == "zonal":
+            zonal_columns(space)
+
+    def error_covariance(
+        self, space: Space, errors: Array | None, later: Array | None = None
+    ) -> Covariance | None:
+        """Return Q from ``(sample, size)`` model errors, at one time or across two, if it is asked for."""
+        if not self.model_error:
+            return None
+        assert errors is not None
+        if self.model_error == "zonal":
+            return ZonalCovariance.of(zonal_columns(space), errors, later)
+        return SampleCovariance(errors, len(errors), later)
+
+
+class BlendSettings(RescalingSettings):
+    """An ensemble's covariance, scaled to the recent innovations and blended with a static one."""
+
+    ensemble_weight: Share = 1.0
+    """The ensemble's share: 1 is the ensemble alone, 0 the static covariance alone."""
+    static: StaticSettings | None = None
+    """The static covariance, needed below a weight of 1."""
+
+    @model_validator(mode="after")
+    def _needs_static(self) -> Self:
+        if self.ensemble_weight < 1 and self.static is None:
+            raise fault("ensemble_weight", "below 1 it needs a 'static' covariance to blend with")
+        return self
+
+    def recipe(self, model: Model, learned: Learned) -> RescaledCovariance:
+        self.check(model.space)
+        static = self.static.build(model, learned) if self.static else None
+        taper = localization(model.space, self.localization_radius)
+        return RescaledCovariance(self.ensemble_weight, static, taper, self.rescaling_cycles)
+
+
+class PreemptiveSettings(RescalingSettings):
+    """An ensemble's covariance between the observations' time and a later one."""
+
+    target_radius: Distance | None = None
+    """The taper's radius from an observation to the later forecast. By default `localization_radius`."""
+
+    @model_validator(mode="after")
+    def _needs_radius(self) -> Self:
+        if self.target_radius and not self.localization_radius:
+            raise fault("target_radius", "it needs a 'localization_radius' as well")
+        return self
+
+    def recipe(self, model: Model) -> RescaledCovariance:
+        self.check(model.space)
+        taper = localization(model.space, self.localization_radius, self.target_radius)
+        return RescaledCovariance(taper=taper, window=self.rescaling_cycles)

@@ -1,0 +1,251 @@
+"""Settings of the cycle, and the schemes that they describe."""
+
+from abc import abstractmethod
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from forerun.analysis import solvers
+from forerun.analysis.cycling import Scheme, System
+from forerun.analysis.etkf_hybrid import EtkfHybrid
+from forerun.analysis.filters import Enkf, EnsembleFilter, Etkf, Hybrid, Letkf, SerialFilter
+from forerun.analysis.static_schemes import FourDVar, ThreeDVar
+from forerun.analysis.variational import Minimizer, Solver, require_adjoint
+from forerun.covariance.localization import Localization
+from forerun.engine.registry import Entry, one_of, register
+from forerun.engine.settings import Count, Distance, Interval, Positive, Settings, Share, default
+from forerun.models.base import Model
+from forerun.stages.cycle.covariances import BlendSettings, Learned, StaticSettings, localization
+from forerun.stages.cycle.iteration import IterationSettings
+
+Members = Annotated[int, Field(ge=2, le=10_000)]
+
+
+class CycleBase(Entry):
+    """Settings of a cycle, named by their ``scheme``. Each has a number of ``members``."""
+
+    family, tag = "scheme", "scheme"
+    has_control: ClassVar[bool] = False
+    if TYPE_CHECKING:
+        members: Any
+
+    initial_error: Annotated[float, Field(gt=0, le=1)] = 0.3
+    """The first states' error as a share of the climate's variability. At 1 they ignore the truth."""
+    background_check: Positive | None = None
+    """Reject an observation whose innovation exceeds so many of its expected standard deviations."""
+    keep_members: Interval | None = None
+    """Archive every member this often, besides the times that later steps need."""
+
+    @abstractmethod
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        """Return the scheme."""
+
+    def system(self, model: Model, interval: int, learned: Learned, seed: int) -> System:
+        """Return the scheme in its loop."""
+        return System(model, self.build(model, interval, learned), interval, seed, self.background_check)
+
+    def history(self, interval: int) -> int:
+        """Return how far back a cycle reads observations."""
+        return 0
+
+    def reanalysis_delay(self, interval: int) -> int | None:
+        """Return how much later a time's reanalysis is made, if there is one."""
+        return None
+
+
+@register
+class EtkfHybridSettings(BlendSettings, CycleBase):
+    """A control analysed with a blended covariance, and spherical simplex ETKF perturbations round it."""
+
+    has_control = True
+
+    scheme: Literal["etkf_hybrid"]
+    members: Members
+    """Perturbed members, besides the control."""
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        errors = learned.samples["model_error"] if self.model_error else None
+        return EtkfHybrid(self.recipe(model, learned), self.error_covariance(model.space, errors))
+
+
+class FilterSettings(CycleBase):
+    """An ensemble Kalman filter. Its ``options`` are those that an ``EnsembleFilter`` takes."""
+
+    members: Members
+    """The size of the ensemble."""
+    inflation: Positive | Literal["adaptive"] = 1.0
+    """A factor on the analysis perturbations, or `adaptive`: on the prior's, from the innovations."""
+    adaptive_cycles: Count = 200
+    """The memory of the adaptive factor."""
+    relax_to_perturbations: Share = 0.0
+    """The weight that the prior's perturbations keep in the analysis."""
+    relax_to_spread: Share = 0.0
+    """The weight that the prior's spread keeps in the analysis."""
+    rotate: bool = False
+    """Mix the members by a random rotation that keeps their mean and covariance."""
+
+    def options(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(EnsembleFilter)}
+
+
+@register
+class EtkfSettings(FilterSettings):
+    """The ensemble transform filter. For its localized form, see `letkf`."""
+
+    scheme: Literal["etkf"]
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        return Etkf(**self.options())
+
+
+class LocalizedFilterSettings(FilterSettings):
+    """A filter that can be localized."""
+
+    localization_radius: Distance | None = None
+    """Where the Gaspari–Cohn taper reaches zero: twice its half-width."""
+
+    def taper(self, model: Model) -> Localization | None:
+        return localization(model.space, self.localization_radius)
+
+
+@register
+class EnkfSettings(LocalizedFilterSettings):
+    """The stochastic filter."""
+
+    scheme: Literal["enkf"]
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        return Enkf(localization=self.taper(model), **self.options())
+
+
+@register
+class SerialSettings(LocalizedFilterSettings):
+    """The serial square-root filter."""
+
+    scheme: Literal["serial"]
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        return SerialFilter(localization=self.taper(model), **self.options())
+
+
+@register
+class LetkfSettings(LocalizedFilterSettings):
+    """The local ensemble transform filter."""
+
+    scheme: Literal["letkf"]
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        return Letkf(localization=self.taper(model), **self.options())
+
+
+class SolvingSettings(Settings):
+    """How the analysis equations are solved."""
+
+    solver: Literal["exact", "iterative"] = "exact"
+    """`exact` keeps two matrices over the observations; `iterative` none, and takes longer."""
+    tolerance: Annotated[float, Field(gt=0, lt=1)] = 1e-4
+    """The relative residual at which the iterative solver stops."""
+    max_iterations: Count = 2000
+    """It is an error to need more."""
+
+    def solving(self) -> solvers.Solver:
+        iterative = solvers.ConjugateGradients(self.tolerance, self.max_iterations)
+        return solvers.exact if self.solver == "exact" else iterative
+
+
+@register
+class HybridSettings(SolvingSettings, LocalizedFilterSettings):
+    """The stochastic filter with a blend of a static covariance and the ensemble's tapered one."""
+
+    scheme: Literal["hybrid"]
+    members: Annotated[int, Field(ge=3, le=500)]
+    """The size of the ensemble."""
+    ensemble_weight: Share
+    """The ensemble's share: 1 is the ensemble alone, 0 an ensemble of 3D-Vars."""
+    static: StaticSettings
+    """The static covariance."""
+    leave_one_out: bool = True
+    """Leave each member out of the covariance that updates it."""
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        return Hybrid(
+            static=self.static.build(model, learned),
+            ensemble_weight=self.ensemble_weight,
+            localization=self.taper(model),
+            leave_one_out=self.leave_one_out,
+            solver=self.solving(),
+            **self.options(),
+        )
+
+
+class StaticSchemeSettings(CycleBase):
+    """A scheme that cycles one state."""
+
+    has_control = True
+    members: ClassVar[int] = 1  # type: ignore[misc]
+
+    static: StaticSettings
+    """The background's error covariance."""
+
+
+@register
+class ThreeDVarSettings(SolvingSettings, StaticSchemeSettings):
+    """3D-Var."""
+
+    scheme: Literal["3dvar"]
+    iterate: IterationSettings | None = None
+    """Make it the iterated cycle."""
+
+    def history(self, interval: int) -> int:
+        return self.iterate.leads[-1] if self.iterate else 0
+
+    def system(self, model: Model, interval: int, learned: Learned, seed: int) -> System:
+        revision = self.iterate.build(model) if self.iterate else None
+        return replace(super().system(model, interval, learned, seed), revision=revision)
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        return ThreeDVar(self.static.build(model, learned), self.solving())
+
+
+class MinimizerSettings(Settings):
+    """How 4D-Var's cost is minimized."""
+
+    solver: Solver = "auto"
+    """`auto` takes `gauss_newton` for a small model with a tangent, and otherwise `lbfgs`."""
+    tolerance: Positive = 0.01
+    """The gradient's norm at which to stop: about the distance to the minimum, in standard deviations."""
+    max_iterations: Count = 100
+    """Stop after so many in any case."""
+
+    def minimizer(self) -> Minimizer:
+        return Minimizer(self.solver, self.tolerance, self.max_iterations)
+
+    def check(self, model: Model) -> None:
+        """Raise an error if the model lacks what the solver needs."""
+        self.minimizer().uses_tangent(require_adjoint(model), 0)
+
+
+@register
+class FourDVarSettings(MinimizerSettings, StaticSchemeSettings):
+    """Strong-constraint 4D-Var, in a window that slides by one cycle."""
+
+    scheme: Literal["4dvar"]
+    window: Interval = default("24h")
+    """The time from the window's start to its end."""
+    fit: Literal["all", "newest"] = "all"
+    """Fit all the window's observations, so that each serves several times, or only the newest."""
+
+    def history(self, interval: int) -> int:
+        return self.window
+
+    def reanalysis_delay(self, interval: int) -> int | None:
+        return self.window // interval // 2 * interval
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        self.check(model)
+        static = self.static.build(model, learned)
+        return FourDVar(static, self.window // interval, self.fit == "newest", self.minimizer())
+
+
+CycleSettings = Annotated[CycleBase, one_of(CycleBase)]

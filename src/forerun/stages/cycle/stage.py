@@ -1,0 +1,135 @@
+"""The keys of the cycle, with their checks and jobs."""
+
+from collections.abc import Iterable
+from math import ceil, gcd
+
+from forerun.analysis.variational import require_adjoint
+from forerun.engine.jobs import Resources, Step
+from forerun.engine.registry import register
+from forerun.engine.settings import blame, fault, require_multiples
+from forerun.engine.stage import Period, Run
+from forerun.stages.cycle import steps
+from forerun.stages.cycle.covariances import Learned, SpectralSettings, check_covariance
+from forerun.stages.cycle.increments import SingleObservationSettings
+from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
+from forerun.stages.verification.settings import Method
+from forerun.stages.verification.stage import VerificationStage
+from forerun.store.blocks import Series
+from forerun.units import DAY, day_of
+
+MINIMUM_ERRORS = 10
+_SECONDS_A_THREAD = 20
+_MOST_THREADS = 8
+
+
+@register
+class CycleStage(VerificationStage):
+    """A scheme that cycles. A stage that reads analyses derives from it."""
+
+    cycle: CycleSettings
+    """The scheme that cycles."""
+    single_observation: SingleObservationSettings | None = None
+    """A single-observation increment."""
+
+    @property
+    def states_a_day(self) -> float:
+        return float((self.cycle.members + 1) * DAY / self.interval)
+
+    @property
+    def keep_backgrounds(self) -> bool:
+        """Whether the cycle archives its members before the analysis too."""
+        return False
+
+    def needs_members(self) -> Iterable[int]:
+        """Hook: yield how often the cycle must archive its members."""
+        return [self.cycle.keep_members or 0]
+
+    def offers(self) -> Iterable[Method]:
+        yield Method(name="ensemble_mean", source="cycle", variable="analysis", leads=[0])
+        if self.cycle.keep_members and self.cycle.members > 1:
+            yield Method(
+                name="analysis_ensemble", source="cycle", variable="analysis_members", leads=[0], whole=True
+            )
+
+    def check_cycles(self, key: str, durations: Iterable[int], *, adjoint: bool = False) -> None:
+        """Raise a fault for a duration that is no whole number of cycles, or for a lacking adjoint."""
+        if adjoint:
+            with blame(key):
+                require_adjoint(self.forecaster)
+        require_multiples(key, durations, self.interval, "the interval")
+
+    def check(self, period: Period) -> None:
+        cycle, model = self.cycle, self.forecaster
+        self.check_cycles("cycle.keep_members", [cycle.keep_members or 0])
+        self.check_cycles("cycle.window", [getattr(cycle, "window", 0)])
+        if self.climatology.samples <= cycle.members:
+            raise fault("climatology.samples", f"{cycle.members} members need {cycle.members + 1} or more")
+        if len({(each.vertical, each.passes) for each in self.within(SpectralSettings)}) > 1:
+            raise fault("cycle.static", "an experiment's spectral covariances may differ only in their scale")
+        check_covariance("cycle", cycle, model)
+        with blame("cycle"):
+            cycle.system(model, self.interval, Learned.stand_in(model.space), 0)
+        if iterate := getattr(cycle, "iterate", None):
+            self.check_cycles("cycle.iterate", [*iterate.leads, iterate.every])
+        if single := self.single_observation:
+            with blame("single_observation"):
+                single.network(model)
+            if not 0 < single.day * DAY // self.interval <= period.days * DAY // self.interval:
+                raise fault("single_observation.day", f"give a day with a cycle, up to day {period.days}")
+        if "static_covariance" in self.needs():
+            self.require_training(
+                period, self.burn_in + MINIMUM_ERRORS * self.interval, "a spectral covariance"
+            )
+
+    def plan(self, run: Run) -> None:
+        if "static_covariance" in self.needs():
+            self._plan_static(run)
+        self.plan_cycle(run)
+        if single := self.single_observation:
+            day = day_of(single.day * DAY // self.interval * self.interval)
+            block = Series("", *run.span, run.period.days_per_job).block(day)
+            run.add(run.step(steps.SingleObservation), 4 * self.states_a_day, days=block)
+
+    def plan_cycle(self, run: Run) -> None:
+        """Add the observations and the cycle of a run's days."""
+        self.observe(run)
+        every = gcd(*self.gather("needs_members")) or None
+        kept = 2 * self.states_a_day * self.interval / every if every else 0
+        run.add_blocks(run.step(steps.Cycle, members_every=every), kept + 4 * DAY / self.interval)
+
+    def _plan_static(self, run: Run) -> None:
+        self.observe(run.training)
+        static, cycle = next(self.within(SpectralSettings)), self.cycle
+        solving = {key: value for key, value in cycle if key in SolvingSettings.model_fields}
+        step = run.step(
+            steps.StaticCovariance,
+            vertical=static.vertical,
+            passes=static.passes,
+            solving=solving if isinstance(cycle, SolvingSettings) else {},
+            initial_error=cycle.initial_error,
+        )
+        run.add(step, 3 * run.period.training_days * DAY / self.interval, learns=True)
+        run.training.stores[step.label()] = run.stores[step.label()]
+
+    def forecast_length(self, step: Step) -> float:
+        """Return for how many days a step runs each member, for each of its own days."""
+        return isinstance(step, steps.Cycle)
+
+    def resources(self, step: Step, states: float, days: int) -> Resources:
+        model, members = self.forecaster, self.cycle.members
+        size = model.space.size
+        # The seconds that the model's steps take.
+        stepping = 1e-8 * size * members * days * DAY * self.forecast_length(step) / model.step
+        memory, seconds = 24 * size * states, stepping + 1e-6 * size * states
+        if isinstance(step, steps.SchemeStep | steps.StaticCovariance):
+            count = (
+                0 if getattr(self.cycle, "solver", "") == "iterative" else len(self.observing.build(model))
+            )
+            localized = getattr(self.cycle, "localization_radius", None) is not None
+            memory += 24 * count**2 + 100 * size * members
+            seconds += days * DAY / self.interval * members * 2e-10 * count**2 * (1 + count / 100 * localized)
+        return Resources(
+            memory_mb=700 + 100 * ceil(memory / 1e8),
+            minutes=10 + ceil(5 * seconds / 60),
+            threads=max(1, min(int(stepping / _SECONDS_A_THREAD), members // 8, _MOST_THREADS)),
+        )

@@ -1,0 +1,143 @@
+"""The cycle, the static covariance that it may need, and the increment of a single observation."""
+
+from collections import deque
+from dataclasses import replace
+
+import xarray as xr
+
+from forerun.analysis.cycling import Observer, Restart, System, single_observation_increment
+from forerun.analysis.static_errors import background_errors
+from forerun.analysis.static_schemes import ThreeDVar
+from forerun.arrays import Array
+from forerun.covariance.spectral import spectral
+from forerun.engine.jobs import Content, Job, Reads
+from forerun.engine.registry import register
+from forerun.engine.settings import Duration
+from forerun.stages.cycle.covariances import Learned
+from forerun.stages.cycle.increments import SingleObservationSettings
+from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
+from forerun.stages.nature.steps import ModelStep, ObservingStep
+from forerun.store.blocks import Days
+from forerun.store.cycles import CycleRecord, restart_from_dataset, restart_to_dataset
+from forerun.store.layout import labelled, to_times
+from forerun.units import DAY, day_of
+
+
+def learned(step: ModelStep, job: Job, interval: int | None = None) -> Learned:
+    """Return the estimates among a job's inputs."""
+    samples = {
+        role: step.sample(job, role) for role in ("climatology", "static_covariance") if role in job.inputs
+    }
+    if interval and (errors := step.model_errors(job, interval)) is not None:
+        samples["model_error"] = errors
+    return Learned(samples)
+
+
+class SchemeStep(ObservingStep):
+    """A step that uses the cycle's scheme."""
+
+    cycle: CycleSettings
+
+    def system(self, job: Job) -> System:
+        return self.cycle.system(self.model, self.interval, learned(self, job, self.interval), self.seed)
+
+
+class CyclingStep(SchemeStep):
+    """A step that cycles through its days."""
+
+    follows = "cycle"
+
+    def reads(self, days: Days) -> Reads:
+        return {"simulate_observations": (days.first - day_of(self.cycle.history(self.interval)), days.last)}
+
+    def starts_from(self, days: Days) -> Reads:
+        return {"nature_run": (days.first - 1, days.first - 1), "climatology": None}
+
+    def prepare(self, job: Job) -> tuple[System, Restart, Observer]:
+        """Continue from the previous block's restart state, or start near the truth of the day before."""
+        system, interval, times = self.system(job), self.interval, job.days.times(self.interval)
+        if "previous" in job.inputs:
+            restart = restart_from_dataset(job.read("previous").open("restart"))
+        else:
+            truth, climate = (
+                self.states(job, "nature_run", times.start - interval),
+                self.sample(job, "climatology"),
+            )
+            cycle = times.start // interval - 1
+            restart = system.start(cycle, truth, climate, self.cycle.members, self.cycle.initial_error)
+        first = max(restart.cycle - system.history, int(restart.memory.get("first_cycle", restart.cycle))) + 1
+        return system, restart, self.observer(job, range(first * interval, times.stop, interval))
+
+
+@register
+class Cycle(CyclingStep):
+    """A block of the cycle, with its last restart state."""
+
+    members_every: int | None
+    keep_backgrounds: bool
+
+    def run(self, job: Job) -> Content:
+        system, restart, observer = self.prepare(job)
+        record = CycleRecord(system, len(restart.states), self.members_every, self.keep_backgrounds)
+        for cycle in system.run(restart, observer, job.days.last * DAY // self.interval):
+            record.add(cycle)
+            restart = cycle.restart
+        return {"": record.dataset(), "restart": restart_to_dataset(restart)}
+
+
+@register
+class SingleObservation(CyclingStep):
+    """Cycle from the block's start to the day's last analysis, and there assimilate one observation."""
+
+    single_observation: SingleObservationSettings
+
+    def run(self, job: Job) -> Content:
+        system, restart, observer = self.prepare(job)
+        settings, model = self.single_observation, self.model
+        cycle, network = settings.day * DAY // self.interval, settings.network(model)
+        for outcome in deque(system.run(restart, observer, cycle - 1), maxlen=1):
+            restart = outcome.restart
+        unchecked = replace(system, background_check=None)
+        increment = settings.innovation * single_observation_increment(unchecked, restart, observer, network)
+        time = {"time": to_times([cycle * self.interval])}
+        dataset = xr.Dataset(
+            attrs={"place": [] if network.points is None else network.points.ravel().tolist()}
+        )
+        for name in dict.fromkeys((settings.observed(model), *settings.show)):
+            field = model.field(name)
+            values = labelled(field.space, field.apply(increment), time, f"increment of {name}")
+            dataset[name] = values.sel(level=settings.level) if "level" in values.dims else values
+        return dataset
+
+
+@register
+class StaticCovariance(ObservingStep):
+    """The errors of 3D-Var on the training days, from which a spectral covariance is estimated."""
+
+    vertical: str
+    passes: int
+    solving: SolvingSettings
+    initial_error: float
+    burn_in: Duration
+    training_days: int
+
+    def reads(self, days: Days) -> Reads:
+        return {"nature_run": (-self.training_days, 0), "simulate_observations": None, "climatology": None}
+
+    def run(self, job: Job) -> Content:
+        def system(errors: Array) -> System:
+            static = spectral(self.space, errors, by_wavenumber=self.vertical == "by_wavenumber")
+            return System(self.model, ThreeDVar(static, self.solving.solving()), self.interval, self.seed)
+
+        times, burn_in = Days(1 - self.training_days, 0).times(self.interval), self.burn_in // self.interval
+        errors = background_errors(
+            system,
+            self.observer(job, times),
+            self.states(job, "nature_run", [times.start - self.interval, *times]),
+            self.sample(job, "climatology"),
+            initial_error=self.initial_error,
+            passes=self.passes,
+            burn_in=burn_in,
+        )
+        kept = {"time": to_times(times[burn_in:])}
+        return xr.Dataset({self.space.variable: labelled(self.space, errors, kept, "background less truth")})

@@ -1,0 +1,1 @@
+"""Ensemble forecasts from the cycle's analyses."""

@@ -1,0 +1,101 @@
+"""The key ``forecast``, with its checks and jobs."""
+
+from collections.abc import Iterable
+
+from forerun.engine.jobs import Step
+from forerun.engine.registry import register
+from forerun.engine.settings import Count, Interval, Leads, Settings, fault
+from forerun.engine.stage import Period, Run
+from forerun.errors import InputError
+from forerun.mos.regression import require_cases
+from forerun.stages.cycle.stage import CycleStage
+from forerun.stages.forecast.steps import EnsembleForecast
+from forerun.stages.verification.settings import Method
+from forerun.units import DAY, day_of, format_duration
+
+
+class ForecastSettings(Settings):
+    """Forecasts of every member from the cycle's analyses."""
+
+    leads: Leads
+    """The leads to store."""
+    every: Interval | None = None
+    """The time between starts. By default every cycle."""
+    members: Count | None = None
+    """Forecast only the first so many members, and the control if there is one. By default all."""
+
+
+@register
+class ForecastStage(CycleStage):
+    """Ensemble forecasts. A stage that reads them, or has their leads, derives from it."""
+
+    forecast: ForecastSettings | None = None
+    """Ensemble forecasts."""
+
+    @property
+    def leads(self) -> list[int]:
+        return self.forecast.leads if self.forecast else []
+
+    @property
+    def forecast_every(self) -> int:
+        return (self.forecast and self.forecast.every) or self.interval
+
+    def error_leads(self) -> list[int]:
+        return self.leads
+
+    def needs_members(self) -> Iterable[int]:
+        return [self.forecast_every] if self.forecast else []
+
+    def waits(self) -> Iterable[tuple[int, int]]:
+        """Hook: yield the time after which a method's starts begin, and the delay to its cases."""
+        return [(0, 0)]
+
+    def stored_forecast(self, name: str, *, whole: bool = False, delay: int = 0) -> Method:
+        """Return the forecasts as a method, with leads that count from some time after their start."""
+        leads, variable = [lead - delay for lead in self.leads if lead >= delay], self.space.variable
+        return Method(
+            name=name, source="ensemble_forecast", variable=variable, leads=leads, delay=delay, whole=whole
+        )
+
+    def offers(self) -> Iterable[Method]:
+        both = [self.stored_forecast("raw"), self.stored_forecast("ensemble", whole=True)]
+        return both[: self.cycle.members] if self.forecast else []
+
+    def require_training_cases(self, period: Period, unused: int, predictors: int, what: str) -> None:
+        """Raise a fault if the training days, less the burn-in and some time, are too few to regress on."""
+        try:
+            require_cases(
+                max((period.training_days * DAY - self.burn_in - unused) // self.forecast_every, 0),
+                predictors,
+            )
+        except InputError as error:
+            raise fault("training_days", f"for {what}, {error}") from None
+
+    def check(self, period: Period) -> None:
+        self.check_cycles("forecast.every", [self.forecast_every])
+        self.check_leads("forecast.leads", self.leads)
+        if self.forecast and (self.forecast.members or 0) > self.cycle.members:
+            raise fault("forecast.members", f"the cycle has only {self.cycle.members}")
+
+    def check_last(self, period: Period) -> None:
+        every, burn_in = self.forecast_every, self.burn_in
+        first = max(
+            (max(burn_in - delay, wait) // every + 1) * every + delay for wait, delay in self.gather("waits")
+        )
+        if first > period.days * DAY:
+            left = f"nothing is left to score after a burn-in of {format_duration(burn_in)}"
+            raise fault("days", f"{left}: give at least {day_of(first)} days")
+
+    def plan(self, run: Run) -> None:
+        if self.forecast:
+            states = self.states_a_day * len(self.leads) * self.interval / self.forecast_every
+            run.add_blocks(run.step(EnsembleForecast, members=self.forecast.members), states)
+
+    def plan_forecasts(self, run: Run) -> None:
+        """Add the cycle and the forecasts of a further run, such as that of the training days."""
+        self.plan_cycle(run)
+        ForecastStage.plan(self, run)
+
+    def forecast_length(self, step: Step) -> float:
+        own = isinstance(step, EnsembleForecast)
+        return self.leads[-1] / self.forecast_every if own else super().forecast_length(step)

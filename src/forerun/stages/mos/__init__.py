@@ -1,0 +1,1 @@
+"""MOS and forecast 4D-Var."""

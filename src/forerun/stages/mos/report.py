@@ -1,0 +1,99 @@
+"""What MOS and forecast 4D-Var did, as in Figures 1 and 2 of Hansen and Emanuel (2003)."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from forerun.report.drawing import grid_of_panels
+from forerun.report.page import Figure, Finding, Part, Table, number
+from forerun.report.view import View, rows
+from forerun.stages.mos.settings import MosSettings, corrects
+from forerun.stages.mos.stage import MosStage
+from forerun.store.layout import to_seconds
+from forerun.units import HOUR
+
+STATISTICS = {
+    "mean_distance": "mean",
+    "sd_distance": "standard deviation",
+    "p99_distance": "99th percentile",
+    "p01_distance": "1st percentile",
+}
+
+
+def _chain(settings: MosSettings) -> list[str]:
+    """Return the raw forecast, the first correction, the first fit to it and that fit's correction."""
+    chain = ["raw"]
+    for name, method in settings.methods.items():
+        follows = method.fit if method.kind == "forecast_4dvar" else corrects(method)
+        if len(chain) < 4 and follows == chain[-1] and method.kind in ("regression", "forecast_4dvar"):
+            chain.append(name)
+    return chain
+
+
+@MosStage.reports
+def mos_parts(view: View, experiment: MosStage) -> Iterator[Part]:
+    """Yield the parts for an experiment that has MOS."""
+    if not experiment.mos:
+        return
+    scores, hours = rows(view.scores, experiment=experiment.name), experiment.leads[-1] / HOUR
+    last = rows(scores, lead_hours=hours).pivot(index="method", columns="metric", values="value")
+    last = last.reindex(
+        index=rows(scores, lead_hours=hours)["method"].unique(), columns=scores["metric"].unique()
+    )
+    chain = [name for name in _chain(experiment.mos) if name in last.index]
+    if len(chain) < 2:
+        return
+    metric = "mean_distance" if "mean_distance" in last else last.columns[0]
+    values = ", ".join(f"{number(last[metric][name])} for {name}" for name in chain)
+    ratio = last[metric][chain[-1]] / last[metric][chain[0]]
+    yield Finding(
+        f"{experiment.name}: at {hours:g} h, {metric} is {values}. "
+        f"So {chain[-1]} has {ratio:.0%} of the error of {chain[0]}."
+    )
+    lines = [[str(name), *map(number, row)] for name, row in last.iterrows()]
+    caption = "On the scored days, which share no verifying time with the training days."
+    yield Table(f"At {hours:g} h: {experiment.name}", caption, ["method", *last.columns], lines)
+    yield from _convergence(view, experiment)
+    if set(STATISTICS) <= set(last.columns):
+        by_lead = scores.pivot(index="lead_hours", columns=["method", "metric"], values="value")
+        yield _errors(by_lead, chain, experiment.name)
+        yield _improvements(by_lead, chain, experiment.name)
+
+
+def _convergence(view: View, experiment: MosStage) -> Iterator[Finding]:
+    assert experiment.mos
+    for name in experiment.mos.fits:
+        archive = view.read(experiment.name, f"forecast_4dvar.round{experiment.mos.round(name)}")
+        converged = archive.joined([f"{name}_converged"])[f"{name}_converged"]
+        converged = converged[to_seconds(converged["init"]) > experiment.burn_in]
+        if not converged.all():
+            failed = f"{int((~converged).sum())} of {converged.size} minimizations did not converge"
+            yield Finding(f"{experiment.name}, {name}: {failed}. Raise max_iterations.", warning=True)
+
+
+def _errors(by_lead: pd.DataFrame, chain: list[str], experiment: str) -> Figure:
+    canvas, axes = grid_of_panels(len(chain), 4, 2.8, sharey=True)
+    for each, name in zip(axes, chain, strict=True):
+        mean, deviation, high, low = (by_lead[name, metric] for metric in STATISTICS)
+        each.fill_between(by_lead.index, mean - deviation, mean + deviation, alpha=0.25, linewidth=0)
+        each.plot(mean, color="C0")
+        each.plot(pd.concat([low, high], axis=1), ":", color="C0")
+        each.set(title=name, xlabel="lead (h)")
+    axes[0].set(ylabel="distance to the truth", ylim=0)
+    caption = "The mean, one standard deviation about it (shaded), and the 1st and 99th percentiles (dotted)."
+    return Figure(f"Errors by lead: {experiment}", caption, canvas)
+
+
+def _improvements(by_lead: pd.DataFrame, chain: list[str], experiment: str) -> Figure:
+    canvas, axes = grid_of_panels(4, 4, 2.8, sharey=True)
+    for each, (metric, title) in zip(axes, STATISTICS.items(), strict=True):
+        for name, style in zip(chain[:-1], ("-", "--", ":"), strict=False):
+            each.plot(by_lead[name, metric] / by_lead[chain[-1], metric], style, label=name)
+        each.axhline(1, color="black", linewidth=0.6)
+        each.set(title=title, xlabel="lead (h)")
+    axes[0].set_ylabel("improvement factor")
+    axes[0].legend()
+    caption = (
+        f"Each statistic of the distance, divided by that of {chain[-1]}. Above 1, {chain[-1]} is better."
+    )
+    return Figure(f"Improvement factors: {experiment}", caption, canvas)

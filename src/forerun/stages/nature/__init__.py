@@ -1,0 +1,1 @@
+"""The truth, and what is drawn from it."""

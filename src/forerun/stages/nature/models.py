@@ -1,0 +1,185 @@
+"""Settings of models, and the models that they describe."""
+
+from abc import abstractmethod
+from math import nan
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, Field, JsonValue
+
+from forerun.engine.identity import digest_of
+from forerun.engine.registry import Entry, one_of, register
+from forerun.engine.settings import Interval, Metres, Positive, default
+from forerun.formats.python_file import load_model, read_source
+from forerun.models.barotropic import Barotropic
+from forerun.models.base import Model
+from forerun.models.lorenz96 import Lorenz96, TwoScaleLorenz96
+from forerun.models.qg import QGChannel
+from forerun.streams import stream
+from forerun.units import Length
+
+_BUILT: dict[tuple[type, str, str], Model] = {}
+
+
+class ModelBase(Entry):
+    """Settings of a model, named by their ``kind``. Equal ones give the same object, and share its caches."""
+
+    family, tag = "model", "kind"
+
+    def build(self) -> Model:
+        key = type(self), self.model_dump_json(), digest_of((), self.files())
+        if key not in _BUILT:
+            _BUILT[key] = self.make()
+        return _BUILT[key]
+
+    @abstractmethod
+    def make(self) -> Model:
+        """Return a new model."""
+
+    def _values(self) -> dict[str, Any]:
+        return {
+            key: value.value if isinstance(value, Length) else value for key, value in self if key != "kind"
+        }
+
+
+@register
+class BarotropicSettings(ModelBase):
+    """Barotropic flow on a doubly periodic β-plane."""
+
+    kind: Literal["barotropic"]
+    points: Literal[8, 16, 32, 64, 128, 256] = 32
+    """Grid points a side."""
+    spacing: Metres = default("100km")
+    """The distance between them."""
+    time_step: Interval = default("15min")
+    """The step of the integration."""
+    beta: float = 1.6e-11
+    """The gradient of the Coriolis parameter, in m⁻¹ s⁻¹."""
+    diffusion_time: Interval | None = default("6h")
+    """The e-folding time of the shortest wave."""
+    relaxation_time: Interval | None = default("8d")
+    """The e-folding time of the zonal mean's departure from its profile."""
+    relax_to: Literal["strips", "first_column"] = "strips"
+    """The profile: two fixed strips, or the left-most column of each forecast's first state."""
+    strip_vorticity: Positive = 3e-4
+    """The strips' peak, in s⁻¹."""
+    simplified_adjoint: bool = False
+    """Leave the relaxation out of the tangent and the adjoint."""
+
+    def make(self) -> Model:
+        return Barotropic(**self._values())
+
+
+@register
+class Lorenz96Settings(ModelBase):
+    """Lorenz's ring of variables. One unit of its time is 5 days."""
+
+    kind: Literal["lorenz96"]
+    size: Annotated[int, Field(ge=4, le=1_000_000)] = 40
+    """The number of variables."""
+    forcing: float | Literal["estimated"] = 8.0
+    """F. A forecast model may have it `estimated` from a free run of a two-scale truth."""
+    time_step: Interval = default("6h")
+    """The step of the integration."""
+
+    def needs(self) -> set[str]:
+        return {"estimate_forcing"} if self.forcing == "estimated" else set()
+
+    def make(self) -> Model:
+        # Until the estimate is filled in, the model has a shape but cannot run.
+        return Lorenz96(self.size, nan if self.forcing == "estimated" else self.forcing, self.time_step)
+
+
+@register
+class TwoScaleSettings(ModelBase):
+    """Lorenz's ring with fast variables coupled to each slow one. Only the slow ones are observed."""
+
+    kind: Literal["lorenz96_two_scale"]
+    size: Annotated[int, Field(ge=4, le=100_000)] = 18
+    """The number of slow variables."""
+    forcing: float = 8.0
+    """F."""
+    time_step: Interval = default("36min")
+    """The step of the integration."""
+    fast_per_slow: Annotated[int, Field(ge=1, le=1000)] = 5
+    """J."""
+    coupling: float = 1.0
+    """h."""
+    time_ratio: Positive = 10.0
+    """c."""
+    amplitude_ratio: Positive = 10.0
+    """b."""
+    flipped_coupling: bool = False
+    """Reverse the sign with which the fast variables force the slow ones."""
+
+    def make(self) -> Model:
+        return TwoScaleLorenz96(**self._values())
+
+
+@register
+class ChannelSettings(ModelBase):
+    """The quasigeostrophic channel: 8 levels of potential vorticity, and θ on both lids."""
+
+    kind: Literal["qg_channel"]
+    columns: Annotated[int, Field(ge=4, le=2048)] = 128
+    """Distinct points in x. Powers of two are fastest."""
+    rows: Annotated[int, Field(ge=4, le=1025)] = 65
+    """Points in y, with both walls."""
+    time_step: Interval | None = None
+    """By default a safe one for the resolution: 1 h on the default grid, 2 h on half of it."""
+    length: Metres = default("16000km")
+    """The period in x."""
+    width: Metres = default("8000km")
+    """The distance between the walls."""
+    depth: Metres = default("9km")
+    """The distance between the lids."""
+    coriolis: Positive = 1e-4
+    """f, in s⁻¹."""
+    beta: float = 1.6e-11
+    """Its gradient, in m⁻¹ s⁻¹."""
+    buoyancy_frequency: Positive = 1.13e-2
+    """N, in s⁻¹."""
+    diffusion: Annotated[float, Field(ge=0)] | None = None
+    """The coefficient of ∇⁴, in m⁴/s. By default it follows the resolution."""
+    relaxation_time: Interval | None = default("20d")
+    """The e-folding time of departures from the reference jet."""
+    eddy_viscosity: Annotated[float, Field(ge=0)] = 5.0
+    """K of the Ekman layer, in m²/s."""
+    jet_speed: float = 60.0
+    """The reference jet's peak, in m/s."""
+    simplified_adjoint: bool = False
+    """Leave the relaxation out of the tangent and the adjoint."""
+    precision: Literal["double", "single"] = "double"
+    """Of a forecast's arithmetic."""
+
+    def make(self) -> Model:
+        return QGChannel(**self._values())
+
+
+def _readable(file: str) -> str:
+    read_source(file)
+    return file
+
+
+@register
+class PythonModelSettings(ModelBase):
+    """A model of your own, in one Python file."""
+
+    kind: Literal["python"]
+    file: Annotated[str, AfterValidator(_readable)]
+    """Its path from the workspace's folder."""
+    parameters: dict[str, JsonValue] = Field(default={})
+    """Keyword arguments for its `step` and `adjoint`."""
+    sha256: str | None = Field(default=None, exclude=True)
+    """Ignored: an edit of the file is noticed without it."""
+
+    def files(self) -> list[str]:
+        return [self.file]
+
+    def make(self) -> Model:
+        model = load_model(self.file, self.parameters)
+        model.integrate(np.tile(model.initial_state(stream(0, "trial")), (2, 1)), np.array([1]))
+        return model
+
+
+ModelSettings = Annotated[ModelBase, one_of(ModelBase)]

@@ -1,0 +1,136 @@
+"""The keys of the truth and its observations, with their checks and jobs."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from forerun.engine.registry import register
+from forerun.engine.settings import Duration, Interval, Settings, blame, default, fault, require_multiples
+from forerun.engine.stage import Period, Run, Stage
+from forerun.models.base import Model, Space
+from forerun.stages.nature import steps
+from forerun.stages.nature.models import ModelSettings
+from forerun.stages.nature.observing import ObservingSettings
+from forerun.store.blocks import Days
+from forerun.units import DAY, day_of
+
+
+class NatureSettings(Settings):
+    """The run that stands for the truth."""
+
+    spin_up: Duration = default("100d")
+    """The time run before the first day, training days included."""
+    every: Interval | None = None
+    """The time between stored states. By default the `interval`."""
+
+
+class ClimatologySettings(Settings):
+    """A free run, independent of the nature run, that gives the first ensemble its perturbations."""
+
+    of: Literal["model", "forecast_model"] = "forecast_model"
+    """The model to run."""
+    samples: Annotated[int, Field(ge=3, le=1_000_000)] = 200
+    """The number of states to keep: more than the members."""
+    spacing: Interval = default("2d")
+    """The time between them."""
+
+
+@register
+class NatureStage(Stage):
+    """The truth, and what is drawn from it."""
+
+    interval: Interval
+    """The time between analyses."""
+    model: ModelSettings
+    """The model that makes the truth."""
+    forecast_model: ModelSettings
+    """The model that forecasts. Give only the keys in which it differs, unless its `kind` does."""
+    nature: NatureSettings = NatureSettings()
+    """The nature run."""
+    climatology: ClimatologySettings = ClimatologySettings()
+    """The free run."""
+    observing: ObservingSettings
+    """The observations of each cycle."""
+
+    @property
+    def forecaster(self) -> Model:
+        """The forecast model itself."""
+        return self.forecast_model.build()
+
+    @property
+    def space(self) -> Space:
+        return self.forecaster.space
+
+    @property
+    def nature_every(self) -> int:
+        return self.nature.every or self.interval
+
+    @property
+    def longest_lead(self) -> int:
+        """How far past the last day the truth is needed."""
+        return 0
+
+    def error_leads(self) -> list[int]:
+        """Hook: yield the leads at which the forecast model's errors may be needed."""
+        return [self.interval]
+
+    def require_training(self, period: Period, duration: int, what: str) -> None:
+        """Raise a fault if the training days are shorter than something needs."""
+        if period.training_days < day_of(duration):
+            raise fault(
+                "training_days", f"{what} is learned on training days: give at least {day_of(duration)}"
+            )
+
+    def check(self, period: Period) -> None:
+        require_multiples("interval", [self.interval], self.nature_every, "nature.every")
+        if self.model.needs():
+            raise fault("model.forcing", "only the forecast_model's forcing can be estimated")
+        with blame("model"):
+            truth = self.model.build()
+        if self.forecast_model.needs() and not hasattr(truth, "mean_forcing"):
+            raise fault("forecast_model.forcing", "it is estimated from a model of kind lorenz96_two_scale")
+        with blame("forecast_model"):
+            model = self.forecaster
+        if model.space.shape != truth.resolved_space.shape:
+            shapes = f"{model.space.shape}, and the truth's {truth.resolved_space.shape}"
+            raise fault("forecast_model", f"its state has the shape {shapes}: make them the same")
+        free = truth if self.climatology.of == "model" else model
+        for key, stepper, duration in (
+            ("nature.every" if self.nature.every else "interval", truth, self.nature_every),
+            ("nature.spin_up", truth, self.nature.spin_up),
+            ("nature.spin_up", free, self.nature.spin_up),
+            ("climatology.spacing", free, self.climatology.spacing),
+            ("interval", model, self.interval),
+        ):
+            require_multiples(key, [duration], stepper.step, "the model's time step")
+        with blame("observing"):
+            self.observing.build(truth)
+            self.observing.biases(self.observing.build(model))
+
+    def check_last(self, period: Period) -> None:
+        if "model_error" in self.needs():
+            self.require_training(
+                period, max(self.longest_lead, self.interval) + self.interval, "model_error"
+            )
+
+    def plan(self, run: Run) -> None:
+        period, climate, needs = run.period, self.climatology, self.needs()
+        common = {"spin_up": self.nature.spin_up, "seed": period.seed}
+        span = Days(-period.training_days, period.days + day_of(max(each.longest_lead for each in run.peers)))
+        nature = run.step(steps.NatureRun, every=self.nature_every, **common)
+        run.add_blocks(nature, DAY / nature.every, days=span)
+        common |= {"samples": climate.samples, "spacing": climate.spacing}
+        if "estimate_forcing" in needs:
+            run.add(run.step(steps.EstimateForcing, **common), climate.samples)
+        run.add(run.step(steps.Climatology, model=getattr(self, climate.of), **common), climate.samples)
+        if "model_error" in needs:
+            leads = sorted(set(self.gather("error_leads")) - {0})
+            run.add(
+                run.step(steps.ModelError, leads=leads),
+                len(leads) * period.training_days * DAY / self.interval,
+            )
+        run.training = run.branch("training", span=Days(1 - period.training_days, 0))
+
+    def observe(self, run: Run) -> None:
+        """Add the observations of a run's days."""
+        run.add_blocks(run.step(steps.SimulateObservations), DAY / self.interval)

@@ -1,0 +1,1 @@
+"""The two routes from fresh observations to a better forecast: a rerun, and a preemptive update."""

@@ -1,0 +1,140 @@
+"""What the preemptive update did: its finding, one day's maps, and its covariances."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from forerun.arrays import Array
+from forerun.covariance.correlations import correlations
+from forerun.models.base import Space
+from forerun.observing.networks import point_network
+from forerun.report.drawing import draw_fields, grid_of_panels, map_unit
+from forerun.report.page import Figure, Finding, Part, number, panels
+from forerun.report.view import View, rows
+from forerun.stages.cycle.covariances import BlendSettings, Learned, localization
+from forerun.stages.preemptive.stage import PreemptiveStage
+from forerun.store.layout import to_leads, to_times
+from forerun.units import DAY, HOUR, day_of
+
+
+@PreemptiveStage.reports
+def update_parts(view: View, experiment: PreemptiveStage) -> Iterator[Part]:
+    """Yield the parts for an experiment that has an update."""
+    if not experiment.update:
+        return
+    lead = experiment.leads[-1] - experiment.update.after
+    scores = rows(view.scores, experiment=experiment.name, metric="mse", lead_hours=lead / HOUR)
+    errors: dict[Any, Any] = scores.set_index("method")["value"].to_dict()
+    best, tapered = (
+        min(names, key=lambda name: errors.get(name, np.inf), default="")
+        for names in (experiment.update.names, experiment.update.methods)
+    )
+    reruns = experiment.analysis.methods if experiment.analysis and lead in experiment.analysis.leads else {}
+    rerun = next(iter(reruns), None)
+    if best in errors and "no_update" in errors:
+        yield _finding(view, experiment, errors, best, rerun)
+    yield from _maps(view, experiment, best, rerun)
+    if tapered:
+        yield from _patterns(view, experiment, tapered)
+
+
+def _finding(
+    view: View, experiment: PreemptiveStage, errors: dict[str, float], best: str, rerun: str | None
+) -> Finding:
+    old = errors["no_update"]
+    change = errors[best] / old - 1
+    text = (
+        f"Without running the model, the best update ({best}) {'raises' if change > 0 else 'lowers'} the old "
+        f"forecast's mean squared error by {abs(change):.0%}, from {number(old)} to {number(errors[best])}."
+    )
+    if rerun and rerun in errors:
+        text += f" A new analysis and run ({rerun}) gives {number(errors[rerun])}"
+        gap = old - errors[rerun]
+        text += (
+            f", so the update closes {(old - errors[best]) / gap:.0%} of the gap" if gap > 0 > change else ""
+        )
+        seconds = rows(view.timings, experiment=experiment.name).set_index("method")["value"]
+        if best in seconds and rerun in seconds and seconds[rerun] > 0:
+            text += f". It takes {seconds[best] / seconds[rerun]:.2g} times as long as the rerun"
+        text += "."
+    return Finding(text if len(view.results.experiments) == 1 else f"{experiment.name}: {text}")
+
+
+def _maps(view: View, experiment: PreemptiveStage, best: str, rerun: str | None) -> Iterator[Figure]:
+    assert experiment.update
+    model = experiment.forecaster
+    space, after, lead = model.space, experiment.update.after, experiment.leads[-1]
+    every = experiment.forecast_every
+    start = max((view.day * DAY - after) // every, 1) * every
+
+    def forecast(step: str, name: str, init: int, lead: int, stored: int) -> Array:
+        block = view.read(experiment.name, step).on(day_of(stored))
+        members = block[name].sel(init=to_times([init])[0], lead=to_leads([lead])[0])
+        estimate = members.isel(member=0) if members["member"][0] == 0 else members.mean("member")
+        return np.asarray(estimate).ravel()
+
+    truth = view.read(experiment.name, "nature_run").states(space.variable, start + lead, space)
+    old = forecast("ensemble_forecast", space.variable, start, lead, start)
+    updated = forecast("preemptive_update", best, start, lead, start + after)
+    fields = {"truth": truth, f"old forecast ({lead / HOUR:g} h)": old, best: updated}
+    changes = {"truth less old forecast": truth - old, "preemptive increment": updated - old}
+    if rerun:
+        fields[f"rerun ({rerun})"] = new = forecast(
+            "analysis", rerun, start + after, lead - after, start + after
+        )
+        changes["rerun less old forecast"] = new - old
+    changes["truth less updated forecast"] = truth - updated
+    canvas, axes = panels(2, len(fields), 2.5, sharex=True, sharey="row")
+    label = f"{space.variable} ({space.attributes['units']})"
+    draw_fields(space, fields, list(axes[0]), label)
+    draw_fields(space, changes, list(axes[1]), label)
+    points = experiment.observing.build(model).points
+    if points is not None and len(space.shape) > 1:
+        axes[1, 1].plot(*(points[:, :2] / map_unit(space)).T, "k.", markersize=2)
+    caption = f"The observations (dots) are those of day {day_of(start + after)}. Distances are in km."
+    yield Figure(
+        f"One day: {experiment.name}", caption if map_unit(space) > 1 else caption.split(" Dist")[0], canvas
+    )
+
+
+def _patterns(view: View, experiment: PreemptiveStage, best: str) -> Iterator[Figure]:
+    assert experiment.update
+    model, settings = experiment.forecaster, experiment.update.methods[best]
+    space = model.space
+    element = _sample_element(space)
+    station = point_network(space, 1.0, np.array([element]))
+    patterns = {}
+    for title, target in (("taper at one time", None), ("taper across two times", settings.target_radius)):
+        if taper := localization(space, settings.localization_radius, target):
+            patterns[title] = taper.to_target(station)[0]
+    statics = (getattr(each, "static", None) for each in experiment.within(BlendSettings))
+    if static := next((each for each in statics if each and each.kind == "isotropic"), None):
+        column = static.build(model, Learned({})).spread(station, np.ones(1))
+        patterns["static B"] = column / column[element]
+    if "model_error" in view.results.runs[experiment.name]:
+        errors = view.read(experiment.name, "model_error").open()[space.variable]
+        first, last = (
+            errors.sel(lead=lead).to_numpy().astype(np.float64).reshape(-1, space.size)
+            for lead in to_leads([experiment.update.after, experiment.leads[-1]])
+        )
+        shown = settings if settings.model_error else settings.model_copy(update={"model_error": True})
+        for title, later in (("Q at one time", first), ("Q across two times", last)):
+            covariance = shown.error_covariance(space, first, later)
+            assert covariance is not None
+            pooled = space.shape[-1] if shown.model_error == "zonal" else 1
+            patterns[title] = correlations(covariance, station, later, pooled)
+    if patterns:
+        canvas, axes = grid_of_panels(len(patterns), 5, 2.4, sharey=True)
+        draw_fields(space, patterns, axes, "correlation")
+        for each in axes if space.points is not None and len(space.shape) > 1 else ():
+            each.plot(*(space.points[element, :2] / map_unit(space)), "k+")  # type: ignore[index]
+        caption = "Correlations with one observation. Q is the forecast model's error on the training days."
+        yield Figure(f"Localization and model error: {experiment.name}", caption, canvas)
+
+
+def _sample_element(space: Space) -> int:
+    """Return an element near the middle, a third of the way along x."""
+    place = [(length - 1) // 2 for length in space.shape]
+    place[-1] = round(space.shape[-1] / 3)
+    return int(np.ravel_multi_index(place, space.shape))

@@ -1,0 +1,294 @@
+"""The two routes from fresh observations to a forecast: making them, learning them and timing them."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from time import process_time
+
+import numpy as np
+
+from forerun.analysis.estimate import update_estimate
+from forerun.arrays import Array
+from forerun.covariance.ensemble import Ensemble
+from forerun.covariance.rescaling import Traces
+from forerun.engine.jobs import Content, Job, Reads, Step
+from forerun.engine.registry import register
+from forerun.engine.settings import Duration
+from forerun.errors import happening
+from forerun.mos.zonal import fit_zonal
+from forerun.observing.observations import ObservationSet
+from forerun.preemptive.route import learn_routes
+from forerun.stages.cycle.covariances import RescalingSettings
+from forerun.stages.cycle.steps import learned
+from forerun.stages.forecast.steps import ForecastStep, Training
+from forerun.stages.nature.steps import ObservingStep
+from forerun.stages.preemptive.settings import AnalysisSettings, LearnedSettings, UpdateSettings
+from forerun.stages.preemptive.stored import pack_route, pack_zonal, unpack_route, unpack_zonal
+from forerun.stages.verification.summaries import timing
+from forerun.store.blocks import Days, Series
+from forerun.units import DAY, HOUR, day_of
+
+_MOST_VALUES = 2**27
+_BATCH = 20
+_REPEATS = 3
+
+
+@dataclass(frozen=True)
+class Case:
+    """What is at hand when observations arrive at ``time``.
+
+    Attributes:
+        ensembles: The prior, followed by the same members at later leads.
+        traces: Those of the recent cases, and last of this one.
+    """
+
+    time: int
+    ensembles: list[Ensemble]
+    observations: ObservationSet
+    traces: list[Traces]
+
+
+Forecaster = Callable[[Case], Array]
+
+
+class Route(ForecastStep, ObservingStep):
+    """Methods that each give ``(lead, size)`` forecasts, stored under the day of the observations."""
+
+    has_control: bool
+
+    @abstractmethod
+    def cases(self, job: Job, days: Days) -> list[Case]:
+        """Return the cases of some days."""
+
+    @abstractmethod
+    def methods(self, job: Job) -> dict[str, Forecaster]:
+        """Return the methods by name."""
+
+    @property
+    def stored_leads(self) -> list[int]:
+        return [lead for lead in self.leads if lead > self.delay or not self.delay]
+
+    def run(self, job: Job) -> Content:
+        cases, states = self.cases(job, job.days), {}
+        for name, method in self.methods(job).items():
+            states[name] = forecasts = np.empty(
+                (len(cases), len(self.stored_leads), self.space.size), np.float32
+            )
+            for index, case in enumerate(cases):
+                with happening(f"for '{name}' on day {day_of(case.time)}"):
+                    forecasts[index] = method(case)
+        return self.forecasts(states, [case.time - self.delay for case in cases], self.stored_leads)
+
+    def _reads(self, days: Days, prior: str, methods: Mapping[str, RescalingSettings], spacing: int) -> Reads:
+        history = (_window(methods) - 1) * spacing
+        observed = days.first - day_of(history), days.last
+        return {
+            prior: (days.first - day_of(history + self.delay), days.last),
+            "simulate_observations": observed,
+        }
+
+    def _cases(
+        self, job: Job, days: Days, window: int, spacing: int, after: int, read: Callable[[range], Array]
+    ) -> Iterator[Case]:
+        """Yield the cases of some days that follow ``after``, with as much history as an unbroken run's."""
+        own = [time for time in days.times(self.interval) if time > after and (time - after) % spacing == 0]
+        if not own:
+            return
+        times = range(max(own[0] - (window - 1) * spacing, after + spacing), own[-1] + 1, spacing)
+        observe, traces = self.observer(job, times), list[Traces]()
+        for time, states in zip(times, read(times), strict=True):
+            ensembles = [Ensemble(each, self.has_control) for each in states]
+            observations = observe(time // self.interval).present()
+            traces = [*traces[-window:], Traces.of(ensembles[0], observations)]
+            if time >= own[0]:
+                yield Case(time, ensembles, observations, traces)
+
+
+def _window(methods: Mapping[str, RescalingSettings]) -> int:
+    return max((method.rescaling_cycles for method in methods.values()), default=1)
+
+
+@register
+class Analysis(Route):
+    """Analyse the cycle's backgrounds anew with each method, then run the model."""
+
+    analysis: AnalysisSettings
+    offset: int
+
+    def reads(self, days: Days) -> Reads:
+        return self._reads(days, "cycle", self.analysis.methods, self.interval)
+
+    def cases(self, job: Job, days: Days, since: int = 0) -> list[Case]:
+        def read(times: range) -> Array:
+            return self.states(job, "cycle", times, "background_members")[:, None]
+
+        cases = self._cases(job, days, _window(self.analysis.methods), self.interval, since, read)
+        return [case for case in cases if (case.time - self.offset) % self.forecast_every == 0]
+
+    def methods(self, job: Job) -> dict[str, Forecaster]:
+        model, known = self.model, learned(self, job, self.interval)
+
+        def method(name: str) -> Forecaster:
+            settings = self.analysis.methods[name]
+            recipe = settings.recipe(model, known)
+            own = settings.error_covariance(model.space, known.samples.get("model_error"))
+            mos = unpack_zonal(job.read("learn_rerun").open(name)) if settings.mos else None
+
+            def forecast(case: Case) -> Array:
+                analysis = update_estimate(
+                    recipe, case.ensembles[0], case.observations, case.traces, model_error=own
+                )
+                states = model.forecast(analysis[None], self.leads)[:, 0]
+                return states + mos.correction(states) if mos else states
+
+            return forecast
+
+        return {name: method(name) for name in self.analysis.methods}
+
+
+@register
+class PreemptiveUpdate(Route):
+    """Move an earlier forecast's later leads, without running the model."""
+
+    update: UpdateSettings
+
+    @property
+    def delay(self) -> int:
+        return self.update.after
+
+    def reads(self, days: Days) -> Reads:
+        return self._reads(days, "ensemble_forecast", self.update.methods, self.forecast_every)
+
+    def cases(self, job: Job, days: Days) -> list[Case]:
+        def read(times: range) -> Array:
+            forecasts = self.states(job, "ensemble_forecast", np.subtract(times, self.delay))
+            return forecasts[:, self.leads.index(self.delay) :]
+
+        return list(
+            self._cases(job, days, _window(self.update.methods), self.forecast_every, self.delay, read)
+        )
+
+    def methods(self, job: Job) -> dict[str, Forecaster]:
+        model, leads = self.model, [self.delay, *self.stored_leads]
+        early, *later = (self.model_errors(job, lead) for lead in leads)
+
+        def method(name: str) -> Forecaster:
+            recipe = self.update.methods[name].recipe(model)
+            own = [self.update.methods[name].error_covariance(model.space, early, each) for each in later]
+
+            def forecast(case: Case) -> Array:
+                prior, *targets = case.ensembles
+                updates = (
+                    update_estimate(
+                        recipe, prior, case.observations, case.traces, target=target, model_error=error
+                    )
+                    for target, error in zip(targets, own, strict=True)
+                )
+                return np.array(list(updates))
+
+            return forecast
+
+        def taught(name: str) -> Forecaster:
+            route = unpack_route(model, np.divide(leads, HOUR), job.read("learn_update").open(name))
+            return lambda case: route.forecast(
+                np.array([each.members for each in case.ensembles]), case.observations
+            )
+
+        return {name: (taught if name in self.update.learned else method)(name) for name in self.update.names}
+
+
+@register
+class LearnRerun(Training, Analysis):
+    """MOS for the forecasts from new analyses, made as on the scored days. Each method is a group."""
+
+    def reads(self, days: Days) -> Reads:
+        return {"cycle": None, "simulate_observations": None, "nature_run": (-self.training_days, 0)}
+
+    def run(self, job: Job) -> Content:
+        methods, cycle, starts = self.methods(job), job.inputs["cycle"], []
+        assert isinstance(cycle, Series)
+        forecasts: dict[str, list[Array]] = {name: [] for name in methods}
+        for days in cycle.blocks():
+            for case in self.cases(job, days, since=-self.training_days * DAY):
+                if self.trains_on(case.time, self.leads[-1]):
+                    starts.append(case.time)
+                    for name, method in methods.items():
+                        with happening(f"for '{name}'"):
+                            forecasts[name].append(method(case))
+        truth, columns = (
+            self.states(job, "nature_run", np.add.outer(starts, self.leads)),
+            self.space.shape[-1],
+        )
+        return {
+            name: pack_zonal(fit_zonal(np.array(each), truth - each, columns))
+            for name, each in forecasts.items()
+        }
+
+
+@register
+class LearnUpdate(Training, ObservingStep):
+    """MOS and the learned update, from the training days' forecasts and truth. Each method is a group."""
+
+    has_control: bool
+    learned: dict[str, LearnedSettings]
+    after: Duration
+
+    def reads(self, days: Days) -> Reads:
+        return {
+            "ensemble_forecast": None,
+            "simulate_observations": None,
+            "nature_run": (-self.training_days, 0),
+        }
+
+    def run(self, job: Job) -> Content:
+        first, starts = self.leads.index(self.after), self.starts(self.leads[-1])
+
+        def read(starts: list[int]) -> Array:
+            return self.states(job, "ensemble_forecast", starts)[:, first:, int(self.has_control) :]
+
+        leads, example = self.leads[first:], read(starts[:1])[0]
+        starts = starts[:: -(-len(starts) * example.size // _MOST_VALUES)]
+        members = np.empty((len(starts), *example.shape), np.float32)
+        for row in range(0, len(starts), _BATCH):
+            members[row : row + _BATCH] = read(starts[row : row + _BATCH])
+        truth, times = (
+            self.states(job, "nature_run", np.add.outer(starts, leads)),
+            [s + self.after for s in starts],
+        )
+        observe, kinds = self.observer(job, times), [(each.mos, each.terms) for each in self.learned.values()]
+        observations = [observe(time // self.interval) for time in times]
+        routes, groups = (
+            learn_routes(self.model, np.divide(leads, HOUR), members, observations, truth, kinds),
+            {},
+        )
+        for name in self.learned:
+            with happening(f"for '{name}'"):
+                groups[name] = pack_route(next(routes))
+        return groups
+
+
+@register
+class TimeRoutes(Step):
+    """Every method's time on the first days, with the ensemble in memory and the kernels compiled."""
+
+    analysis: Analysis | None
+    update: PreemptiveUpdate | None
+
+    def reads(self, days: Days) -> Reads:
+        both = [each.reads(days) for each in (self.analysis, self.update) if each]
+        return {**both[0], **both[-1]}
+
+    def run(self, job: Job) -> Content:
+        groups = {}
+        for route in (each.informed(job) for each in (self.analysis, self.update) if each):
+            cases, lead = route.cases(job, job.days), route.leads[-1] - route.delay
+            for name, method in route.methods(job).items():
+                seconds = {case.time: min(_time(method, case) for _ in range(_REPEATS)) for case in cases}
+                groups[name] = timing(seconds, "to a forecast", route.space.variable, lead)
+        return groups
+
+
+def _time(method: Forecaster, case: Case) -> float:
+    start = process_time()
+    method(case)
+    return process_time() - start

@@ -1,0 +1,44 @@
+"""What the routes have learned, as datasets."""
+
+import xarray as xr
+
+from forerun.arrays import Array
+from forerun.models.base import Model
+from forerun.mos.zonal import ZonalRegression
+from forerun.preemptive.route import LearnedRoute
+from forerun.real.trained import pack_update, unpack_update
+
+
+def pack_route(route: LearnedRoute) -> xr.Dataset:
+    """Return a learned route as a dataset."""
+    parts = [pack_zonal(route.first)] if route.first else []
+    if route.update:
+        parts.append(pack_update(xr.DataArray(name=route.model.space.variable), route.update))
+    if route.second:
+        parts.append(pack_zonal(route.second, "second_").assign(errors=(("case", "element"), route.errors)))
+    return xr.merge(parts)
+
+
+def unpack_route(model: Model, hours: Array, group: xr.Dataset) -> LearnedRoute:
+    """Return the route in a dataset."""
+    update = unpack_update(group, xr.DataArray(name=model.space.variable))
+    errors = group["errors"].to_numpy() if "errors" in group else None
+    return LearnedRoute(model, hours, unpack_zonal(group), update, errors, unpack_zonal(group, "second_"))
+
+
+def pack_zonal(regression: ZonalRegression, prefix: str = "") -> xr.Dataset:
+    """Return zonal MOS as a dataset."""
+    lead, predictor = f"{prefix}lead", f"{prefix}predictor"
+    return xr.Dataset(
+        {
+            f"{prefix}intercept": ((lead, "row"), regression.intercept),
+            f"{prefix}coefficients": (("wavenumber", predictor, lead, "part"), regression.coefficients),
+        }
+    )
+
+
+def unpack_zonal(group: xr.Dataset, prefix: str = "") -> ZonalRegression | None:
+    """Return the zonal MOS in a dataset, if it has one."""
+    if f"{prefix}intercept" not in group:
+        return None
+    return ZonalRegression(*(group[prefix + name].to_numpy() for name in ("intercept", "coefficients")))

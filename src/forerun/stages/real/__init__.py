@@ -1,0 +1,1 @@
+"""A study of an ensemble and observations that a user brings."""

@@ -1,0 +1,1 @@
+"""Forecast sensitivity, and the impact of observations."""

@@ -1,0 +1,152 @@
+"""Corrected old analyses, the iterated cycle's cost, and each observation's impact."""
+
+from dataclasses import replace
+from time import process_time
+
+import numpy as np
+import xarray as xr
+
+from forerun.analysis.static_schemes import ThreeDVar
+from forerun.analysis.variational import require_adjoint
+from forerun.engine.jobs import Content, Job, Reads
+from forerun.engine.registry import register
+from forerun.engine.settings import Duration
+from forerun.errors import happening
+from forerun.models.base import TangentModel
+from forerun.models.norms import energy_norm
+from forerun.sensitivity import gradient
+from forerun.sensitivity.impact import analysis_impacts
+from forerun.stages.cycle.iteration import CorrectionSettings
+from forerun.stages.cycle.steps import CyclingStep, SchemeStep
+from forerun.stages.forecast.steps import ForecastStep
+from forerun.stages.nature.regions import measure, norm_of
+from forerun.stages.nature.steps import ModelStep
+from forerun.stages.sensitivity.settings import ExampleSettings, ImpactSettings
+from forerun.stages.verification.summaries import timing
+from forerun.store.blocks import Days
+from forerun.store.layout import labelled, to_leads, to_times
+from forerun.units import DAY, day_of
+
+
+@register
+class Sensitivity(ForecastStep):
+    """Forecasts from an old analysis, as it was and as corrected. Times count from the newest analysis."""
+
+    sensitivity: CorrectionSettings
+
+    def reads(self, days: Days) -> Reads:
+        return {"cycle": (days.first - day_of(self.sensitivity.leads[-1]), days.last)}
+
+    def run(self, job: Job) -> Content:
+        model, settings = self.model, self.sensitivity
+        sensitivity, age = settings.sensitivity(model), settings.leads[-1]
+        times = [time for time in job.days.times(self.forecast_every) if time > age]
+        forecasts = np.empty((2, len(times), len(self.leads), self.space.size), np.float32)
+        for index, time in enumerate(times):
+            states = self.states(job, "cycle", np.add([0, *settings.leads], time - age), "analysis")
+            with happening(f"on day {day_of(time)}"):
+                both = np.array([states[0], sensitivity.correct(states[0], states[1:], settings.steps)])
+                forecasts[:, index] = model.forecast(both, [age + lead for lead in self.leads]).swapaxes(0, 1)
+        return self.forecasts({"old": forecasts[0], "old_corrected": forecasts[1]}, times)
+
+
+@register
+class SensitivityExamples(ModelStep):
+    """The cost at every step, and the forecasts after none, one and all (Pu et al. 1997, section 4)."""
+
+    interval: Duration
+    sensitivity_examples: ExampleSettings
+
+    def reads(self, days: Days) -> Reads:
+        settings = self.sensitivity_examples
+        longest = max(leads[-1] for leads in settings.corrections.values())
+        return {"cycle": (min(settings.days) - 1, max(settings.days) + day_of(longest))}
+
+    def run(self, job: Job) -> Content:
+        model, space, settings = require_adjoint(self.model), self.space, self.sensitivity_examples
+        starts = [day * DAY // self.interval * self.interval for day in settings.days]
+        kept, costs, forecasts, linear = sorted({0, 1, settings.steps}), [], [], []
+        for leads in settings.corrections.values():
+            sensitivity = gradient.Sensitivity(model, leads, energy_norm(model))
+            for states in self.states(job, "cycle", np.add.outer(starts, [0, *leads]), "analysis"):
+                path = np.array(sensitivity.path(states[0], states[1:], settings.steps))
+                costs.append([sensitivity.cost(sensitivity.errors(each, states[1:])) for each in path])
+                forecasts.append(model.forecast(path[kept], settings.leads).swapaxes(0, 1))
+                if isinstance(model, TangentModel):
+                    linear.append(model.tangent(path[:1], (path[1] - path[0])[None, None], settings.leads))
+        cases = {"correction": list(settings.corrections), "init": to_times(starts)}
+        lead = {"lead": to_leads(settings.leads)}
+        dataset = xr.Dataset(
+            {"forecast": labelled(space, forecasts, {**cases, "steps": kept, **lead}, "forecast")}
+        )
+        dataset["cost"] = (*cases, "step"), np.reshape(costs, (-1, len(starts), settings.steps + 1))
+        if linear:
+            dataset["tangent"] = labelled(
+                space, linear, cases | lead, "first step's correction, evolved linearly"
+            )
+        return dataset
+
+
+@register
+class ObservationImpact(SchemeStep):
+    """The impacts on the analyses that were made ``lead`` before a block's, which verify their forecasts."""
+
+    impact: ImpactSettings
+
+    @property
+    def delay(self) -> int:
+        return self.impact.lead
+
+    def reads(self, days: Days) -> Reads:
+        return dict.fromkeys(["cycle", "simulate_observations"], (days.first - day_of(self.delay), days.last))
+
+    def run(self, job: Job) -> Content:
+        settings, system, lead = self.impact, self.system(job), self.delay
+        times = [
+            end - lead
+            for end in job.days.times(self.interval)
+            if end > lead and (end - lead) % settings.every == 0
+        ]
+        norm, observe = norm_of(self.model, settings.region), self.observer(job, times)
+        radius = measure(self.space, settings.localization_radius) if settings.localization_radius else None
+        impacts, changes = np.zeros((len(times), len(self.observing.build(self.model)))), np.zeros(len(times))
+        adjoint = isinstance(system.scheme, ThreeDVar)
+        for index, time in enumerate(times):
+            impacts[index], changes[index] = analysis_impacts(
+                system,
+                norm,
+                lead,
+                observe(time // self.interval),
+                self.states(job, "cycle", time, "background"),
+                self.states(job, "cycle", [time, time + lead], "analysis"),
+                None if adjoint else self.states(job, "cycle", time, "analysis_members"),
+                radius,
+            )
+        variables = {
+            "impact": (
+                ("time", "observation"),
+                impacts,
+                {"long_name": "estimated change of the error's energy"},
+            ),
+            "change": ("time", changes, {"long_name": "actual change of the error's energy"}),
+        }
+        return xr.Dataset(variables, {"time": to_times(times)}, {"technique": "FSOI" if adjoint else "EFSOI"})
+
+
+@register
+class TimeCycles(CyclingStep):
+    """The time of a day of the iterated cycle and of the plain one, which take turns."""
+
+    def run(self, job: Job) -> Content:
+        system, restart, observer = self.prepare(job)
+        systems = {"control": replace(system, revision=None), "iterated": system}
+        restarts, seconds = dict.fromkeys(systems, restart), {name: dict[int, float]() for name in systems}
+        for day in range(1, job.days.last + 1):
+            for name, each in systems.items():
+                start = process_time()
+                for cycle in each.run(restarts[name], observer, day * DAY // self.interval):
+                    restarts[name] = cycle.restart
+                # The first days compile and factorize.
+                if day > day_of(system.history * self.interval) + 1:
+                    seconds[name][day * DAY] = process_time() - start
+        return {name: timing(each, "for a day", self.space.variable, 0) for name, each in seconds.items()}

@@ -1,0 +1,195 @@
+"""A study that makes its own truth."""
+
+import re
+from collections.abc import Collection, Iterable
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+from pydantic import Field, GetPydanticSchema
+from pydantic_core import PydanticCustomError, core_schema
+
+from forerun.engine.document import Document, Key
+from forerun.engine.plan import Plan
+from forerun.engine.registry import STAGES, register
+from forerun.engine.settings import Settings
+from forerun.engine.stage import Period, Run, as_experiment, experiment_class, stages_parts
+from forerun.engine.sweeps import MAXIMUM_RUNS, expand, merge
+from forerun.errors import InputError, suggest
+from forerun.stages.nature.models import ModelSettings
+from forerun.stages.verification.settings import ComparisonSettings, ReportSettings
+from forerun.stages.verification.stage import VerificationStage
+from forerun.stages.verification.summaries import ScoredStudy
+from forerun.store.blocks import Days
+
+if TYPE_CHECKING:
+    from forerun.report.page import Part
+    from forerun.report.view import View
+
+Sweep = dict[str, Annotated[list[Any], Field(min_length=1)]]
+Experiment = Annotated[
+    VerificationStage,
+    GetPydanticSchema(lambda *_: core_schema.no_info_plain_validator_function(as_experiment)),
+]
+
+
+class StudySettings(Period):
+    """The keys that hold for a whole simulated study."""
+
+    comparisons: list[ComparisonSettings] = Field(default=[])
+    """The paired differences to compute."""
+    report: ReportSettings = ReportSettings()
+    """The report."""
+
+
+class Variations(Settings):
+    """The keys that make several experiments of one."""
+
+    experiments: Annotated[list[dict[str, Any]], Field(min_length=1)] = Field(default=[{}])
+    """Each has a `name`, the keys that it overrides, and perhaps a `sweep` of its own."""
+    sweep: Sweep = Field(default={})
+    """Lists of values by dotted key, such as `cycle.members: [20, 40]`. Every combination is run."""
+
+
+@register
+class SimulatedStudy(ScoredStudy, StudySettings):
+    """A simulated study with every experiment spelled out."""
+
+    signs = ("days", "model")
+
+    kind: Literal["simulated"] = "simulated"
+    experiments: list[Experiment]
+    swept: dict[str, dict[str, Any]] = Field(default={})
+    """By experiment, the entry that it came from under ``entry``, and the ``values`` of its swept keys."""
+
+    @classmethod
+    def read(cls, document: Document) -> Self:
+        return cls(**_spelled_out(document))
+
+    def metrics(self, experiment: str) -> list[str]:
+        return next(each.verification.metrics for each in self.experiments if each.name == experiment)
+
+    def compared(self) -> list[ComparisonSettings]:
+        return self.comparisons
+
+    def add_jobs(self, plan: Plan) -> None:
+        for experiment in self.experiments:
+            names = [f"{experiment.name}.seed{seed}" for seed in experiment.seeds]
+            plan.experiments[experiment.name] = names = [experiment.name, *names[1:]]
+            for seed, name in zip(experiment.seeds, names, strict=True):
+                run = Run(plan, self, self.experiments, experiment, seed, name, Days(1, self.days))
+                for hook in ("plan", "finish"):
+                    experiment.gather(hook, run)
+
+    def report_parts(self, view: "View") -> "Iterable[Part]":
+        from forerun.report.page import Finding
+        from forerun.stages.verification import tables
+
+        yield from tables.published(view, self.report)
+        yield from tables.scores(view, folded=bool(self.report.published))
+        found = False
+        for part in stages_parts(view, self.experiments):
+            found |= isinstance(part, Finding) and not part.warning
+            yield part
+        if not found and len(view.scores):
+            yield tables.lowest_error(view)
+
+    def files(self) -> list[str]:
+        return [*super().files(), *map(str, STAGES.glob("*/report.py"))]
+
+
+def _spelled_out(document: Document) -> dict[str, Any]:
+    """Return the values of a study, with each experiment of its sweeps read and checked."""
+    values, combined = document.values, experiment_class()
+    known = {*StudySettings.model_fields, *Variations.model_fields, *combined.model_fields} - {"name"}
+    for key in values:
+        if key not in known:
+            raise document.error((key,), f"unknown key. {suggest(key, known)}")
+    study = document.validate(StudySettings, _pick(values, StudySettings))
+    variations = document.validate(Variations, _pick(values, Variations))
+    experiments: dict[str, Experiment] = {}
+    swept = {}
+    for index, entry in enumerate(variations.experiments):
+        place: Key = ("experiments", index)
+        scopes = [(*place, "sweep"), ("sweep",), place, ()]
+        own = document.validate(Variations, {"sweep": entry.get("sweep", {})}, [place]).sweep
+        for key in (*entry, *own, *variations.sweep):
+            if key in {*StudySettings.model_fields, "experiments"} - {"seed"}:
+                raise document.error(
+                    (key,), "this key holds for the whole study: set it once, at the top", scopes
+                )
+        sweep = {**variations.sweep, **own}
+        try:
+            merged = merge(_pick(values, combined), {key: entry[key] for key in entry if key != "sweep"})
+            expanded = list(expand(merged, sweep))
+        except InputError as error:
+            raise document.error(("sweep",), str(error), [place, ()]) from None
+        for raw in expanded:
+            note = f" (experiment {raw['name']})" if "name" in raw else ""
+            experiment = _read_experiment(document, study, raw, scopes, note)
+            if experiment.name.lower() in map(str.lower, experiments):
+                raise document.error(
+                    (*place, "name"), f"'{experiment.name}' names two experiments: rename one"
+                )
+            experiments[experiment.name] = experiment
+            if sweep:
+                swept[experiment.name] = {"entry": index, "values": {key: _get(raw, key) for key in sweep}}
+            if sum(each.replicates for each in experiments.values()) > MAXIMUM_RUNS:
+                raise document.error(place, f"a study may have {MAXIMUM_RUNS} runs: split it")
+    _check_references(document, study, experiments)
+    return {**dict(study), "experiments": list(experiments.values()), "swept": swept}
+
+
+def _pick(values: dict[str, Any], kind: type[Settings]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key in kind.model_fields}
+
+
+def _get(values: Any, key: str) -> Any:
+    for part in key.split("."):
+        values = values[part]
+    return values
+
+
+def _read_experiment(
+    document: Document, study: StudySettings, raw: dict[str, Any], scopes: list[Key], note: str
+) -> Experiment:
+    # Alone first, so that a fault in the model is not blamed on the forecast model too.
+    if "model" not in raw:
+        raise document.error(
+            ("model",), "this key is missing; for a real study, give 'forecasts'", scopes, note
+        )
+    document.validate(_Truth, {"model": raw["model"]}, scopes, note)
+    raw = {**raw, "forecast_model": merge(raw["model"], raw.get("forecast_model") or {})}
+    experiment = document.validate(experiment_class(), raw, scopes, note)
+    assert isinstance(experiment, VerificationStage)
+    if re.search(r"\.(seed\d+|training|iterated|round\d+|zarr|digest)(\.|$)", experiment.name):
+        message = f"the part of '{experiment.name}' after a dot is kept for a run's own folders"
+        raise document.error(("name",), message, scopes, note)
+    try:
+        for hook in ("check", "check_last"):
+            experiment.gather(hook, study)
+    except PydanticCustomError as error:
+        key = tuple((error.context or {})["key"].split("."))
+        raise document.error(key, error.message(), scopes, note) from None
+    return experiment
+
+
+class _Truth(Settings):
+    model: ModelSettings
+
+
+def _check_references(document: Document, study: StudySettings, experiments: dict[str, Experiment]) -> None:
+    methods = {name for experiment in experiments.values() for name in experiment.scored_methods()}
+
+    def check(key: Key, names: Iterable[str | None], valid: Collection[str]) -> None:
+        for name in names:
+            if name is not None and not any(fnmatchcase(each, name) for each in valid):
+                raise document.error(key, f"'{name}' is not scored in this study. {suggest(name, valid)}")
+
+    for index, comparison in enumerate(study.comparisons):
+        place = ("comparisons", index)
+        if not (comparison.reference_method or comparison.reference_experiment):
+            raise document.error(place, "give a reference_method, a reference_experiment or both")
+        check(place, [comparison.reference_method, *(comparison.methods or ())], methods)
+        check(place, [comparison.reference_experiment, *(comparison.experiments or ())], experiments)
+    if study.report.day and study.report.day > study.days:
+        raise document.error(("report", "day"), f"the study has only {study.days} days")

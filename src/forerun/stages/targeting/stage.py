@@ -1,0 +1,54 @@
+"""The key ``targeting``, with its checks and jobs."""
+
+from collections.abc import Iterable, Iterator
+
+from forerun.engine.registry import register
+from forerun.engine.settings import blame, fault, require_multiples
+from forerun.engine.stage import Period, Run
+from forerun.stages.forecast.stage import ForecastStage
+from forerun.stages.targeting.settings import TargetingSettings
+from forerun.stages.targeting.steps import Target
+from forerun.stages.verification.settings import Method
+from forerun.targeting.trial import STRATEGIES
+from forerun.units import format_duration
+
+# Schemes whose analysis needs nothing of earlier cycles, so that sondes can be added to it.
+_TARGETABLE = ("enkf", "etkf", "serial", "letkf", "hybrid")
+
+
+@register
+class TargetingStage(ForecastStage):
+    """Sondes where the ensemble says that they help most."""
+
+    targeting: TargetingSettings | None = None
+    """Targeted observations."""
+
+    def waits(self) -> Iterable[tuple[int, int]]:
+        return [(self.targeting.observe_at, 0)] if self.targeting else []
+
+    def offers(self) -> Iterator[Method]:
+        if settings := self.targeting:
+            for name in STRATEGIES:
+                yield Method(name=name, source="target", leads=[settings.verify_at - settings.observe_at])
+
+    def check(self, period: Period) -> None:
+        if not (settings := self.targeting):
+            return
+        if self.cycle.label() not in _TARGETABLE:
+            raise fault("targeting", f"it needs one of the schemes {', '.join(_TARGETABLE)}")
+        if not self.verification.region:
+            raise fault("targeting", "it needs a verification.region to aim at")
+        if settings.verify_at <= settings.observe_at:
+            raise fault("targeting.verify_at", "it must be later than observe_at")
+        needed = [0] * (settings.routine == "analysis_variance") + [settings.observe_at, settings.verify_at]
+        if not set(needed) <= set(self.leads):
+            raise fault("targeting", f"forecast.leads must hold {', '.join(map(format_duration, needed))}")
+        require_multiples(
+            "targeting.observe_at", [settings.observe_at], self.forecast_every, "forecast.every"
+        )
+        with blame("targeting.probe"):
+            self.observing.at(self.forecaster, settings.probe.build(self.space).places)
+
+    def plan(self, run: Run) -> None:
+        if self.targeting:
+            run.add_blocks(run.step(Target, region=self.verification.region), 2 * self.states_a_day)

@@ -1,0 +1,114 @@
+"""What sums a study up: its tables, and its report."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Iterator, Mapping
+from fnmatch import fnmatchcase
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from forerun.engine.jobs import Content, Job
+from forerun.engine.registry import register
+from forerun.engine.study import Study, Summary, restore_study
+from forerun.formats.csv import write_table
+from forerun.stages.verification.settings import ComparisonSettings
+from forerun.store.atomic import replacing
+from forerun.store.layout import to_times
+from forerun.store.results import Results
+from forerun.units import HOUR
+from forerun.verification.tables import SCORE_COLUMNS, Subject, comparison_table, score_table
+
+
+class ScoredStudy(Study):
+    """A study whose runs each have a store of statistics, under the role ``verify``."""
+
+    @abstractmethod
+    def compared(self) -> list[ComparisonSettings]:
+        """Return the paired differences to compute."""
+
+    @abstractmethod
+    def metrics(self, experiment: str) -> list[str]:
+        """Return the scores to compute for an experiment."""
+
+
+@register
+class Summarize(Summary):
+    """Scores, paired differences and timings."""
+
+    outputs = ("scores.csv", "comparisons.csv", "timings.csv")
+
+    def run(self, job: Job) -> Content:
+        results = Results.read(job.root)
+        study, cases, seed = restore_study(results.settings), results.cases(), results.settings["seed"]
+        assert isinstance(study, ScoredStudy)
+        pairs = list(dict.fromkeys(pair for each in study.compared() for pair in _pairs(each, cases)))
+        scores, comparisons = [], []
+        for name in results.experiments:
+            metrics = study.metrics(name)
+            own = {subject: statistics for subject, statistics in cases.items() if subject.experiment == name}
+            scores.append(score_table(own, metrics=metrics, seed=seed))
+            chosen = [pair for pair in pairs if pair[0].experiment == name]
+            comparisons.append(comparison_table(cases, chosen, metrics=metrics, seed=seed))
+        timings = [pd.DataFrame(_timings(results), columns=SCORE_COLUMNS)]
+        for file, tables in zip(self.outputs, (scores, comparisons, timings), strict=True):
+            write_table(job.root / file, pd.concat([each for each in tables if len(each)] or tables[:1]))
+        return {}
+
+
+@register
+class Report(Summary):
+    """One page with each stage's findings, tables and figures."""
+
+    outputs, shows = ("report.html",), True
+
+    def run(self, job: Job) -> Content:
+        from forerun.report.page import render
+        from forerun.report.view import View
+
+        results = Results.read(job.root)
+        parts = restore_study(results.settings).report_parts(View(results))
+        page = render(
+            results.settings.get("report", {}).get("title") or job.root.name, parts, results.settings
+        )
+        with replacing(job.root / "report.html") as draft:
+            draft.write_text(page, encoding="utf-8")
+        return {}
+
+
+def _pairs(settings: ComparisonSettings, subjects: Collection[Subject]) -> Iterator[tuple[Subject, Subject]]:
+    for subject in subjects:
+        reference = Subject(
+            settings.reference_experiment or subject.experiment,
+            settings.reference_method or subject.method,
+            subject.variable,
+        )
+        if (
+            reference != subject
+            and reference in subjects
+            and subject.method in (settings.methods or [subject.method])
+            and any(fnmatchcase(subject.experiment, pattern) for pattern in settings.experiments or "*")
+        ):
+            yield subject, reference
+
+
+def timing(seconds: Mapping[int, float], what: str, variable: str, lead: int) -> xr.Dataset:
+    """Return a method's processor times by the time of the case, as a group of a ``time_…`` store."""
+    values = (
+        "time",
+        np.array([*seconds.values()], float),
+        {"units": "s", "long_name": f"processor time {what}"},
+    )
+    return xr.Dataset(
+        {"seconds": values}, {"time": to_times(seconds)}, {"variable": variable, "lead_hours": lead / HOUR}
+    )
+
+
+def _timings(results: Results) -> Iterator[tuple[object, ...]]:
+    """Yield each method's median time, with the range that holds 95% of the timed cases."""
+    for experiment, (run, *_) in results.experiments.items():
+        for step in (role for role in results.runs[run] if role.startswith("time_")):
+            for method, timed in results.groups(run, step).items():
+                if seconds := timed["seconds"].to_numpy().tolist():
+                    label = experiment, method, timed.attrs["variable"], timed.attrs["lead_hours"], "seconds"
+                    yield (*label, *np.quantile(seconds, [0.5, 0.025, 0.975]), len(seconds))

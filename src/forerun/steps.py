@@ -1,0 +1,21 @@
+"""What the rules of workspaces from the first release run: ``python -m forerun.steps COMMAND FOLDER ...``."""
+
+import sys
+from pathlib import Path
+
+from forerun.engine.process import run_process
+
+
+def described() -> str:
+    """Return the job that the arguments name, as JSON."""
+    from forerun.engine.study import RerunDay, plan_folder
+
+    command, folder, *rest = sys.argv[1:]
+    if command == "store":
+        return rest[1]
+    plan = plan_folder(Path(folder))
+    return (RerunDay.job(plan, int(rest[0])) if command == "rerun_day" else plan.jobs[command]).to_json()
+
+
+if __name__ == "__main__":
+    run_process(described)

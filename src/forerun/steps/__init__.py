@@ -1,1 +1,0 @@
-"""One module a rule: read, call, write."""

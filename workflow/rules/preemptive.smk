@@ -1,0 +1,67 @@
+# The two routes from fresh observations to a better forecast.
+
+
+use rule step as learn_rerun with:
+    """Fit MOS to the training days' forecasts from new analyses."""
+    input:
+        cycle=made_by("cycle"),
+        observations=made_by("simulate_observations"),
+        truth=made_by("nature_run"),
+        climate=made_by("climatology"),
+        static=made_by("static_covariance"),
+        model_error=made_by("model_error"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("learn_rerun"),
+
+
+use rule step as analysis with:
+    """Analyse the cycle's backgrounds anew by each method, and run the model from there."""
+    input:
+        cycle=made_by("cycle"),
+        observations=made_by("simulate_observations"),
+        mos=made_by("learn_rerun"),
+        climate=made_by("climatology"),
+        static=made_by("static_covariance"),
+        model_error=made_by("model_error"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("analysis"),
+
+
+use rule step as learn_update with:
+    """Learn MOS and the update's settings from the training days' forecasts."""
+    input:
+        forecasts=made_by("ensemble_forecast"),
+        observations=made_by("simulate_observations"),
+        truth=made_by("nature_run"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("learn_update"),
+
+
+use rule step as preemptive_update with:
+    """Move an old ensemble forecast by fresh observations."""
+    input:
+        forecasts=made_by("ensemble_forecast"),
+        observations=made_by("simulate_observations"),
+        learned=made_by("learn_update"),
+        model_error=made_by("model_error"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("preemptive_update"),
+
+
+use rule step as time_routes with:
+    """Time both routes on the first days."""
+    input:
+        cycle=made_by("cycle"),
+        forecasts=made_by("ensemble_forecast"),
+        observations=made_by("simulate_observations"),
+        learned=made_by("learn_rerun", "learn_update"),
+        climate=made_by("climatology"),
+        static=made_by("static_covariance"),
+        model_error=made_by("model_error"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("time_routes"),
