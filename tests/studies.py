@@ -14,6 +14,16 @@ from forerun.engine.study import RerunDay, plan_folder
 from forerun.engine.sweeps import merge
 
 ROOT = Path(__file__).parents[1]
+RING = """
+import numpy as np
+import forerun
+time_step, geometry, variable, units = "1h", forerun.Ring(12), "height", "m"
+def initial_state(generator):
+    return generator.standard_normal(12)
+def step(x, forcing=8):
+    slope = lambda x: np.roll(x, 1, -1) * (np.roll(x, -1, -1) - np.roll(x, 2, -1)) - x + forcing
+    return x + 0.01 * slope(x + 0.005 * slope(x))
+"""
 
 
 def shipped(name, **changes):

@@ -1,21 +1,10 @@
 import pytest
-from studies import jobs, run_here, scores, snakemake, write_study
+from studies import RING, jobs, run_here, scores, snakemake, write_study
 from tutorials import follow
 
 import forerun
 from forerun.engine.study import read_study
 from forerun.errors import SettingsError
-
-RING = """
-import numpy as np
-import forerun
-time_step, geometry, variable, units = "1h", forerun.Ring(12), "height", "m"
-def initial_state(generator):
-    return generator.standard_normal(12)
-def step(x, forcing=8):
-    slope = lambda x: np.roll(x, 1, -1) * (np.roll(x, -1, -1) - np.roll(x, 2, -1)) - x + forcing
-    return x + 0.01 * slope(x + 0.005 * slope(x))
-"""
 
 
 def ring(folder, source=RING, **changes):

@@ -14,7 +14,7 @@ SUMMARY = {"manifest": 1, "summarize": 1, "report": 1}
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = workspace(tmp_path_factory.mktemp("runs") / "prévision d'été", tiny())
-    snakemake(folder, cores=2)
+    (folder / "console.txt").write_text(snakemake(folder, cores=2))
     return folder
 
 
@@ -32,6 +32,13 @@ def test_the_nine_forecasts_are_scored_on_the_same_days(finished):
     assert set(table.loc[list(published), "n"]) == {7}
     assert set(table["variable"]) == {"vorticity"}
     assert (finished / "results/tiny/report.html").read_text().count("data:image/png") >= 4
+
+
+def test_the_console_has_the_finding_and_the_reports_path_and_little_else(finished):
+    lines = (finished / "console.txt").read_text().splitlines()
+    assert len(lines) <= 30
+    assert lines[-1].strip() == "results/tiny/report.html"
+    assert any("Without running the model, the best update" in line for line in lines)
 
 
 def test_every_job_has_a_log_and_a_benchmark_and_opens_in_xarray(finished):
@@ -126,5 +133,7 @@ def test_a_blow_up_names_the_day_and_leaves_no_store(tmp_path):
     output = snakemake(workspace(tmp_path, values), target, succeeds=False)
     assert "on day -" in output
     assert "time step (24h) too long" in output
+    assert "Its log is results/tiny/logs/nature_run/standard/before0007-0001.log" in output
+    assert '"settings"' not in output
     assert "Traceback" not in output
     assert not list((tmp_path / target).parent.glob("*before0007*"))

@@ -36,7 +36,7 @@ class Console(logging.Filter):
     def filter(self, record: logging.LogRecord) -> bool:
         event, facts, message = str(getattr(record, "event", "")), vars(record), str(record.msg)
         if self.workflow.executor_plugin is None or self.workflow.dryrun:
-            return True
+            return event != "workflow_started"
         if event == "job_info" and facts["rule_name"] == "report":
             self.reports.append(Path(facts["output"][0]))
         elif event == "progress":

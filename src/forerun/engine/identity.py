@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import forerun
 from forerun.formats.python_file import module_file, read_source, search_path
 
-PACKAGE = Path(forerun.__file__).parent
+PACKAGE = SOURCE = Path(forerun.__file__).parent
 # What runs whenever its module is imported counts for all of that module's definitions.
 _MODULE = ""
 _DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
@@ -123,7 +123,7 @@ def _in_package(name: str) -> dict[tuple[str, str], Node]:
     _, first, *_ = [*name.split("."), ""]
     if first in forerun._HOMES:
         return _in_package(f"{forerun._HOMES[first]}.{first}")
-    module, file = [(n, file) for n in _prefixes(name) if (file := module_file(n, [PACKAGE.parent]))][-1]
+    module, file = [(n, file) for n in _prefixes(name) if (file := module_file(n, [SOURCE.parent]))][-1]
     if module == "forerun":  # its version alone changes no result
         return {}
     nodes, wanted = _nodes(file, module, file.read_bytes()), name.removeprefix(module)[1:].partition(".")[0]

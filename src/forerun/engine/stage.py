@@ -169,6 +169,10 @@ class Run:
         for key in (key for key in kind.model_fields if key not in given):
             if key in known or hasattr(self.experiment, key):
                 given[key] = known[key] if key in known else getattr(self.experiment, key)
+            elif kind.model_fields[key].is_required():
+                raise InputError(
+                    f"the step {kind.__name__} needs '{key}', which no stage has: give it a value"
+                )
         return kind.model_validate(given)
 
     def branch(self, label: str, **changes: Any) -> "Run":
