@@ -17,8 +17,7 @@ from forerun.errors import InputError, StoreError, suggest
 from forerun.formats.dimensions import dataset_pieces
 from forerun.formats.grib import grib_pieces, name_by_level
 from forerun.formats.mosaic import AXES, Piece, assemble
-from forerun.formats.observations import naming
-from forerun.formats.paths import Paths, check_output, expand_paths
+from forerun.formats.paths import Paths, check_output, expand_paths, naming
 from forerun.progress import track
 from forerun.store.atomic import replacing
 

@@ -7,8 +7,6 @@ and the columns that are ``unreadable`` with the reason, which is an error only 
 
 import json
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import tzinfo
 from pathlib import Path
 
@@ -17,7 +15,9 @@ import pandas as pd
 import xarray as xr
 
 from forerun.errors import InputError, suggest
+from forerun.formats.forecasts import file_kind, open_arrays
 from forerun.formats.names import name_key
+from forerun.formats.paths import naming
 from forerun.formats.table_cells import MAXIMUM_ROWS, read_cells
 from forerun.formats.table_numbers import cell_place, decimal_marks, parse_numbers
 from forerun.formats.table_options import ROLES, TableOptions
@@ -28,23 +28,8 @@ COLUMNS = ["time", "station", "lat", "lon", "variable", "value", "units"]
 _DATE_PARTS = ("year", "month", "day")
 
 
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Put a file's name before the message of any fault in reading it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    except OSError as error:
-        raise InputError(
-            f"{source} cannot be read: {error.strerror or error}. Check the path and the file."
-        ) from None
-
-
 def read_observations(path: str | Path, options: TableOptions | None = None) -> pd.DataFrame:
     """Return the tidy table of a CSV, TSV, xlsx or NetCDF file, or of a Zarr store."""
-    from forerun.formats.forecasts import file_kind, open_arrays
-
     path, options = Path(path), options or TableOptions()
     with naming(path):
         kind = file_kind(path)

@@ -1,12 +1,26 @@
 """The files that a user names."""
 
 import glob
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from forerun.errors import InputError
 
 Paths = str | Path | Sequence[str | Path]
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name before the message of any fault in reading it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    except OSError as error:
+        raise InputError(
+            f"{source} cannot be read: {error.strerror or error}. Check the path and the file."
+        ) from None
 
 
 def expand_paths(paths: Paths) -> list[Path]:

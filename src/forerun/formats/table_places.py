@@ -8,7 +8,8 @@ import pandas as pd
 
 from forerun.errors import InputError, suggest
 from forerun.formats.names import name_key
-from forerun.formats.observations import assign_roles, naming
+from forerun.formats.observations import assign_roles
+from forerun.formats.paths import naming
 from forerun.formats.table_cells import read_cells
 from forerun.formats.table_numbers import cell_place, decimal_marks, parse_numbers
 from forerun.formats.table_options import ROLES, TableOptions

@@ -9,8 +9,8 @@ import xarray as xr
 
 from forerun.errors import InputError
 from forerun.formats.forecasts import file_kind, open_arrays, read_forecasts
-from forerun.formats.observations import naming, read_observations
-from forerun.formats.paths import Paths, expand_paths
+from forerun.formats.observations import read_observations
+from forerun.formats.paths import Paths, expand_paths, naming
 from forerun.formats.table_options import TableOptions
 from forerun.real.blocks import lead_hours
 from forerun.real.calibration import CALIBRATED, UPDATES

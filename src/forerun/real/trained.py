@@ -15,7 +15,7 @@ import xarray as xr
 
 from forerun.errors import InputError
 from forerun.formats.forecasts import file_kind, open_arrays, write_forecasts
-from forerun.formats.observations import naming
+from forerun.formats.paths import naming
 from forerun.formats.unit_names import known_unit
 from forerun.mos.calibration import Calibration, Term
 from forerun.preemptive.blended import Recipe

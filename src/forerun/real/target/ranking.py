@@ -11,7 +11,7 @@ import xarray as xr
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.formats.forecasts import as_forecasts
-from forerun.formats.observations import naming
+from forerun.formats.paths import naming
 from forerun.formats.table_places import as_places
 from forerun.progress import note
 from forerun.real.target.options import TargetOptions
