@@ -36,6 +36,7 @@ def _settings(context: typer.Context) -> dict[str, Any]:
     return {"command": context.info_name, **{k: v for k, v in context.params.items() if v and k not in paths}}
 
 
+@o.reading_tables
 @o.showing_notes()
 def train(
     context: typer.Context,
@@ -52,14 +53,6 @@ def train(
         str | None, typer.Option(help="Tune the update for this --after alone.", metavar="LEAD")
     ] = None,
     variable: o.Variables = None,
-    column: o.Columns = None,
-    units: o.Units = None,
-    time_format: o.TimeFormat = None,
-    timezone: o.Timezone = None,
-    decimal: o.Decimal = None,
-    missing: o.Missing = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
 ) -> None:
     """Learn MOS and the update's settings from an archive."""
     trained = forerun.train(*_read(context), until=until, after=after)
@@ -81,6 +74,7 @@ def calibrate(
     typer.echo(f"Wrote {output}")
 
 
+@o.reading_tables
 @o.showing_notes()
 def update(
     context: typer.Context,
@@ -116,14 +110,6 @@ def update(
     observation_error: Annotated[
         list[str] | None, _own("A standard deviation in the forecast's units. Repeatable.", "NAME=VALUE")
     ] = None,
-    column: o.Columns = None,
-    units: o.Units = None,
-    time_format: o.TimeFormat = None,
-    timezone: o.Timezone = None,
-    decimal: o.Decimal = None,
-    missing: o.Missing = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
 ) -> None:
     """Move every member of an ensemble by fresh observations, after MOS if trained."""
     try:
@@ -147,6 +133,7 @@ def update(
         typer.echo(f"Wrote {plot}")
 
 
+@o.reading_tables
 @o.showing_notes()
 def verify(
     context: typer.Context,
@@ -160,14 +147,6 @@ def verify(
         str | None, typer.Option(help="Score only later leads, and count from this one.", metavar="LEAD")
     ] = None,
     variable: o.Variables = None,
-    column: o.Columns = None,
-    units: o.Units = None,
-    time_format: o.TimeFormat = None,
-    timezone: o.Timezone = None,
-    decimal: o.Decimal = None,
-    missing: o.Missing = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
 ) -> None:
     """Score any ensemble against observations."""
     from forerun.formats.csv import write_table
@@ -180,20 +159,13 @@ def verify(
     typer.echo(f"Wrote {output}")
 
 
+@o.reading_tables
 @o.showing_notes()
 def inspect(
     context: typer.Context,
     files: Annotated[
         list[str], typer.Argument(help="Forecasts, observations or trained settings.", metavar="FILE...")
     ],
-    column: o.Columns = None,
-    units: o.Units = None,
-    time_format: o.TimeFormat = None,
-    timezone: o.Timezone = None,
-    decimal: o.Decimal = None,
-    missing: o.Missing = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
 ) -> None:
     """Say what is understood of a file."""
     typer.echo(forerun.inspect(files, o.table_options(context.params)))

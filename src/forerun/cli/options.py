@@ -1,8 +1,10 @@
 """The arguments that several commands share, and how their notes reach the terminal."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,21 +27,43 @@ Output = Annotated[Path, typer.Option("--output", "-o", help="Ends in .zarr or .
 Variables = Annotated[
     list[str] | None, typer.Option("--variable", help="Keep only this one. Repeatable.", metavar="NAME")
 ]
-Columns = Annotated[
-    list[str] | None,
-    _table("The header of time, station, lat, lon or a variable. Repeatable.", "NAME=HEADER"),
-]
-Units = Annotated[list[str] | None, _table("A variable's units in the table. Repeatable.", "NAME=UNITS")]
-TimeFormat = Annotated[
-    str | None, _table("day-first, month-first, excel, unix, or such as '%d/%m/%y %H:%M'.", "FORMAT")
-]
-Timezone = Annotated[
-    str | None, _table("Of times that state none, such as Europe/Berlin. By default UTC.", "ZONE")
-]
 Decimal = Annotated[str | None, _table("The decimal mark, . or ,", "MARK")]
-Missing = Annotated[list[str] | None, _table("A further marker of missing values. Repeatable.", "TEXT")]
 Encoding = Annotated[str | None, _table("Such as cp1250.", "NAME")]
 Sheet = Annotated[str | None, _table("The sheet of a workbook.", "NAME")]
+_TABLE_FLAGS = {
+    "column": Annotated[
+        list[str] | None,
+        _table("The header of time, station, lat, lon or a variable. Repeatable.", "NAME=HEADER"),
+    ],
+    "units": Annotated[
+        list[str] | None, _table("A variable's units in the table. Repeatable.", "NAME=UNITS")
+    ],
+    "time_format": Annotated[
+        str | None, _table("day-first, month-first, excel, unix, or such as '%d/%m/%y %H:%M'.", "FORMAT")
+    ],
+    "timezone": Annotated[
+        str | None, _table("Of times that state none, such as Europe/Berlin. By default UTC.", "ZONE")
+    ],
+    "decimal": Decimal,
+    "missing": Annotated[list[str] | None, _table("A further marker of missing values. Repeatable.", "TEXT")],
+    "encoding": Encoding,
+    "sheet": Sheet,
+}
+
+
+def reading_tables(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags for reading a table. It finds them in its context, by ``table_options``."""
+
+    @wraps(command)
+    def with_flags(**given: Any) -> None:
+        command(**{name: value for name, value in given.items() if name not in _TABLE_FLAGS})
+
+    flags = [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in _TABLE_FLAGS.items()
+    ]
+    with_flags.__signature__ = Signature([*signature(command).parameters.values(), *flags])  # type: ignore[attr-defined]
+    return with_flags
 
 
 def pairs(texts: Sequence[str] | None, option: str) -> dict[str, str]:

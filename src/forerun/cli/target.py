@@ -1,6 +1,7 @@
 """The command that says where to observe."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -29,6 +30,7 @@ def _errors(texts: Sequence[str] | None, option: str) -> dict[str, float]:
 
 @o.showing_notes()
 def target(
+    context: typer.Context,
     forecasts: o.Forecasts,
     observe_at: Annotated[
         list[str], typer.Option(help="Such as 72h. Repeat it for later deployments.", metavar="LEAD")
@@ -72,20 +74,11 @@ def target(
     """Find where extra observations would most improve a forecast."""
     from forerun.report.target_files import check_folder
 
-    options = forerun.TargetOptions(
-        norm=norm,
-        observe=observe or (),
-        deployments=deployments,
-        start=start,
-        pool_starts=pool_starts,
-        probe=probe,
-        probe_spacing=probe_spacing,
-        search=search,
-        stride=stride,
-        observation_error=_errors(observation_error, "--observation-error"),
-        analysis_error=_errors(analysis_error, "--analysis-error"),
-        method=method,
-    )
+    # Each of the options has a flag of its name.
+    given = {field.name: context.params[field.name] for field in fields(forerun.TargetOptions)}
+    given["observation_error"] = _errors(observation_error, "--observation-error")
+    given["analysis_error"] = _errors(analysis_error, "--analysis-error")
+    options = forerun.TargetOptions(**given | {"observe": observe or ()})
     check_folder(output, [*expand_paths([*forecasts, *(pool or ())]), *filter(None, (tracks, routine))])
     table = forerun.TableOptions(o.pairs(column, "--column"), decimal=decimal, encoding=encoding, sheet=sheet)
     targets = forerun.target(
