@@ -72,7 +72,7 @@ def target(
     sheet: o.Sheet = None,
 ) -> None:
     """Find where extra observations would most improve a forecast."""
-    from forerun.report.target_files import check_folder
+    from forerun.real.target.files import check_folder
 
     # Each of the options has a flag of its name.
     given = {field.name: context.params[field.name] for field in fields(forerun.TargetOptions)}

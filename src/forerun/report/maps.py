@@ -22,10 +22,15 @@ def western_edge(lon: Array, centre: float = 0.0) -> float:
     return west - 360 * (west > 180)
 
 
+def east_of(west: float, lon: Array) -> Array:
+    """Return longitudes in the 360° that begin at a map's western edge."""
+    return west + (lon - west) % 360
+
+
 def draw_grid(axes: Any, places: Places, west: float, field: Array, style: dict[str, Any]) -> Any:
     """Draw a flat field, and return what a colour bar needs."""
     lat, lon = places.positions.T
-    lon = west + (lon - west) % 360
+    lon = east_of(west, lon)
     axes.set(xlabel="longitude", aspect=1 / max(np.cos(np.radians(lat.mean())), 0.3))
     if "lat" in places.sizes:
         lon, lat, field = (part.reshape(*places.sizes.values()) for part in (lon, lat, field))
@@ -50,7 +55,7 @@ def draw_coastlines(axes: Any) -> None:
 
 def draw_path(axes: Any, west: float, points: Array, **style: Any) -> None:
     """Join ``(point, 2)`` latitudes and longitudes the short way round, also across the map's edge."""
-    lon = np.unwrap(west + (points[:, 1] - west) % 360, period=360)
+    lon = np.unwrap(east_of(west, points[:, 1]), period=360)
     for turn in (-360, 0, 360):
         axes.plot(lon + turn, points[:, 0], scalex=False, scaley=False, **style)
         style["label"] = None

@@ -1,8 +1,7 @@
-"""The maps, bar charts and tables of ``forerun target``."""
+"""The maps and bar charts of ``forerun target``."""
 
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,59 +11,24 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MultipleLocator
 
-from forerun.errors import InputError
-from forerun.formats.csv import write_table
-from forerun.formats.forecasts import write_forecasts
-from forerun.formats.paths import check_output
 from forerun.real.places import Places
-from forerun.real.target.options import MOST_DEPLOYMENTS
+from forerun.real.target.files import write_folder
 from forerun.real.target.ranking import Deployment, Targets
-from forerun.report.maps import draw_coastlines, draw_grid, draw_path, western_edge
+from forerun.report.maps import draw_coastlines, draw_grid, draw_path, east_of, western_edge
 from forerun.report.page import COLOURS, STYLE
-from forerun.store.atomic import replacing
 
 _MOST_BARS = 40
 _MOST_LABELS = 12
-_ENDINGS = ["", *(f"_{number}" for number in range(2, MOST_DEPLOYMENTS + 1))]
-_NAMES = ["summary.nc", "map.png", "track_ranking.png"] + [
-    f"{stem}{ending}.csv" for stem in ("ranking", "track_ranking") for ending in _ENDINGS
-]
-
-
-def check_folder(directory: Path, inputs: Sequence[Path] = ()) -> None:
-    """Refuse a folder in which ``write_targets`` would replace an input."""
-    if directory.exists() and not directory.is_dir():
-        raise InputError(f"{directory} is a file: give a folder for the outputs")
-    for name in _NAMES:
-        check_output(directory / name, inputs)
-        if (directory / name).is_dir():
-            raise InputError(f"{directory / name} is a folder: move it, or choose another for the outputs")
 
 
 def write_targets(directory: str | Path, targets: Targets) -> list[Path]:
     """Write the tables, the NetCDF file and the figures, in place of an earlier run's. Return their paths."""
-    directory, written = Path(directory), []
-    check_folder(directory)
-    # No file takes its place until all are written.
-    with ExitStack() as drafts:
-
-        def draft(name: str) -> Path:
-            written.append(directory / name)
-            return drafts.enter_context(replacing(written[-1]))
-
-        for ending, deployment in zip(_ENDINGS, targets.deployments, strict=False):
-            write_table(draft(f"ranking{ending}.csv"), deployment.ranking)
-            if deployment.tracks is not None:
-                write_table(draft(f"track_ranking{ending}.csv"), deployment.tracks)
-        write_forecasts(draft("summary.nc"), targets.summary, settings=targets.settings)
-        with mpl.rc_context(STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # in a track's name, which the table has
-            plot_targets(targets).savefig(draft("map.png"), dpi=130, bbox_inches="tight")
-            if targets.tracks is not None:
-                _bar_charts(targets).savefig(draft("track_ranking.png"), dpi=130)
-    for path in {directory / name for name in _NAMES} - set(written):
-        path.unlink(missing_ok=True)
-    return written
+    with mpl.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # in a track's name, which the table has
+        figures = {"map.png": partial(plot_targets(targets).savefig, dpi=130, bbox_inches="tight")}
+        if targets.tracks is not None:
+            figures["track_ranking.png"] = partial(_bar_charts(targets).savefig, dpi=130)
+        return write_folder(Path(directory), targets, figures)
 
 
 def _title(targets: Targets, number: int) -> str:
@@ -113,7 +77,7 @@ def _draw_tracks(axes: Any, west: float, targets: Targets, deployment: Deploymen
         points = targets.tracks.loc[targets.tracks["track"] == name, ["lat", "lon"]].to_numpy()
         draw_path(axes, west, points, color="black", linewidth=0.8, marker=".", markersize=3)
         if rank < _MOST_LABELS:
-            end = west + (points[-1, 1] - west) % 360, points[-1, 0]
+            end = east_of(west, points[-1, 1]), points[-1, 0]
             axes.annotate(name[:30], end, (4, 4), textcoords="offset points", path_effects=halo)
 
 
