@@ -64,11 +64,8 @@ class Gatherer:
         self._outcomes = Outcomes(matched, _ALREADY, _BETWEEN, _THINNED)
         self._used = np.zeros(len(matched.values), bool)
         self._history: list[dict[str, Any]] = json.loads(array.attrs.get(UPDATES, "[]"))
-        self._numbers = dict(
-            zip(self._labels(matched.sites.points, matched.sites.numbers), matched.sites.numbers, strict=True)
-        )
-        if not places.is_grid:
-            self._numbers = dict(zip(places.stations, places.numbers, strict=True))
+        known = matched.sites if places.is_grid else places
+        self._numbers = dict(zip(self._labels(known.points, known.numbers), known.numbers, strict=True))
         self._earlier = [found for record in self._history if (found := self._recall(record))]
 
     def _labels(self, points: Array, numbers: Indices) -> list[str]:

@@ -102,13 +102,17 @@ def report(tallies: Mapping[str, Tally], forecasts: xr.Dataset, table: pd.DataFr
         note(line)
 
 
+def _usual_names(array: xr.DataArray) -> set[str]:
+    return {*own_names(array), *quantity_of(array).names.split()}
+
+
 def _headers(array: xr.DataArray, headers: Iterable[str], others: set[str]) -> list[str]:
     """Return the table's names for a variable: its own, else its attributes', else a usual one."""
     free = {h: {name_key(h), name_key(split_units(h)[0])} for h in headers}
     for names in ([name_key(array.name)], own_names(array)[:1]):
         if found := [header for header, keys in free.items() if keys & set(names)]:
             return found
-    usual = {*own_names(array), *quantity_of(array).names.split()} - others
+    usual = _usual_names(array) - others
     return [header for header, keys in free.items() if keys & usual]
 
 
@@ -120,12 +124,7 @@ def variable_rows(forecasts: xr.Dataset, table: pd.DataFrame) -> dict[str, pd.Da
     found = {}
     for name, array in arrays.items():
         # A name that two variables could claim, such as "temperature" on two levels, goes to neither.
-        others = {
-            key
-            for o, a in arrays.items()
-            if o != name
-            for key in (*own_names(a), *quantity_of(a).names.split())
-        }
+        others = {key for other in arrays if other != name for key in _usual_names(arrays[other])}
         if chosen := _headers(array, headers, others):
             found[name] = chosen
     if not found and len(arrays) == 1:
@@ -191,7 +190,7 @@ def match(
         rows = keep(test(rows["time"].to_numpy().astype("datetime64[ns]")), reason)
     rows = keep(rows["value"].notna().to_numpy(), "missing")
     try:
-        sites, site = places.locate(rows) if len(rows) else (places.no_sites(), np.zeros(0, int))
+        sites, site = places.locate(rows)
         rows = rows.assign(site=site)
         rows = keep(
             site >= 0,

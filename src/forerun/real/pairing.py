@@ -9,6 +9,7 @@ from forerun.arrays import Array, Indices, Mask
 from forerun.real.matching import GROSS, GROSS_ERROR, NO_FORECAST, Matched
 
 NOT_AT_A_LEAD = "not at a time of the forecasts"
+NOT_NEEDED = "not needed, beside one nearer to the forecast's time"
 _TOLERANCE = np.timedelta64(30, "m")
 
 

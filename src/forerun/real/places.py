@@ -123,13 +123,11 @@ class Places:
             np.median(nearest(self.positions, self.positions[:: len(self.positions) // 500 + 1], 2)[0][:, 1])
         )
 
-    def no_sites(self) -> Sites:
-        """Return the sites of an empty table."""
-        none = np.zeros(0, int)
-        return Sites(Interpolation.at(none, len(self.positions)), self.points[none], none)
-
     def locate(self, table: pd.DataFrame) -> tuple[Sites, Indices]:
         """Return the sites of a table's ``station``, ``lat`` and ``lon``, and each row's site or −1."""
+        if table.empty:
+            none = np.zeros(0, int)
+            return Sites(Interpolation.at(none, len(self.positions)), self.points[none], none), none
         row_place = table.groupby(["station", "lat", "lon"], dropna=False, sort=False).ngroup().to_numpy()
         distinct = table.iloc[np.unique(row_place, return_index=True)[1]]
         names = np.array([station_key(name) for name in distinct["station"]], dtype=object)
@@ -159,10 +157,8 @@ class Places:
     def _stations(self, names: Any, wanted: Array) -> Indices:
         index = {name: number for number, name in enumerate(self.stations) if name}
         station = np.array([index.get(name, -1) for name in names])
-        placed, known = (
-            np.isfinite(wanted).all(axis=1),
-            np.flatnonzero(np.isfinite(self.positions).all(axis=1)),
-        )
+        placed = np.isfinite(wanted).all(axis=1)
+        known = np.flatnonzero(np.isfinite(self.positions).all(axis=1))
         single = len(self.stations) == 1
         if placed.any() and len(known):
             # One wrong position is a slip, but many mean that the two number their stations differently.

@@ -19,7 +19,7 @@ from forerun.progress import note
 from forerun.real.blocks import lead_hours
 from forerun.real.calibration import CALIBRATED, UPDATES, Calibrator, check_members
 from forerun.real.matching import Matched, match, report, variable_rows
-from forerun.real.pairing import NOT_AT_A_LEAD, Outcomes, near_a_lead, paired_rows, screened
+from forerun.real.pairing import NOT_AT_A_LEAD, NOT_NEEDED, Outcomes, near_a_lead, paired_rows, screened
 from forerun.real.places import Places
 from forerun.real.trained import pack_calibration, pack_update
 from forerun.real.winds import forecast_wind
@@ -132,7 +132,7 @@ def _pair(forecasts: xr.Dataset, name: str, places: Places, matched: Matched) ->
         note(f"{name}: the archive is large, and {len(starts)} evenly spaced starts are used.")
     forecasts = forecasts.isel(init=starts)
     members = matched.forecast(forecasts[name])
-    outcomes = Outcomes(matched, "not needed, beside one nearer to the forecast's time")
+    outcomes = Outcomes(matched, NOT_NEEDED)
     observed = screened(matched, rows[times[starts]], moments(members)[0], outcomes)
     outcomes.close()
     return _Pairs(forecasts, forecasts[name], places, matched, members, observed)

@@ -88,11 +88,8 @@ def update(
         after: Use for each start only what was observed up to this lead, such as ``6h``. By default all.
         options: Settings of your own.
     """
-    forecasts, table, options = (
-        as_forecasts(forecasts),
-        as_observations(observations),
-        options or UpdateOptions(),
-    )
+    forecasts, table = as_forecasts(forecasts), as_observations(observations)
+    options = options or UpdateOptions()
     places, hours = Places.of(forecasts), lead_hours(forecasts)
     last = float(hours[-1] if after is None else min(parse_duration(after) / HOUR, hours[-1]))
     if last < hours[0]:

@@ -14,7 +14,7 @@ from forerun.mos.calibration import moments
 from forerun.progress import track
 from forerun.real.blocks import BLOCK_VALUES, slices
 from forerun.real.matching import Matched, match, report, variable_rows
-from forerun.real.pairing import NOT_AT_A_LEAD, Outcomes, near_a_lead, paired_rows, screened
+from forerun.real.pairing import NOT_AT_A_LEAD, NOT_NEEDED, Outcomes, near_a_lead, paired_rows, screened
 from forerun.real.places import Places
 from forerun.units import parse_duration
 from forerun.verification.cases import case_statistics
@@ -92,7 +92,7 @@ def verified_cases(
 def _statistics(arrays: Mapping[str, xr.DataArray], matched: Matched) -> dict[str, xr.Dataset]:
     first = next(iter(arrays.values()))
     rows, times = paired_rows(first, matched)
-    outcomes = Outcomes(matched, "not needed, beside one nearer to the forecast's time")
+    outcomes = Outcomes(matched, NOT_NEEDED)
     size = int(np.prod(first.shape[1:3])) * matched.sites.operator.indices.size * len(arrays)
     parts = []
     for starts in track(slices(first.sizes["init"], BLOCK_VALUES // size), f"Scoring {first.name}"):

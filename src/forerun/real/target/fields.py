@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from forerun.errors import InputError
+from forerun.formats.paths import naming
 from forerun.formats.unit_names import conversion
 from forerun.progress import note
 
@@ -76,10 +77,8 @@ def energy_levels(arrays: Sequence[xr.DataArray]) -> list[dict[str, xr.DataArray
 
 def _si_factor(array: xr.DataArray, part: str) -> float:
     usual = "K" if part == "t" else "m/s"
-    try:
+    with naming(array.name):
         return conversion(array.attrs.get("units") or usual, usual)[0]
-    except InputError as error:
-        raise InputError(f"{array.name}: {error}") from None
 
 
 def default_errors(array: xr.DataArray, spread: float, *, energy: bool) -> tuple[float, float, str]:

@@ -124,11 +124,8 @@ def target(
             table, chosen, points = None, sliding, probes.points
             label, signal = position(*ranking.iloc[0, :2]), ranking["signal_variance"].iloc[0]
             if flights is not None:
-                (table, best), chosen, points = (
-                    flights.rank(planner.signals(flights.sondes)),
-                    flights.sondes,
-                    flights.points,
-                )
+                chosen, points = flights.sondes, flights.points
+                table, best = flights.rank(planner.signals(chosen))
                 label, signal = f"track {table['track'].iloc[0]}", table["signal_variance"].iloc[0]
             size = f"{signal:.3g} {problem.norm.units}".strip()
             note(
