@@ -38,18 +38,14 @@ def exact(covariance: HybridCovariance, innovations: Array) -> Array:
     Without localization, the ensemble's part has a low rank. Then one factorization of A serves every member
     and every cycle, and Woodbury's identity leaves each member a system of the ensemble's size.
     """
-    weight = covariance.ensemble_weight
+    weight, network = covariance.ensemble_weight, covariance.network
     if weight and covariance.taper is not None:
-        fixed = _fixed(covariance)
-        return np.array(
-            [_factorize(fixed + covariance.ensemble_observed(i))(d) for i, d in enumerate(innovations)]
-        )
-    solve = covariance.static.memo.keep(
-        "factor", (covariance.network, weight), lambda: _factorize(_fixed(covariance))
-    )
+        fixed, observed = _fixed(covariance), covariance.ensemble.observed
+        return np.array([_factorize(fixed + observed(network, i))(d) for i, d in enumerate(innovations)])
+    solve = covariance.static.memo.keep("factor", (network, weight), lambda: _factorize(_fixed(covariance)))
     if not weight:
         return solve(innovations)
-    seen, c = covariance.seen, covariance.coefficients
+    seen, c = covariance.ensemble.seen(network), np.asarray(covariance.ensemble.shares)
     first, basis = np.split(solve(np.vstack([innovations, seen])), 2)
     systems = np.eye(len(seen)) + c[:, :, None] * (basis @ seen.T)
     return np.asarray(first - np.linalg.solve(systems, (c * (first @ seen.T))[..., None])[..., 0] @ basis)
@@ -77,7 +73,7 @@ class ConjugateGradients:
             going = size > goal
             if not going.any():
                 return solution
-            product = covariance.times_observed(direction) + image
+            product = covariance.spread(covariance.network, direction, observed=True) + image
             curvature = np.sum(direction * product, axis=1, keepdims=True)
             length = going * size / np.where(going, curvature, 1.0)
             solution, residual = solution + length * direction, residual - length * product

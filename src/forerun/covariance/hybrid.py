@@ -7,7 +7,7 @@ import numpy as np
 
 from forerun.arrays import Array
 from forerun.covariance.localization import Localization
-from forerun.covariance.sample import spread_tapered
+from forerun.covariance.sample import SampleCovariance
 from forerun.covariance.static import StaticCovariance
 from forerun.errors import InputError
 from forerun.observing.observations import Network
@@ -34,47 +34,20 @@ class HybridCovariance:
     leave_one_out: bool = True
 
     @cached_property
-    def seen(self) -> Array:
-        """H X."""
-        return self.network.operator(self.perturbations)
-
-    @cached_property
-    def coefficients(self) -> Array:
-        """``(member, member)``: w cᵢ in row i."""
-        n = len(self.perturbations)
-        if not self.leave_one_out:
-            return np.full((n, n), self.ensemble_weight / (n - 1))
-        if n < 3:
+    def ensemble(self) -> SampleCovariance:
+        """w ρ ∘ Fᵢ, whose shares are w cᵢ in row i."""
+        n, weight = len(self.perturbations), self.ensemble_weight
+        if self.leave_one_out and n < 3:
             raise InputError("leaving a member out of its own covariance needs at least 3 members")
-        return self.ensemble_weight * (1 - n / (n - 1) * np.eye(n)) / (n - 2)
+        shares = np.full((n, n), weight / (n - 1))
+        if self.leave_one_out:
+            shares = weight * (1 - n / (n - 1) * np.eye(n)) / (n - 2)
+        return SampleCovariance(self.perturbations, 1, taper=self.taper, shares=shares)
 
-    def ensemble_observed(self, member: int) -> Array:
-        """Return w H (ρ ∘ Fᵢ) Hᵀ."""
-        product = (self.seen.T * self.coefficients[member]) @ self.seen
-        return np.asarray(product if self.taper is None else product * self.taper.between(self.network))
-
-    def times_observed(self, weights: Array) -> Array:
-        """Return H Pᵢ Hᵀ wᵢ without forming a matrix over the observations."""
-        network, share = self.network, 1 - self.ensemble_weight
-        product = share * network.operator(self.static.spread(network, weights))
-        if self.ensemble_weight and self.taper is None:
-            product += (self.coefficients * (weights @ self.seen.T)) @ self.seen
-        elif self.ensemble_weight and self.taper is not None:
-            factors = self.taper.factors(network)
-            membership = 1.0 * (factors.stations[:, None] == np.arange(len(factors.between)))
-            for row, own, scale in zip(product, weights, self.coefficients, strict=True):
-                by_station = (self.seen * own) @ membership @ factors.between
-                row += scale @ (by_station.take(factors.stations, axis=1) * self.seen)
-        return np.asarray(product)
-
-    def spread(self, network: Network, weights: Array) -> Array:
-        """Return Pᵢ Hᵀ wᵢ."""
-        product = (1 - self.ensemble_weight) * self.static.spread(network, weights)
-        if self.ensemble_weight and self.taper is None:
-            product += (self.coefficients * (weights @ self.seen.T)) @ self.perturbations
-        elif self.ensemble_weight and self.taper is not None:
-            for row, own, scale in zip(product, weights, self.coefficients, strict=True):
-                row += spread_tapered(
-                    self.taper, network, scale[:, None] * self.seen * own, self.perturbations
-                )
-        return np.asarray(product)
+    def spread(self, network: Network, weights: Array, *, observed: bool = False) -> Array:
+        """Return Pᵢ Hᵀ wᵢ or, if ``observed``, H Pᵢ Hᵀ wᵢ."""
+        static = self.static.spread(network, weights)
+        product = (1 - self.ensemble_weight) * (network.operator(static) if observed else static)
+        if self.ensemble_weight:
+            product += self.ensemble.spread(network, weights, observed=observed)
+        return product

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,16 +23,6 @@ def gaspari_cohn(distance: Array, radius: float) -> Array:
     # A square of a square is many times as fast as a fourth power.
     far = ((2 - z) ** 2) ** 2 * (2 * z**2 + 4 * z - 1) / (24 * np.maximum(z, 1.0))
     return np.asarray(np.where(z <= 1, near, far))
-
-
-class Taper(Protocol):
-    """The factors ρ by which a sample covariance is multiplied, element by element."""
-
-    def between(self, network: Network) -> Array:
-        """Return ``(observation, observation)`` factors."""
-
-    def to_target(self, network: Network) -> Array:
-        """Return ``(observation, target size)`` factors."""
 
 
 class Factors(NamedTuple):
@@ -91,10 +81,12 @@ class Localization:
         return _factors(self, network)
 
     def between(self, network: Network) -> Array:
+        """Return ``(observation, observation)`` factors."""
         factors = self.factors(network)
         return factors.between.take(factors.stations, axis=0).take(factors.stations, axis=1)
 
     def to_target(self, network: Network) -> Array:
+        """Return ``(observation, target size)`` factors."""
         return _expanded(self, network)
 
     def columns(self, size: int) -> list[tuple[Indices, Indices]]:

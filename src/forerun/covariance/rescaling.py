@@ -8,7 +8,7 @@ import numpy as np
 
 from forerun.covariance.base import Blend, Covariance
 from forerun.covariance.ensemble import Ensemble
-from forerun.covariance.localization import Taper
+from forerun.covariance.localization import Localization
 from forerun.covariance.sample import SampleCovariance
 from forerun.errors import InputError
 from forerun.observing.observations import Network, ObservationSet
@@ -51,7 +51,7 @@ class RescaledCovariance:
 
     ensemble_weight: float = 1.0
     static: Covariance | None = None
-    taper: Taper | None = None
+    taper: Localization | None = None
     window: int = 5
 
     def __post_init__(self) -> None:

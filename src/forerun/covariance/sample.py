@@ -1,11 +1,12 @@
 """Covariances estimated from a sample: an ensemble's perturbations, or an archive of errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from forerun.arrays import Array
-from forerun.covariance.localization import Localization, Taper
+from forerun.covariance.localization import Localization
+from forerun.covariance.memo import Memo
 from forerun.observing.observations import Network
 
 # Beyond this many values, an (observation, target) matrix is not formed where it can be avoided.
@@ -14,44 +15,58 @@ _LARGE = 2**22
 
 @dataclass(frozen=True, eq=False)
 class SampleCovariance:
-    """P = ρ ∘ X(target)ᵀ X / divisor, at one time or across two.
+    """P = ρ ∘ X(target)ᵀ diag(c) X / divisor, at one time or across two.
 
     Attributes:
         perturbations: X, ``(sample, size)``, at the time of the observations.
         divisor: K − 1 for K perturbations about their own mean, otherwise K.
         target: The same sample as ``(sample, target size)`` at the time to update. By default X.
         taper: ρ. By default 1.
+        shares: ``(row, sample)``, if each row of the weights is to meet a c of its own. By default c is 1.
     """
 
     perturbations: Array
     divisor: float
     target: Array | None = None
-    taper: Taper | None = None
+    taper: Localization | None = None
+    shares: Array | None = None
+    _memo: Memo = field(default_factory=Memo)
 
-    def observed(self, network: Network) -> Array:
-        seen = network.operator(self.perturbations)
-        product = seen.T @ seen / self.divisor
+    def seen(self, network: Network | None) -> Array:
+        """Return H X. Without a network, X holds observed values already."""
+        if network is None:
+            return self.perturbations
+        return self._memo.keep("seen", network, lambda: network.operator(self.perturbations))
+
+    @property
+    def _target(self) -> Array:
+        return self.perturbations if self.target is None else self.target
+
+    def observed(self, network: Network, row: int = 0) -> Array:
+        seen = self.seen(network)
+        product = (seen.T if self.shares is None else seen.T * self.shares[row]) @ seen / self.divisor
         return product if self.taper is None else product * self.taper.between(network)
 
-    def spread(self, network: Network, weights: Array) -> Array:
-        seen = network.operator(self.perturbations) / self.divisor
-        target = self.perturbations if self.target is None else self.target
+    def cross(self, factors: Array, network: Network | None = None) -> Array:
+        """Return H P for any ``(observation, ...)`` factors ρ, of which learning tries many."""
+        seen = self.seen(network)
+        product = self._memo.keep("cross", network, lambda: (seen / self.divisor).T @ self._target)
+        return factors * product.reshape(factors.shape)
+
+    def spread(self, network: Network, weights: Array, *, observed: bool = False) -> Array:
+        """Return P Hᵀ w or, if ``observed``, H P Hᵀ w without a matrix over the observations."""
+        seen, shares = self.seen(network) / self.divisor, self.shares
+        target = self.seen(network) if observed else self._target
         if self.taper is None:
-            return (weights @ seen.T) @ target
-        if isinstance(self.taper, Localization) and len(network) * target.shape[1] > _LARGE:
-            rows = [
-                spread_tapered(self.taper, network, seen * row, target)
-                for row in weights.reshape(-1, len(network))
-            ]
-            return np.reshape(rows, (*weights.shape[:-1], -1))
-        return weights @ (self.taper.to_target(network) * (seen.T @ target))
-
-
-def spread_tapered(taper: Localization, network: Network, weighted: Array, target: Array) -> Array:
-    """Return Σₖⱼ ρ(j, ·) ``weighted[k, j]`` ``target[k]``, by way of the stations and the distinct places."""
-    factors = taper.factors(network)
-    by_station = np.zeros((len(factors.values), len(weighted)))
-    np.add.at(by_station, factors.stations, weighted.T)
-    return np.asarray(
-        np.einsum("ki,ki->i", (by_station.T @ factors.values).take(factors.places, axis=1), target)
-    )
+            return (weights @ seen.T if shares is None else shares * (weights @ seen.T)) @ target
+        if shares is None and not observed and len(network) * target.shape[1] <= _LARGE:
+            return weights @ self.cross(self.taper.to_target(network), network)
+        # The levels of a column share their factors, so the sums go by way of stations and distinct places.
+        values, between, stations, places = self.taper.factors(network)
+        table, places = (between, stations) if observed else (values, places)
+        cells, rows = (stations + len(table) * np.arange(len(seen))[:, None]).ravel(), []
+        for index, row in enumerate(weights.reshape(-1, len(network))):
+            weighted = row * (seen if shares is None else shares[index, :, None] * seen)
+            by_station = np.bincount(cells, weighted.ravel()).reshape(len(seen), -1)
+            rows.append(np.einsum("ki,ki->i", (by_station @ table).take(places, axis=1), target))
+        return np.reshape(rows, (*weights.shape[:-1], -1))

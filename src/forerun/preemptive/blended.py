@@ -9,6 +9,7 @@ import numpy as np
 from forerun.arrays import Array, Indices
 from forerun.covariance.localization import gaspari_cohn
 from forerun.covariance.memo import Memo
+from forerun.covariance.sample import SampleCovariance
 from forerun.geometry import Geometry
 from forerun.observing.observations import Network
 from forerun.preemptive.past_errors import PastErrors
@@ -122,10 +123,11 @@ class Pairs:
         return self.targets.hours - self.observed.hours.reshape(-1, 1, 1)
 
     @property
-    def _ensemble(self) -> Array:
+    def _ensemble(self) -> SampleCovariance:
         seen, target = self.observed.deviations[:, 0], self.targets.deviations
-        product = self._memo.keep("ensemble", None, lambda: seen.T @ target.reshape(len(seen), -1))
-        return product.reshape(-1, *target.shape[1:])
+        return self._memo.keep(
+            "ensemble", None, lambda: SampleCovariance(seen, 1, target.reshape(len(seen), -1))
+        )
 
     def _distance(self, advection: float = 0.0) -> Array:
         advection = 0.0 if self.drift is None else advection
@@ -156,20 +158,15 @@ class Pairs:
     def covariance(self, recipe: Recipe) -> Array:
         """Return H P, ``(observation, row × place)``."""
         weight = recipe.ensemble_weight
-        total = (
-            (1 - weight) * self._past(recipe.detail, recipe.advection)
-            if weight < 1
-            else np.zeros(self._ensemble.shape)
-        )
+        total = (1 - weight) * self._past(recipe.detail, recipe.advection) if weight < 1 else np.zeros(())
         if weight > 0:
             distance = self._distance(recipe.advection)
             if recipe.widening != 1 and (later := self.targets.hours > self.newest).any():
                 distance = distance / (
                     recipe.widening if later.all() else np.where(later, recipe.widening, 1.0)
                 )
-            tapered = self._ensemble * gaspari_cohn(distance, recipe.radius)
-            tapered *= weight * gaspari_cohn(self._lag, recipe.time_radius)
-            total += tapered
+            in_time = weight * gaspari_cohn(self._lag, recipe.time_radius)
+            total = total + self._ensemble.cross(gaspari_cohn(distance, recipe.radius) * in_time)
         return total.reshape(len(total), -1)
 
     def target_variance(self, recipe: Recipe) -> Array:
