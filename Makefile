@@ -13,7 +13,7 @@ resume: $(INSTALLED)
 	$(BIN)/snakemake --cores $(CORES) --rerun-incomplete --nolock
 
 reference: $(INSTALLED)
-	$(BIN)/python -m forerun.cli.reference
+	$(BIN)/python docs/reference.py
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest $(SLOW)

@@ -63,7 +63,7 @@ def test_a_scheme_reaches_its_published_score(tmp_path, monkeypatch):
         ("class Persist(", "class Cycle(", "there is a step 'cycle' already"),
         ("half_life_days: float |", "update: float |", "'update' of the stage Persistence is taken"),
         ('name="persistence"', 'name="raw"', "this name is taken"),
-        ('"cycle": days', '"cylce": days', "has no 'cylce' to read. Did you mean 'cycle'"),
+        ('("cycle", ', '("cylce", ', "has no 'cylce' to read. Did you mean 'cycle'"),
         ("half_life_days: float\n", "fading: float\n", "Persist needs 'fading'"),
     ],
 )

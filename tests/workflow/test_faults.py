@@ -2,6 +2,7 @@
 
 import errno
 import json
+import runpy
 import shutil
 
 import pandas as pd
@@ -12,7 +13,6 @@ from typer.testing import CliRunner
 
 import forerun
 from forerun.cli import app
-from forerun.cli.reference import generated_files
 from forerun.engine.study import plan_study, read_study
 from forerun.errors import InputError, StoreError
 from forerun.formats.csv import write_table
@@ -125,7 +125,7 @@ def test_the_generated_reference_is_current_and_its_schemas_take_every_shipped_s
 
     from forerun.engine.document import Document
 
-    files = generated_files()
+    files = runpy.run_path(ROOT / "docs/reference.py")["generated_files"]()
     for path, text in files.items():
         assert (ROOT / path).read_text("utf-8") == text, "run: make reference"
     for path in (ROOT / "config/studies").glob("*.yaml"):

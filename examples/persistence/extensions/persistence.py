@@ -9,10 +9,8 @@ import forerun
 class Persist(forerun.ForecastStep):
     """The step. It gets the settings that it names, here besides the model, the leads and the starts."""
 
+    uses = ("cycle", "climatology")
     half_life_days: float
-
-    def reads(self, days):
-        return {"cycle": days, "climatology": None}
 
     def run(self, job):
         starts, climate = job.days.times(self.forecast_every), self.sample(job, "climatology").mean(axis=0)

@@ -1,12 +1,12 @@
 """Schemes that cycle one state with a static covariance: 3D-Var and 4D-Var."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 
-from forerun.analysis.cycling import Context, Scheme
+from forerun.analysis.cycling import Context, Observer, Scheme, System
 from forerun.analysis.kalman import kalman_increment
 from forerun.analysis.solvers import Solver, exact
 from forerun.analysis.variational import Cost, Minimizer, require_adjoint
@@ -97,3 +97,26 @@ class FourDVar(StaticScheme):
         middle = length - self.window // 2
         context.products["reanalysis"] = path[middle, 0] if middle >= 0 else np.full(model.space.size, np.nan)
         return np.asarray(path[-1])
+
+
+def background_errors(
+    system_for: Callable[[Array], System],
+    observer: Observer,
+    truths: Array,
+    climate: Array,
+    *,
+    initial_error: float,
+    passes: int,
+    burn_in: int,
+) -> Array:
+    """Return the ``(cycle, size)`` errors after ``burn_in`` cycles up to cycle 0, to estimate B from.
+
+    Each pass cycles the system that ``system_for`` makes of the last pass's errors, and the first takes the
+    climate's anomalies, scaled to the first states' error. ``truths`` start with that of the first states.
+    """
+    errors = initial_error * (climate - climate.mean(axis=0))
+    for _ in range(passes):
+        system = system_for(errors)
+        cycles = system.run(system.start(1 - len(truths), truths[0], climate, 1, initial_error), observer, 0)
+        errors = (np.array([cycle.background.estimate for cycle in cycles]) - truths[1:])[burn_in:]
+    return np.asarray(errors)

@@ -31,17 +31,19 @@ class Step(Entry):
     """One kind of work, whose fields are the settings that it uses. Its rule and its folder have its name.
 
     Attributes:
+        uses: The roles of the stores that it reads, each for its own days. For other days, see ``reads``.
         follows: The chain whose previous block a job continues from, under the role ``previous``.
         outputs: For a step that sums a study up, the files that it writes itself in place of a store.
     """
 
     family = "step"
+    uses: ClassVar[tuple[str, ...]] = ()
     follows: ClassVar[str | None] = None
     outputs: ClassVar[tuple[str, ...]] = ()
 
     def reads(self, days: Days) -> Reads:
         """Return what the job for some days reads, besides the estimates that the settings need."""
-        return {}
+        return dict.fromkeys(self.uses, days)
 
     def starts_from(self, days: Days) -> Reads:
         """Return what the first block of a chain reads in place of a previous one."""
@@ -100,7 +102,7 @@ class Job:
     def read(self, role: str) -> Archive:
         """Return one of the job's inputs."""
         if role not in self.inputs:
-            raise InputError(f"it does not read '{role}': name that in the step's reads()")
+            raise InputError(f"it does not read '{role}': name that in the step's uses")
         return self._archives[role]
 
     @cached_property

@@ -26,12 +26,10 @@ def keep_results(path: str | Path) -> tuple[int, int]:
         raise InputError(f"{path} is not a study's folder: give one such as results/STUDY")
     with chdir(folder.parents[1]):
         plan = plan_folder(RESULTS / folder.name)
-        jobs, finished, kept, renewed = (
-            [plan.jobs[name] for name in plan.stores()],
-            _finished(plan.root),
-            0,
-            [],
-        )
+        jobs = [plan.jobs[name] for name in plan.stores()]
+        finished = _finished(plan.root)
+        kept = 0
+        renewed = []
         for job in (job for job in jobs if job.record.exists()):
             (digest, *recorded), times = job.record.read_text("ascii").split() or [""], job.record.stat()
             if recorded[:1] == job.identity()[:1] or (times.st_mtime <= finished and _same_files(job)):

@@ -189,11 +189,14 @@ class Run:
         suffix: str = "",
         learns: bool = False,
     ) -> None:
-        """Add a job that holds so many states. One that ``learns`` reads the training days' stores."""
-        inputs = self._inputs(step, days or self.span, self.training if learns else self)
+        """Add a job that holds so many states. One that ``learns`` reads nothing later than day 0."""
+        whole = Days(-self.period.training_days, 0) if learns else self.span
+        inputs = self._inputs(step, days or whole, self.training if learns else self)
         resources = self.experiment.resources(step, states, self.period.days_per_job)
         job = Job(self.plan.root, f"{step.label()}/{self.name}{suffix}", step, inputs, days, resources)
         self._share(suffix, job.name, iter([job]))
+        if learns:  # the training days' later jobs may need it too
+            self.training.stores[step.label() + suffix] = self.stores[step.label() + suffix]
 
     def add_blocks(
         self, step: Step, states_a_day: float = 0, *, days: Days | None = None, suffix: str = ""
@@ -212,10 +215,8 @@ class Run:
     def _share(self, suffix: str, source: Source, jobs: Iterator[Job], *span: int) -> None:
         """Plan some jobs, unless another run has the same."""
         first = next(jobs)
-        role, inputs = (
-            first.step.label() + suffix,
-            {n: source_to_json(each) for n, each in first.inputs.items()},
-        )
+        role = first.step.label() + suffix
+        inputs = {n: source_to_json(each) for n, each in first.inputs.items()}
         key = json.dumps([role, first.step.model_dump_json(), inputs, first.block, span])
         if key not in self.plan.shared:
             self.plan.shared[key] = source

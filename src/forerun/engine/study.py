@@ -153,10 +153,8 @@ class RerunDay(Step):
         delays = {}
         for each in plan.day(day):
             # A chain has a restart state only where its block begins.
-            days, folder = (
-                Days(each.days.first if each.step.follows else day, day),
-                each.name.rsplit("/", 1)[0],
-            )
+            days = Days(each.days.first if each.step.follows else day, day)
+            folder = each.name.rsplit("/", 1)[0]
             delays[folder] = each.step.delay
             fresh[folder] = {
                 day: self._select(replace(each, block=days, fresh=fresh).content()[""], each.step.delay)

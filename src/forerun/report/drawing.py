@@ -1,16 +1,25 @@
 """Drawings that several sections use."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from math import ceil
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure as Canvas
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import ArrayLike
 
 from forerun.arrays import Array
 from forerun.models.base import Space
-from forerun.report.page import panels
+from forerun.report.page import Figure, panels
+from forerun.store.layout import to_seconds
+from forerun.units import HOUR
+
+_MOST_PANELS = 32
+
+Lines = Mapping[str, Mapping[str, tuple[Any, Any]]]
+"""By a panel's title and then by a line's label, its x and y."""
 
 
 def grid_of_panels(count: int, columns: int, height: float, **options: Any) -> tuple[Canvas, list[Any]]:
@@ -38,31 +47,76 @@ def draw_field(
     return axes.pcolormesh(x, y, levels[len(levels) // 2], vmax=limit, shading="nearest", **colours)
 
 
+def described(space: Space) -> str:
+    """Return a field's name with its units."""
+    return f"{space.variable} ({space.attributes['units']})"
+
+
 def map_unit(space: Space) -> float:
     """Return the length of one unit on a map's axes: maps in metres are drawn in kilometres."""
     return 1000.0 if space.geometry is not None and space.geometry.unit == "m" else 1.0
 
 
-def draw_fields(space: Space, states: Mapping[str, Array], axes: list[Any], label: str) -> None:
+def draw_fields(space: Space, states: Mapping[str, Array], axes: Any, label: str = "") -> None:
     """Draw several states on one colour scale."""
     limit = max(float(np.abs(state).max()) for state in states.values())
     images = [
         draw_field(each, space, states[title], title, limit) for each, title in zip(axes, states, strict=True)
     ]
     if images[0] is not None:
-        axes[0].figure.colorbar(images[0], ax=axes, label=label, shrink=0.85)
+        axes[0].figure.colorbar(images[0], ax=list(axes), label=label or described(space), shrink=0.85)
 
 
-def rank_histograms(ranks: Mapping[str, Array], height: float = 2.2) -> Canvas:
-    """Draw counts by rank, as multiples of a flat histogram."""
-    canvas, axes = grid_of_panels(len(ranks), 4, height, sharey=True)
-    for each, (title, counts) in zip(axes, ranks.items(), strict=True):
-        each.stairs(counts / counts.mean(), np.arange(len(counts) + 1) + 0.5, fill=True)
-        each.axhline(1, color="black", linewidth=0.8, linestyle="--")
-        each.set_title(title)
-    canvas.supxlabel("rank", fontsize=9)
-    canvas.supylabel("relative frequency", fontsize=9)
-    return canvas
+def draw_points(
+    axes: Any, space: Space, points: ArrayLike | None, style: str = "k.", size: float = 3
+) -> None:
+    """Mark places on a map. A line has none."""
+    if points is not None and np.size(points) and len(space.shape) > 1:
+        places = np.unique(np.atleast_2d(points)[:, :2], axis=0) / map_unit(space)
+        axes.plot(*places.T, style, markersize=size, clip_on=False)
+
+
+def chart(
+    title: str, caption: str, lines: Lines, columns: int = 4, height: float = 2.8, **options: Any
+) -> Figure:
+    """Return a panel for each group of lines. ``options`` are ``sharey``, or settings of the axes."""
+    canvas, axes = grid_of_panels(len(lines), columns, height, sharey=options.pop("sharey", True))
+    for each, (name, group) in zip(axes, lines.items(), strict=True):
+        for label, (x, y) in group.items():
+            each.plot(x, y, label=label)
+        each.set(title=name, **options)
+        if options.get("yscale") == "log":
+            log_scale(each)
+        if each.get_subplotspec().colspan.start:
+            each.set_ylabel("")
+    if len({tuple(group) for group in lines.values()}) == 1:
+        canvas.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return Figure(title, caption, canvas)
+
+
+def rank_histograms(
+    title: str, cases: Mapping[str, xr.Dataset], leads: Any = slice(None)
+) -> Iterator[Figure]:
+    """Yield the ranks of those statistics that have any, at some positions among their scored leads."""
+    counts: dict[str, Array] = {}
+    for name, each in cases.items():
+        totals = each["ranks"].sum("init").transpose("lead", "rank") if "ranks" in each else None
+        if totals is not None and totals.any():
+            chosen = totals[totals.sum("rank") > 0][leads]
+            counts |= {
+                f"{name}, {lead / HOUR:g} h": row
+                for lead, row in zip(to_seconds(chosen["lead"]), chosen.values, strict=True)
+            }
+    if counts := dict(list(counts.items())[:_MOST_PANELS]):
+        canvas, axes = grid_of_panels(len(counts), 4, 2.2 if len(counts) <= 4 else 1.5, sharey=True)
+        for each, (name, row) in zip(axes, counts.items(), strict=True):
+            each.stairs(row / row.mean(), np.arange(len(row) + 1) + 0.5, fill=True)
+            each.axhline(1, color="black", linewidth=0.8, linestyle="--")
+            each.set_title(name)
+        canvas.supxlabel("rank", fontsize=9)
+        canvas.supylabel("relative frequency", fontsize=9)
+        caption = "Where the truth falls among the members. Flat is calibrated; a U has too little spread."
+        yield Figure(title, caption, canvas)
 
 
 def log_scale(axes: Any) -> None:

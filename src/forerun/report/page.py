@@ -3,7 +3,7 @@
 import base64
 import io
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from typing import Any, TypeAlias
 
@@ -17,8 +17,9 @@ from forerun import __version__
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart, then two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#7B3294")
+MAXIMUM_ROWS = 2000
 STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLOURS),
+    "axes.prop_cycle": mpl.rcsetup.cycler(linestyle=["-", "--", ":"]) * mpl.rcsetup.cycler(color=COLOURS),
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": 10,
@@ -40,12 +41,11 @@ class Finding:
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text, of which the first ``labels`` columns are names. A folded table opens on a click."""
+    """Rows of cells by column, of which the first ``labels`` are names. A folded table opens on a click."""
 
     title: str
     caption: str
-    columns: Sequence[str]
-    rows: Sequence[Sequence[str]]
+    rows: Sequence[Mapping[Any, object]]
     labels: int = 1
     folded: bool = False
 
@@ -75,14 +75,19 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e4 else f"{value:#.{digits}g}"
 
 
-def _embed(figure: Figure) -> dict[str, str]:
+def _embed(figure: Figure) -> dict[str, object]:
     buffer = io.BytesIO()
     figure.canvas.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-    return {
-        "title": figure.title,
-        "caption": figure.caption,
-        "png": base64.b64encode(buffer.getvalue()).decode(),
-    }
+    return {**vars(figure), "canvas": base64.b64encode(buffer.getvalue()).decode()}
+
+
+def _as_text(table: Table) -> Table:
+    """Return a table with its numbers rounded, cut short and folded if it is long."""
+    rows, caption = table.rows[:MAXIMUM_ROWS], table.caption
+    if len(rows) < len(table.rows):
+        caption += f" Only the first {MAXIMUM_ROWS} of {len(table.rows)} rows are shown."
+    cells = [{key: number(v) if isinstance(v, float) else str(v) for key, v in row.items()} for row in rows]
+    return replace(table, rows=cells, caption=caption, folded=table.folded or len(rows) > 40)
 
 
 def render(title: str, parts: Iterable[Part], settings: Mapping[str, Any]) -> str:
@@ -93,7 +98,7 @@ def render(title: str, parts: Iterable[Part], settings: Mapping[str, Any]) -> st
             if isinstance(part, Figure):
                 figures.append(_embed(part))
             elif isinstance(part, Table):
-                tables.append(part)
+                tables.append(_as_text(part))
             else:
                 findings.append(part)
     source = files("forerun.report").joinpath("page.html").read_text(encoding="utf-8")

@@ -1,50 +1,32 @@
 """A finished study, as the report's sections read it."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from forerun.report.page import number
 from forerun.store.archive import Archive
 from forerun.store.results import Results
 from forerun.verification.tables import Subject
 
 
-@dataclass(frozen=True)
 class View:
     """The stores and the tables of a study."""
 
-    results: Results
-
-    def _table(self, name: str) -> pd.DataFrame:
+    def __init__(self, results: Results) -> None:
         names = dict.fromkeys(("experiment", "method", "variable", "metric"), str)
-        return pd.read_csv(
-            self.results.root / f"{name}.csv", dtype=names, keep_default_na=False, na_values=[""]
+        self.results, settings = results, results.settings
+        self.scores, self.comparisons, self.timings = (
+            pd.read_csv(results.root / f"{name}.csv", dtype=names, keep_default_na=False, na_values=[""])
+            for name in ("scores", "comparisons", "timings")
         )
-
-    @cached_property
-    def scores(self) -> pd.DataFrame:
-        return self._table("scores")
-
-    @cached_property
-    def comparisons(self) -> pd.DataFrame:
-        return self._table("comparisons")
-
-    @cached_property
-    def timings(self) -> pd.DataFrame:
-        return self._table("timings")
+        self.day: int = settings["report"].get("day") or (settings.get("days", 0) + 1) // 2  # of the maps
 
     @cached_property
     def cases(self) -> dict[Subject, xr.Dataset]:
         return self.results.cases()
-
-    @property
-    def day(self) -> int:
-        """The day of the maps."""
-        settings = self.results.settings
-        return int(settings["report"]["day"] or (settings["days"] + 1) // 2)
 
     def read(self, run: str, role: str) -> Archive:
         """Return one of a run's stores. An experiment's first run has its name."""
@@ -72,3 +54,17 @@ def rows(table: pd.DataFrame, **values: Any) -> pd.DataFrame:
     for column, value in values.items():
         table = table[table[column] == value]
     return table
+
+
+def records(table: pd.DataFrame, **values: Any) -> list[dict[Any, Any]]:
+    """Return those rows as cells by column, with their ``lead`` and 95% ``interval`` in words."""
+    found = rows(table, **values).to_dict("records")
+    return [
+        row | {"lead": f"{row['lead_hours']:g} h", "interval": span(row["ci_low"], row["ci_high"])}
+        for row in found
+    ]
+
+
+def span(low: float, high: float) -> str:
+    """Return a range in words."""
+    return "–" if pd.isna(low) else f"{number(low)} to {number(high)}"

@@ -84,7 +84,7 @@ class SimulatedStudy(ScoredStudy, StudySettings):
         from forerun.report.page import Finding
         from forerun.stages.verification import tables
 
-        yield from tables.published(view, self.report)
+        yield tables.published(view, self.report)
         yield from tables.scores(view, folded=bool(self.report.published))
         found = False
         for part in stages_parts(view, self.experiments):

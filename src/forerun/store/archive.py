@@ -47,9 +47,12 @@ class Archive:
         """Yield each stored block in turn."""
         return (self._open(name) for name in store_names(self.source))
 
-    def joined(self, names: Sequence[str]) -> xr.Dataset:
-        """Return some variables of all blocks, in memory."""
-        return join_blocks([block[list(names)].compute() for block in self.blocks()])
+    def joined(self, names: Sequence[str], after: int) -> xr.Dataset:
+        """Return some variables of all blocks after a time, in memory."""
+        whole = join_blocks([block[list(names)].compute() for block in self.blocks()])
+        return whole.isel(
+            {name: to_seconds(whole[name]) > after for name in TIME_DIMENSIONS if name in whole.dims}
+        )
 
     def on(self, day: int) -> xr.Dataset:
         """Return the block that holds a day."""

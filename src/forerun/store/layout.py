@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from forerun.arrays import Indices
+from forerun.arrays import Array, Indices
 from forerun.models.base import Space
 
 # Simulated time has no calendar. It is counted from this date so that it is stored as real time is.
@@ -52,3 +52,12 @@ def labelled(
 def member_numbers(count: int, has_control: bool) -> Indices:
     """Return the members' labels. A control is member 0."""
     return np.arange(count) + (not has_control)
+
+
+def estimates(stored: xr.DataArray, whole: bool = False) -> Array:
+    """Return ``(init, member, size)``: the control or else the mean; or the ``whole`` without a control."""
+    states = stored.to_numpy().reshape(len(stored), stored.sizes.get("member", 1), -1)
+    has_control = states.shape[1] > 1 and stored["member"][0] == 0
+    if whole:
+        return states[:, int(has_control) :]
+    return states[:, :1] if has_control else np.asarray(states.mean(axis=1, dtype=np.float64, keepdims=True))

@@ -54,10 +54,8 @@ def realized_signals(norm: Norm, sondes: Array, truth: Array, *forecasts: Array)
         squares = norm.field.apply(np.subtract(first, second, dtype=np.float64)) ** 2
         return np.asarray(squares.reshape(len(first), -1, columns).mean(axis=1))
 
-    sites, inside = (
-        space.geometry.distance(sondes, space.points[:columns]).argmin(axis=1),
-        norm.weights[:columns] > 0,
-    )
+    sites = space.geometry.distance(sondes, space.points[:columns]).argmin(axis=1)
+    inside = norm.weights[:columns] > 0
     realized, gain = energy(targeted, routine), energy(routine[1:], truth) - energy(targeted[1:], truth)
     return predicted[0, sites], realized[0, sites], predicted[1, inside], realized[1, inside], gain[0, inside]
 

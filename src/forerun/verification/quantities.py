@@ -1,6 +1,6 @@
 """What is scored of a model's states: the state itself, derived fields, events and norms."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -91,6 +91,16 @@ class Scorer:
             )
             for name, states in references.items()
         }
+
+
+def mean_square(field: Field, errors: Iterable[Array], by: Collection[str] = ()) -> Array:
+    """Return the mean square of a field of ``(case, ..., size)`` batches of errors, along some axes."""
+    axes, total, count = list(field.space.axes), np.zeros(()), 0
+    for batch in errors:
+        squares = (field.apply(batch) ** 2).reshape(*batch.shape[:-1], *field.space.shape)
+        others = tuple(index - len(axes) for index, name in enumerate(axes) if name not in by)
+        total, count = total + squares.mean(axis=others).sum(axis=0), count + len(batch)
+    return total / count
 
 
 def anomaly_correlation(forecasts: Array, references: Array, normal: Array) -> Array:

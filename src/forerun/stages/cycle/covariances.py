@@ -19,7 +19,7 @@ from forerun.covariance.static import DiagonalCovariance, StaticCovariance, clim
 from forerun.covariance.zonal import ZonalCovariance, zonal_columns
 from forerun.engine.settings import Count, Distance, Positive, Settings, Share, blame, fault
 from forerun.models.base import Model, Space
-from forerun.stages.nature.regions import measure
+from forerun.stages.nature.observing import measure
 from forerun.units import Length
 
 
@@ -112,10 +112,8 @@ class SpectralSettings(Settings):
         return spectral(model.space, errors, scale=self.scale, by_wavenumber=own)
 
 
-StaticSettings = Annotated[
-    DiagonalSettings | IsotropicSettings | ClimatologicalSettings | SpectralSettings,
-    Field(discriminator="kind"),
-]
+Static = DiagonalSettings | IsotropicSettings | ClimatologicalSettings | SpectralSettings
+StaticSettings = Annotated[Static, Field(discriminator="kind")]
 
 
 def check_covariance(key: str, settings: Settings, model: Model) -> None:

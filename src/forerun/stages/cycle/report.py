@@ -1,12 +1,14 @@
 """How each cycle went: innovations, spread against error, inflation, rejections, and divergence."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from forerun.report.drawing import draw_field, grid_of_panels, map_unit
-from forerun.report.page import Figure, Finding, Part, Table, number, panels
+from forerun.report.drawing import chart, draw_field, draw_points
+from forerun.report.page import Figure, Finding, Part, Table, panels
 from forerun.report.view import View
 from forerun.stages.cycle.stage import CycleStage
 from forerun.stages.cycle.weights import weight_parts
@@ -15,98 +17,22 @@ from forerun.units import DAY
 from forerun.verification.divergence import DIVERGED, WINDOW, divergence, running_mean
 
 _FIGURES = 6
+# Each diagnostic's panel and label.
+_DRAWN = {
+    "squared_error": ("analysis", "error"),
+    "variance": ("analysis", "spread"),
+    "innovation_variance": ("innovations / observation error", "rms"),
+    "expected_variance": ("innovations / observation error", "expected"),
+    "innovation_mean": ("innovations / observation error", "mean"),
+    **{name: (name, "") for name in ("inflation", "iterations")},
+    **{name: ("observations dropped", name) for name in ("rejected", "missing")},
+}
+
+
+CycleStage.compares(weight_parts)
 
 
 @CycleStage.compares
-def parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
-    """Yield hybrids by weight, single-observation increments, and how each cycle went."""
-    for section in (weight_parts, increments, diagnostics_parts):
-        yield from section(view, experiments)
-
-
-def _read(view: View, run: str, experiment: CycleStage) -> xr.Dataset:
-    archive = view.read(run, "cycle")
-    cycles = archive.joined([str(name) for name, each in archive.open().items() if each.dims == ("time",)])
-    cycles = cycles.isel(time=to_seconds(cycles["time"]) > experiment.burn_in)
-    if "ensemble_mean" in experiment.scored_methods():
-        variable = experiment.space.variable
-        scored = view.read(run, "verify").open(f"ensemble_mean/{variable}").isel(lead=0, drop=True)
-        cycles = cycles.merge(
-            scored[[n for n in ("squared_error", "variance") if n in scored]].rename(init="time")
-        )
-    return cycles
-
-
-def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
-    """Yield a table of all runs, a warning if any diverged, and figures of the first few experiments."""
-    lines, diverged, seen = [], [], set()
-    for index, experiment in enumerate(experiments):
-        for run in view.results.experiments[experiment.name]:
-            cycles, new = _read(view, run, experiment), view.results.runs[run]["cycle"] not in seen
-            seen.add(view.results.runs[run]["cycle"])
-            mean, lost = {name: float(each.mean()) for name, each in cycles.items()}, divergence(cycles)
-            day = None if lost is None else to_seconds(cycles["time"])[lost] / DAY
-            values = (
-                np.sqrt(mean.get("squared_error", np.nan)),
-                np.sqrt(mean.get("variance", np.nan)),
-                mean["innovation_variance"] / mean["expected_variance"],
-                mean.get("inflation", np.nan),
-            )
-            counts = (f"{float(cycles[name].sum()):.0f}" for name in ("rejected", "missing"))
-            lines.append([run, *map(number, values), *counts, "no" if day is None else f"day {day:.0f}"])
-            diverged += [] if day is None else [f"{run} (near day {day:.0f})"]
-            if run == experiment.name and index < _FIGURES and new:
-                yield _figure(cycles, run)
-            if mean.get("converged", 1) < 0.99:
-                yield Finding(
-                    f"{run}: {1 - mean['converged']:.0%} of the minimizations did not converge.", True
-                )
-    if diverged:
-        names = ", ".join(diverged[:8]) + (f" and {len(diverged) - 8} more" if len(diverged) > 8 else "")
-        text = f"The filter diverged in {len(diverged)} of {len(lines)} runs: {names}."
-        yield Finding(f"{text} More inflation, a shorter radius or more members usually help.", warning=True)
-    caption = (
-        "Means after the burn-in. The innovation ratio is their variance over what the scheme expects. "
-        f"A run has diverged if, over {WINDOW} cycles, its errors or innovations are {DIVERGED:g} times the "
-        "expected size, or most observations are rejected."
-    )
-    columns = ["run", "error", "spread", "innovation ratio", "inflation", "rejected", "missing", "diverged"]
-    yield Table("The cycles", caption, columns, lines, folded=len(lines) > 20)
-
-
-def _figure(cycles: xr.Dataset, run: str) -> Figure:
-    days, width = to_seconds(cycles["time"]) / DAY, max(1, cycles.sizes["time"] // 100)
-    content = {
-        "analysis": {"error": "squared_error", "spread": "variance"},
-        "innovations / observation error": {
-            "rms": "innovation_variance",
-            "expected": "expected_variance",
-            "mean": "innovation_mean",
-        },
-        "inflation": {"": "inflation"},
-        "iterations": {"": "iterations"},
-        "observations dropped": {"rejected": "rejected", "missing": "missing"},
-    }
-    content = {
-        title: lines for title, lines in content.items() if any(name in cycles for name in lines.values())
-    }
-    canvas, axes = grid_of_panels(len(content), 4, 2.3)
-    for each, (title, lines) in zip(axes, content.items(), strict=True):
-        for label, name in lines.items():
-            if name in cycles:
-                values = running_mean(cycles[name].to_numpy(), width)
-                squared = "variance" in name or "squared" in name
-                each.plot(days, np.sqrt(values) if squared else values.round(9), label=label, linewidth=1)
-        each.set(title=title, xlabel="day")
-        if len(lines) > 1:
-            each.legend(fontsize=8, ncols=len(lines), loc="upper center", columnspacing=0.8, handlelength=1)
-            low, high = each.get_ylim()
-            each.set_ylim(min(low, 0), high + 0.2 * (high - min(low, 0)))
-    return Figure(
-        f"The cycle: {run}", f"Running means of {width} cycles." if width > 1 else "Each cycle.", canvas
-    )
-
-
 def increments(view: View, experiments: list[CycleStage]) -> Iterator[Figure]:
     """Yield the single-observation increments, one row an experiment."""
     chosen = [each for each in experiments if each.single_observation][:12]
@@ -120,8 +46,7 @@ def increments(view: View, experiments: list[CycleStage]) -> Iterator[Figure]:
         for each, (name, values) in zip(row, store.items(), strict=False):
             space = model.field(str(name)).space
             image = draw_field(each, space, values.to_numpy(), f"{experiment.name}: {name}", limit)
-            if image is not None and store.attrs["place"]:
-                each.plot(*np.divide(store.attrs["place"][:2], map_unit(space)), "k+")
+            draw_points(each, space, store.attrs["place"], "k+", 6)
         if image is not None:
             canvas.colorbar(image, ax=row, shrink=0.85)
     settings = chosen[0].single_observation
@@ -131,3 +56,70 @@ def increments(view: View, experiments: list[CycleStage]) -> Iterator[Figure]:
         f"background, on day {settings.day}. Each row has its own scale."
     )
     yield Figure("Single-observation increments", caption, canvas)
+
+
+def _read(view: View, run: str, experiment: CycleStage) -> xr.Dataset:
+    archive = view.read(run, "cycle")
+    names = [str(name) for name, each in archive.open().items() if each.dims == ("time",)]
+    cycles = archive.joined(names, after=experiment.burn_in)
+    if "ensemble_mean" not in experiment.scored_methods():
+        return cycles
+    scored = (
+        view.read(run, "verify").open(f"ensemble_mean/{experiment.space.variable}").isel(lead=0, drop=True)
+    )
+    return cycles.merge(scored[[n for n in ("squared_error", "variance") if n in scored]].rename(init="time"))
+
+
+@CycleStage.compares
+def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
+    """Yield a table of all runs, a warning if any diverged, and figures of the first few experiments."""
+    lines, seen = [], set()
+    for index, experiment in enumerate(experiments):
+        for run in view.results.experiments[experiment.name]:
+            cycles, new = _read(view, run, experiment), view.results.runs[run]["cycle"] not in seen
+            seen.add(view.results.runs[run]["cycle"])
+            mean, lost = {name: float(each.mean()) for name, each in cycles.items()}, divergence(cycles)
+            lines.append(
+                {
+                    "run": run,
+                    "error": mean.get("squared_error", np.nan) ** 0.5,
+                    "spread": mean.get("variance", np.nan) ** 0.5,
+                    "innovation ratio": mean["innovation_variance"] / mean["expected_variance"],
+                    "inflation": mean.get("inflation", np.nan),
+                    **{name: int(cycles[name].sum()) for name in ("rejected", "missing")},
+                    "diverged": "no" if lost is None else f"day {to_seconds(cycles['time'])[lost] / DAY:.0f}",
+                }
+            )
+            if run == experiment.name and index < _FIGURES and new:
+                yield _figure(cycles, run)
+            if (failed := 1 - mean.get("converged", 1)) > 0.01:
+                yield Finding(f"{run}: {failed:.0%} of the minimizations did not converge.", warning=True)
+    if diverged := [f"{line['run']} (near {line['diverged']})" for line in lines if line["diverged"] != "no"]:
+        names = ", ".join(diverged[:8]) + (f" and {len(diverged) - 8} more" if len(diverged) > 8 else "")
+        text = f"The filter diverged in {len(diverged)} of {len(lines)} runs: {names}."
+        yield Finding(f"{text} More inflation, a shorter radius or more members usually help.", warning=True)
+    caption = (
+        "Means after the burn-in. The innovation ratio is their variance over what the scheme expects. "
+        f"A run has diverged if, over {WINDOW} cycles, its errors or innovations are {DIVERGED:g} times the "
+        "expected size, or most observations are rejected."
+    )
+    yield Table("The cycles", caption, lines, folded=len(lines) > 20)
+
+
+def _figure(cycles: xr.Dataset, run: str) -> Figure:
+    days, width = to_seconds(cycles["time"]) / DAY, max(1, cycles.sizes["time"] // 100)
+    lines: dict[str, dict[str, Any]] = defaultdict(dict)
+    for name, (title, label) in _DRAWN.items():
+        if name in cycles:
+            values = running_mean(cycles[name].to_numpy(), width)
+            lines[title][label] = (
+                days,
+                np.sqrt(values) if "variance" in name or "squared" in name else values.round(9),
+            )
+    caption = f"Running means of {width} cycles." if width > 1 else "Each cycle."
+    figure = chart(f"The cycle: {run}", caption, lines, height=2.3, sharey=False, xlabel="day")
+    for each in (each for each in figure.canvas.axes if len(each.lines) > 1):
+        each.legend(fontsize=8, ncols=len(each.lines), loc="upper center", columnspacing=0.8, handlelength=1)
+        low, high = each.get_ylim()
+        each.set_ylim(min(low, 0), high + 0.2 * (high - min(low, 0)))
+    return figure

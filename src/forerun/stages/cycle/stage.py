@@ -10,8 +10,8 @@ from forerun.engine.settings import blame, fault, require_multiples
 from forerun.engine.stage import Period, Run
 from forerun.stages.cycle import steps
 from forerun.stages.cycle.covariances import Learned, SpectralSettings, check_covariance
-from forerun.stages.cycle.increments import SingleObservationSettings
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
+from forerun.stages.cycle.steps import SingleObservationSettings
 from forerun.stages.verification.settings import Method
 from forerun.stages.verification.stage import VerificationStage
 from forerun.store.blocks import Series
@@ -109,7 +109,6 @@ class CycleStage(VerificationStage):
             initial_error=cycle.initial_error,
         )
         run.add(step, 3 * run.period.training_days * DAY / self.interval, learns=True)
-        run.training.stores[step.label()] = run.stores[step.label()]
 
     def forecast_length(self, step: Step) -> float:
         """Return for how many days a step runs each member, for each of its own days."""

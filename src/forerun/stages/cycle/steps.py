@@ -3,24 +3,31 @@
 from collections import deque
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
+from pydantic import Field
 
 from forerun.analysis.cycling import Observer, Restart, System, single_observation_increment
-from forerun.analysis.static_errors import background_errors
-from forerun.analysis.static_schemes import ThreeDVar
+from forerun.analysis.static_schemes import ThreeDVar, background_errors
 from forerun.arrays import Array
 from forerun.covariance.spectral import spectral
 from forerun.engine.jobs import Content, Job, Reads
 from forerun.engine.registry import register
-from forerun.engine.settings import Duration
+from forerun.engine.settings import Count, Duration, Position, Positive, Settings
+from forerun.errors import InputError
+from forerun.models.base import Model
+from forerun.observing.networks import point_network
+from forerun.observing.observations import Network
+from forerun.observing.operators import Derived, Interpolation
 from forerun.stages.cycle.covariances import Learned
-from forerun.stages.cycle.increments import SingleObservationSettings
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
+from forerun.stages.nature.observing import measure
 from forerun.stages.nature.steps import ModelStep, ObservingStep
 from forerun.store.blocks import Days
 from forerun.store.cycles import CycleRecord, restart_from_dataset, restart_to_dataset
 from forerun.store.layout import labelled, to_times
 from forerun.units import DAY, day_of
+from forerun.verification.quantities import Quantity
 
 
 def learned(step: ModelStep, job: Job, interval: int | None = None) -> Learned:
@@ -59,10 +66,8 @@ class CyclingStep(SchemeStep):
         if "previous" in job.inputs:
             restart = restart_from_dataset(job.read("previous").open("restart"))
         else:
-            truth, climate = (
-                self.states(job, "nature_run", times.start - interval),
-                self.sample(job, "climatology"),
-            )
+            truth = self.states(job, "nature_run", times.start - interval)
+            climate = self.sample(job, "climatology")
             cycle = times.start // interval - 1
             restart = system.start(cycle, truth, climate, self.cycle.members, self.cycle.initial_error)
         first = max(restart.cycle - system.history, int(restart.memory.get("first_cycle", restart.cycle))) + 1
@@ -83,6 +88,52 @@ class Cycle(CyclingStep):
             record.add(cycle)
             restart = cycle.restart
         return {"": record.dataset(), "restart": restart_to_dataset(restart)}
+
+
+class SingleObservationSettings(Settings):
+    """The increment that one observation would give, in place of a cycle's own observations."""
+
+    day: Count
+    """The day, whose last cycle is taken."""
+    field: str | None = None
+    """The field that is observed. By default the state."""
+    x: Position
+    """The place, which is rounded to the grid."""
+    y: Position | None = None
+    """Needed unless the model is a ring."""
+    level: int | None = None
+    """Needed if the field has levels."""
+    error: Positive
+    """The observation's error."""
+    innovation: float = 1.0
+    """The observation less the background."""
+    show: list[str] = Field(default=[])
+    """Further fields whose increments to keep, on the same level."""
+
+    def observed(self, model: Model) -> str:
+        return self.field or model.space.variable
+
+    def network(self, model: Model) -> Network:
+        """Return the observation's network, or raise an error if it is not on the model's grid."""
+        field = model.field(self.observed(model))
+        wanted: dict[str, float | None] = {"level": self.level, "x": measure(field.space, self.x)}
+        wanted["y"] = measure(field.space, self.y) if self.y else None
+        place = []
+        for name, axis in field.space.axes.items():
+            value = wanted.get(name)
+            if value is None or not axis[0] <= value <= axis[-1]:
+                raise InputError(
+                    f"give {name}, from {axis[0]:g} to {axis[-1]:g}, and a field that is no vector"
+                )
+            place.append(int(np.abs(axis - value).argmin()))
+        for name in self.show:
+            shown = model.field(name)
+            Quantity(shown, self.level if "level" in shown.space.axes else None)
+        point = point_network(
+            field.space, self.error, np.array([np.ravel_multi_index(place, field.space.shape)])
+        )
+        assert isinstance(point.operator, Interpolation)
+        return replace(point, operator=Derived(field, point.operator))
 
 
 @register
@@ -114,15 +165,13 @@ class SingleObservation(CyclingStep):
 class StaticCovariance(ObservingStep):
     """The errors of 3D-Var on the training days, from which a spectral covariance is estimated."""
 
+    uses = ("nature_run", "simulate_observations", "climatology")
     vertical: str
     passes: int
     solving: SolvingSettings
     initial_error: float
     burn_in: Duration
     training_days: int
-
-    def reads(self, days: Days) -> Reads:
-        return {"nature_run": (-self.training_days, 0), "simulate_observations": None, "climatology": None}
 
     def run(self, job: Job) -> Content:
         def system(errors: Array) -> System:

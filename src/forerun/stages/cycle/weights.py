@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from forerun.arrays import Array
-from forerun.report.drawing import draw_field, grid_of_panels, map_unit
+from forerun.arrays import Array, Indices
+from forerun.report.drawing import chart, draw_field, draw_points, grid_of_panels, map_unit
 from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.view import View
 from forerun.stages.cycle.stage import CycleStage
 from forerun.store.layout import to_seconds
 from forerun.units import DAY
-from forerun.verification.profiles import mean_square
-from forerun.verification.quantities import NORMS
+from forerun.verification.quantities import NORMS, mean_square
 
 
 def weight_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
@@ -26,10 +25,8 @@ def weight_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
     networks = {
         name: group for name, group in networks.items() if len({_weight(e) for e in _plain(group)}) > 1
     }
-    if not networks:
-        return
     norms = [name for name in NORMS if all(name in _norms(view, each) for each in scored)]
-    if not norms:
+    if not (networks and norms):
         return
     yield _finding(view, networks, norms[0])
     yield _table(view, networks, norms)
@@ -38,7 +35,11 @@ def weight_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
     for name, group in networks.items():
         if any(each.longest_lead for each in group) or len(networks) == 1:
             pair = _extremes(view, group, norms[0])
-            yield _through_time(view, pair, norms[0], name)
+            lines = {
+                "": {each.name: (_times(view, each) / DAY, _norms(view, each)[norms[0]]) for each in pair}
+            }
+            title, caption = f"Analysis error through time: {name}", "Of the ensemble mean, at every cycle."
+            yield chart(title, caption, lines, xlabel="day", ylabel=norms[0], ylim=0)
             yield from _error_maps(view, pair, norms[0], name)
         if len({each.cycle.members for each in group if each.cycle.label() == "hybrid"}) > 1:
             yield _by_size(view, group, norms[0], name)
@@ -46,10 +47,9 @@ def weight_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
 
 def _norms(view: View, experiment: CycleStage) -> dict[str, Array]:
     """Return the analysis's error at each cycle, by norm."""
-    cases = view.cases_of(experiment.name).get("ensemble_mean")
-    having = [] if cases is None else [name for name in NORMS if f"squared_{name}" in cases]
+    cases: Any = view.cases_of(experiment.name).get("ensemble_mean", {})
     return {
-        name: np.sqrt(cases[f"squared_{name}"].to_numpy().ravel()) for name in having if cases is not None
+        name: np.sqrt(cases[f"squared_{name}"].values.ravel()) for name in NORMS if f"squared_{name}" in cases
     }
 
 
@@ -91,14 +91,12 @@ def _table(view: View, networks: dict[str, list[CycleStage]], norms: list[str]) 
     for group in networks.values():
         reference = _norms(view, _plain(group)[0])
         for each in group:
-            errors = _norms(view, each)
-            cells = [
-                f"{number(errors[n].mean())} ({errors[n].mean() / reference[n].mean():.0%})" for n in norms
-            ]
+            means = {name: errors.mean() for name, errors in _norms(view, each).items()}
+            cells = {n: f"{number(means[n])} ({means[n] / reference[n].mean():.0%})" for n in norms}
             skill = view.value(each.name, "ensemble_mean", "spread_skill", 0)
-            lines.append([each.name, *cells, number(skill, 2)])
+            lines.append({"experiment": each.name, **cells, "spread–skill correlation": number(skill, 2)})
     caption = "Mean errors of the ensemble mean, and in brackets as a share of the network's lowest weight."
-    return Table("Analysis errors", caption, ["experiment", *norms, "spread–skill correlation"], lines)
+    return Table("Analysis errors", caption, lines)
 
 
 def _stations(networks: dict[str, list[CycleStage]]) -> Iterator[Figure]:
@@ -108,12 +106,9 @@ def _stations(networks: dict[str, list[CycleStage]]) -> Iterator[Figure]:
         space, points = model.space, experiment.observing.build(model).points
         if points is None or space.points is None or points.shape[1] < 2:
             return
-        places, (right, top) = (
-            np.unique(points, axis=0) / map_unit(space),
-            space.points.max(axis=0) / map_unit(space),
-        )
-        each.plot(*places.T, ".", markersize=3, clip_on=False)
-        each.set(title=f"{name}: {len(places)} stations", xlim=(0, right), ylim=(0, top), aspect="equal")
+        draw_points(each, space, points, ".")
+        (right, top), count = space.points.max(axis=0) / map_unit(space), len(np.unique(points, axis=0))
+        each.set(title=f"{name}: {count} stations", xlim=(0, right), ylim=(0, top), aspect="equal")
         each.spines[:].set_visible(True)
     yield Figure("The networks", "Distances are in km.", canvas)
 
@@ -123,7 +118,7 @@ def _by_weight(view: View, networks: dict[str, list[CycleStage]], norms: list[st
     for column, (name, group) in zip(axes.T, networks.items(), strict=True):
         plain = _plain(group)
         for each, norm in zip(column, norms, strict=True):
-            _bars(each, [_weight(e) for e in plain], [_norms(view, e)[norm] for e in plain])
+            _bars(each, view, plain, norm)
             for control in (e for e in group if e.cycle.members == 1):
                 each.axhline(_norms(view, control)[norm].mean(), color="C1", linestyle="--")
             each.set_ylim(0)
@@ -136,39 +131,30 @@ def _by_weight(view: View, networks: dict[str, list[CycleStage]], norms: list[st
     return Figure("Analysis error against the ensemble's weight", caption, canvas)
 
 
-def _bars(axes: Any, places: list[float], errors: list[Array], label: str = "") -> None:
+def _bars(
+    axes: Any, view: View, hybrids: list[CycleStage], norm: str, shift: float = 0, label: str = ""
+) -> None:
+    weights, errors = [_weight(e) + shift for e in hybrids], [_norms(view, e)[norm] for e in hybrids]
     axes.errorbar(
-        places, [e.mean() for e in errors], [e.std() for e in errors], marker="o", capsize=3, label=label
+        weights, [*map(np.mean, errors)], [*map(np.std, errors)], marker="o", capsize=3, label=label
     )
 
 
 def _by_size(view: View, group: list[CycleStage], norm: str, network: str) -> Figure:
-    canvas, axes = panels(height=3)
-    series = defaultdict(list)
+    (canvas, ((axes,),)), series = panels(height=3), defaultdict(list)
     for each in sorted((e for e in group if e.cycle.label() == "hybrid"), key=_weight):
         series[f"{each.cycle.members} members" + ", localized" * _localized(each)].append(each)
     for index, (label, chosen) in enumerate(series.items()):
-        _bars(
-            axes[0, 0],
-            [_weight(e) + 0.01 * index for e in chosen],
-            [_norms(view, e)[norm] for e in chosen],
-            label,
-        )
-    axes[0, 0].set(xlabel="ensemble weight", ylabel=norm, ylim=0)
-    axes[0, 0].legend()
+        _bars(axes, view, chosen, norm, 0.01 * index, label)
+    axes.set(xlabel="ensemble weight", ylabel=norm, ylim=0)
+    axes.legend()
     return Figure(
-        f"Analysis error and the ensemble's size: {network}", "Points are shifted a little apart.", canvas
+        f"Analysis error and the ensemble's size: {network}", "Points are shifted a little.", canvas
     )
 
 
-def _through_time(view: View, pair: tuple[CycleStage, ...], norm: str, network: str) -> Figure:
-    canvas, axes = panels(height=2.8)
-    for each in pair:
-        days = to_seconds(view.cases_of(each.name)["ensemble_mean"]["init"]) / DAY
-        axes[0, 0].plot(days, _norms(view, each)[norm], label=each.name)
-    axes[0, 0].set(xlabel="day", ylabel=norm, ylim=0)
-    axes[0, 0].legend()
-    return Figure(f"Analysis error through time: {network}", "Of the ensemble mean, at every cycle.", canvas)
+def _times(view: View, experiment: CycleStage) -> Indices:
+    return to_seconds(view.cases_of(experiment.name)["ensemble_mean"]["init"])
 
 
 def _error_maps(view: View, pair: tuple[CycleStage, ...], norm: str, network: str) -> Iterator[Figure]:
@@ -176,7 +162,7 @@ def _error_maps(view: View, pair: tuple[CycleStage, ...], norm: str, network: st
     space, field, maps = model.space, model.field(norm), []
     for each in pair:
         cycle, truth = (view.read(each.name, step) for step in ("cycle", "nature_run"))
-        times = to_seconds(view.cases_of(each.name)["ensemble_mean"]["init"])
+        times = _times(view, each)
         batches = np.array_split(times, len(times) // 20 + 1)
         errors = (
             cycle.states("analysis", at, space) - truth.states(space.variable, at, space) for at in batches
@@ -185,7 +171,6 @@ def _error_maps(view: View, pair: tuple[CycleStage, ...], norm: str, network: st
     canvas, axes = panels(1, 2, 2.7, sharey=True)
     for each, values, experiment in zip(axes[0], maps, pair, strict=True):
         image = draw_field(each, space, values, experiment.name, float(np.max(maps)), signed=False)
-        if (points := experiment.observing.build(model).points) is not None:
-            each.plot(*(np.unique(points, axis=0) / map_unit(space)).T, "k.", markersize=3)
+        draw_points(each, space, experiment.observing.build(model).points)
     canvas.colorbar(image, ax=axes[0], label=norm, shrink=0.8)
     yield Figure(f"Where the errors are: {network}", "Root mean square over time and levels.", canvas)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from forerun.engine.jobs import Content, Job, Reads
+from forerun.engine.jobs import Content, Job
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration
 from forerun.errors import happening
@@ -51,11 +51,9 @@ class Training(ForecastStep):
 class EnsembleForecast(ForecastStep):
     """Forecasts from the archived analyses of a block."""
 
+    uses = ("cycle",)
     members: int | None
     seed: int
-
-    def reads(self, days: Days) -> Reads:
-        return {"cycle": days}
 
     def run(self, job: Job) -> Content:
         model, space, starts = self.model, self.space, job.days.times(self.forecast_every)

@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from forerun.report.drawing import grid_of_panels
+from forerun.report.drawing import chart, grid_of_panels
 from forerun.report.page import Figure, Finding, Part, Table, number
 from forerun.report.view import View, rows
 from forerun.stages.mos.settings import MosSettings, corrects
 from forerun.stages.mos.stage import MosStage
-from forerun.store.layout import to_seconds
 from forerun.units import HOUR
 
 STATISTICS = {
@@ -36,10 +35,7 @@ def mos_parts(view: View, experiment: MosStage) -> Iterator[Part]:
     if not experiment.mos:
         return
     scores, hours = rows(view.scores, experiment=experiment.name), experiment.leads[-1] / HOUR
-    last = rows(scores, lead_hours=hours).pivot(index="method", columns="metric", values="value")
-    last = last.reindex(
-        index=rows(scores, lead_hours=hours)["method"].unique(), columns=scores["metric"].unique()
-    )
+    last = rows(scores, lead_hours=hours).pivot_table("value", "method", "metric", sort=False)
     chain = [name for name in _chain(experiment.mos) if name in last.index]
     if len(chain) < 2:
         return
@@ -50,9 +46,9 @@ def mos_parts(view: View, experiment: MosStage) -> Iterator[Part]:
         f"{experiment.name}: at {hours:g} h, {metric} is {values}. "
         f"So {chain[-1]} has {ratio:.0%} of the error of {chain[0]}."
     )
-    lines = [[str(name), *map(number, row)] for name, row in last.iterrows()]
+    lines = last.reset_index().to_dict("records")
     caption = "On the scored days, which share no verifying time with the training days."
-    yield Table(f"At {hours:g} h: {experiment.name}", caption, ["method", *last.columns], lines)
+    yield Table(f"At {hours:g} h: {experiment.name}", caption, lines)
     yield from _convergence(view, experiment)
     if set(STATISTICS) <= set(last.columns):
         by_lead = scores.pivot(index="lead_hours", columns=["method", "metric"], values="value")
@@ -64,8 +60,7 @@ def _convergence(view: View, experiment: MosStage) -> Iterator[Finding]:
     assert experiment.mos
     for name in experiment.mos.fits:
         archive = view.read(experiment.name, f"forecast_4dvar.round{experiment.mos.round(name)}")
-        converged = archive.joined([f"{name}_converged"])[f"{name}_converged"]
-        converged = converged[to_seconds(converged["init"]) > experiment.burn_in]
+        converged = archive.joined([f"{name}_converged"], after=experiment.burn_in)[f"{name}_converged"]
         if not converged.all():
             failed = f"{int((~converged).sum())} of {converged.size} minimizations did not converge"
             yield Finding(f"{experiment.name}, {name}: {failed}. Raise max_iterations.", warning=True)
@@ -85,15 +80,12 @@ def _errors(by_lead: pd.DataFrame, chain: list[str], experiment: str) -> Figure:
 
 
 def _improvements(by_lead: pd.DataFrame, chain: list[str], experiment: str) -> Figure:
-    canvas, axes = grid_of_panels(4, 4, 2.8, sharey=True)
-    for each, (metric, title) in zip(axes, STATISTICS.items(), strict=True):
-        for name, style in zip(chain[:-1], ("-", "--", ":"), strict=False):
-            each.plot(by_lead[name, metric] / by_lead[chain[-1], metric], style, label=name)
-        each.axhline(1, color="black", linewidth=0.6)
-        each.set(title=title, xlabel="lead (h)")
-    axes[0].set_ylabel("improvement factor")
-    axes[0].legend()
-    caption = (
-        f"Each statistic of the distance, divided by that of {chain[-1]}. Above 1, {chain[-1]} is better."
+    *others, best = chain
+    lines = {
+        title: {name: (by_lead.index, by_lead[name, metric] / by_lead[best, metric]) for name in others}
+        for metric, title in STATISTICS.items()
+    }
+    caption = f"Each statistic of the distance, divided by that of {best}. Above 1, {best} is better."
+    return chart(
+        f"Improvement factors: {experiment}", caption, lines, xlabel="lead (h)", ylabel="improvement factor"
     )
-    return Figure(f"Improvement factors: {experiment}", caption, canvas)

@@ -6,12 +6,7 @@ from pydantic import Field, model_validator
 
 from forerun.engine.settings import Interval, Name, Settings, default, fault
 from forerun.errors import suggest
-from forerun.stages.cycle.covariances import (
-    ClimatologicalSettings,
-    DiagonalSettings,
-    IsotropicSettings,
-    SpectralSettings,
-)
+from forerun.stages.cycle.covariances import Static
 from forerun.stages.cycle.schemes import MinimizerSettings
 
 
@@ -57,27 +52,12 @@ class Forecast4DVarSettings(MinimizerSettings):
     """The stored leads up to this one are fitted."""
     correlated: bool = False
     """Take account of the correlation of MOS errors between leads."""
-    static: (
-        Annotated[
-            DiagonalSettings
-            | IsotropicSettings
-            | ClimatologicalSettings
-            | SpectralSettings
-            | ReanalysisDifferenceSettings,
-            Field(discriminator="kind"),
-        ]
-        | None
-    ) = None
+    static: Annotated[Static | ReanalysisDifferenceSettings, Field(discriminator="kind")] | None = None
     """The first guess's error covariance. By default the cycle's."""
 
 
-Correction = Annotated[
-    RegressionSettings | ClimateBlendSettings | ClimateSettings, Field(discriminator="kind")
-]
-MosMethod = Annotated[
-    RegressionSettings | ClimateBlendSettings | ClimateSettings | Forecast4DVarSettings,
-    Field(discriminator="kind"),
-]
+Correction = RegressionSettings | ClimateBlendSettings | ClimateSettings
+MosMethod = Annotated[Correction | Forecast4DVarSettings, Field(discriminator="kind")]
 
 
 def corrects(method: Correction) -> str:

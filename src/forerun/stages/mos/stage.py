@@ -73,7 +73,6 @@ class MosStage(ForecastStage):
             delay = self.cycle.reanalysis_delay(self.interval)
             train = run.step(steps.TrainMos, corrections=corrections, sources=sources, reanalysis_delay=delay)
             run.add(train, 4 * states * run.period.training_days, suffix=suffix, learns=True)
-            run.training.borrowed[f"train_mos{suffix}"] = run.stores[f"train_mos{suffix}"]
             fits = {
                 n: each.model_copy(update={"static": each.static or static})
                 for n, each in mos.fits.items()

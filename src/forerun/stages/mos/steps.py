@@ -46,10 +46,8 @@ class TrainMos(Training):
 
     def run(self, job: Job) -> Content:
         space, delay = self.space, self.reanalysis_delay or 0
-        name, starts = (
-            "analysis" if self.reanalysis_delay is None else "reanalysis",
-            self.starts(self.leads[-1] + delay),
-        )
+        name = "analysis" if self.reanalysis_delay is None else "reanalysis"
+        starts = self.starts(self.leads[-1] + delay)
         targets = self.states(job, "cycle", np.add.outer(starts, self.leads) + delay, name)
         cases, leads = {"init": to_times(starts)}, {"lead": to_leads(self.leads)}
         changes = self.states(job, "cycle", starts, "analysis") - self.states(
@@ -61,12 +59,10 @@ class TrainMos(Training):
             with happening(f"for '{method}'"):
                 if settings.kind == "regression":
                     fit = fit_regression(forecasts, targets, lags=settings.lags)
+                elif settings.kind == "blend":
+                    fit = fit_blend(forecasts, targets)
                 else:
-                    fit = (
-                        fit_blend(forecasts, targets)
-                        if settings.kind == "blend"
-                        else fit_climatology(targets)
-                    )
+                    fit = fit_climatology(targets)
             errors = fit.apply(forecasts) - targets
             groups[method] = xr.Dataset(
                 {
@@ -97,10 +93,8 @@ class ApplyMos(ForecastStep):
     def corrected(self, job: Job, name: str) -> tuple[Array, Array]:
         """Return the block's ``(case, lead, size)`` forecasts before a correction, and after it."""
         use = self.corrections[name]
-        trained, raw = (
-            job.read(use.trained).open(name),
-            _estimates(self, job, use.to, job.days.times(self.forecast_every)),
-        )
+        trained = job.read(use.trained).open(name)
+        raw = _estimates(self, job, use.to, job.days.times(self.forecast_every))
         intercept = trained["intercept"].to_numpy().reshape(len(self.leads), -1)
         return raw, Regression(intercept, trained["coefficients"].to_numpy()).apply(raw)
 

@@ -1,4 +1,4 @@
-"""Settings of observing networks, and the networks that they describe."""
+"""Settings of places: regions, and observing networks."""
 
 from abc import abstractmethod
 from typing import Annotated, Literal
@@ -8,13 +8,42 @@ from pydantic import Field
 
 from forerun.arrays import Array
 from forerun.engine.registry import Entry, one_of, register
-from forerun.engine.settings import Count, Positive, Seed, Settings
+from forerun.engine.settings import Count, Distance, Position, Positive, Seed, Settings
 from forerun.errors import InputError
-from forerun.models.base import Model
+from forerun.models.base import Model, Space
+from forerun.models.norms import Norm, energy_norm
 from forerun.observing.error_models import IndependentErrors
 from forerun.observing.networks import point_network, staggered_lattices
 from forerun.observing.observations import Network
 from forerun.observing.soundings import Layout, bilinear, soundings, station_places
+from forerun.units import Length
+
+
+def measure(space: Space, length: Length) -> float:
+    """Return a distance in the unit of the model's geometry."""
+    if space.geometry is not None and space.geometry.unit != length.unit:
+        example = "1400km" if space.geometry.unit == "m" else "8points"
+        raise InputError(f"{length} is in the wrong unit for this model: give a distance such as {example}")
+    return length.value
+
+
+class RegionSettings(Settings):
+    """The places within a distance of a centre."""
+
+    x: Position
+    """The centre."""
+    y: Position | None = None
+    """Needed unless the model is a ring."""
+    radius: Distance
+    """The distance."""
+
+
+def norm_of(model: Model, region: RegionSettings | None) -> Norm:
+    """Return the total-energy norm in a region, or everywhere."""
+    if region is None:
+        return energy_norm(model)
+    centre = np.array([measure(model.space, each) for each in (region.x, region.y) if each is not None])
+    return energy_norm(model, centre, measure(model.space, region.radius))
 
 
 class BadStation(Settings):

@@ -123,13 +123,11 @@ class NatureStage(Stage):
         if "estimate_forcing" in needs:
             run.add(run.step(steps.EstimateForcing, **common), climate.samples)
         run.add(run.step(steps.Climatology, model=getattr(self, climate.of), **common), climate.samples)
+        run.training = run.branch("training", span=Days(1 - period.training_days, 0))
         if "model_error" in needs:
             leads = sorted(set(self.gather("error_leads")) - {0})
-            run.add(
-                run.step(steps.ModelError, leads=leads),
-                len(leads) * period.training_days * DAY / self.interval,
-            )
-        run.training = run.branch("training", span=Days(1 - period.training_days, 0))
+            states = len(leads) * period.training_days * DAY / self.interval
+            run.add(run.step(steps.ModelError, leads=leads), states, learns=True)
 
     def observe(self, run: Run) -> None:
         """Add the observations of a run's days."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from forerun.analysis.cycling import Observer
 from forerun.arrays import Array
-from forerun.engine.jobs import Content, Job, Reads, Step
+from forerun.engine.jobs import Content, Job, Step
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration
 from forerun.errors import happening
@@ -155,12 +155,10 @@ class EstimateForcing(FreeRun):
 class ModelError(ModelStep):
     """The errors of forecasts from the truth of each training cycle. Every forecast ends by day 0."""
 
+    uses = ("nature_run",)
     interval: Duration
     leads: list[Duration]
     training_days: int
-
-    def reads(self, days: Days) -> Reads:
-        return {"nature_run": (-self.training_days, 0)}
 
     def run(self, job: Job) -> Content:
         times = Days(-self.training_days, 0).times(self.interval)
@@ -177,13 +175,11 @@ class ModelError(ModelStep):
 class SimulateObservations(Step):
     """Observations of the truth at every cycle."""
 
+    uses = ("nature_run",)
     model: ModelSettings
     observing: ObservingSettings
     interval: Duration
     seed: int
-
-    def reads(self, days: Days) -> Reads:
-        return {"nature_run": days}
 
     def run(self, job: Job) -> Content:
         model, times = self.model.build(), job.days.times(self.interval)

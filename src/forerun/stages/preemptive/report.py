@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from forerun.arrays import Array
-from forerun.covariance.correlations import correlations
+from forerun.covariance.base import correlations
 from forerun.models.base import Space
 from forerun.observing.networks import point_network
-from forerun.report.drawing import draw_fields, grid_of_panels, map_unit
+from forerun.report.drawing import draw_fields, draw_points, grid_of_panels, map_unit
 from forerun.report.page import Figure, Finding, Part, number, panels
 from forerun.report.view import View, rows
 from forerun.stages.cycle.covariances import BlendSettings, Learned, localization
 from forerun.stages.preemptive.stage import PreemptiveStage
-from forerun.store.layout import to_leads, to_times
+from forerun.store.layout import estimates, to_leads, to_times
 from forerun.units import DAY, HOUR, day_of
 
 
@@ -68,11 +68,9 @@ def _maps(view: View, experiment: PreemptiveStage, best: str, rerun: str | None)
     every = experiment.forecast_every
     start = max((view.day * DAY - after) // every, 1) * every
 
-    def forecast(step: str, name: str, init: int, lead: int, stored: int) -> Array:
-        block = view.read(experiment.name, step).on(day_of(stored))
-        members = block[name].sel(init=to_times([init])[0], lead=to_leads([lead])[0])
-        estimate = members.isel(member=0) if members["member"][0] == 0 else members.mean("member")
-        return np.asarray(estimate).ravel()
+    def forecast(role: str, name: str, init: int, lead: int, stored: int) -> Array:
+        members = view.read(experiment.name, role).on(day_of(stored))[name].sel(init=to_times([init]))
+        return estimates(members.sel(lead=to_leads([lead])[0])).ravel()
 
     truth = view.read(experiment.name, "nature_run").states(space.variable, start + lead, space)
     old = forecast("ensemble_forecast", space.variable, start, lead, start)
@@ -80,21 +78,16 @@ def _maps(view: View, experiment: PreemptiveStage, best: str, rerun: str | None)
     fields = {"truth": truth, f"old forecast ({lead / HOUR:g} h)": old, best: updated}
     changes = {"truth less old forecast": truth - old, "preemptive increment": updated - old}
     if rerun:
-        fields[f"rerun ({rerun})"] = new = forecast(
-            "analysis", rerun, start + after, lead - after, start + after
-        )
-        changes["rerun less old forecast"] = new - old
+        new = forecast("analysis", rerun, start + after, lead - after, start + after)
+        fields[f"rerun ({rerun})"], changes["rerun less old forecast"] = new, new - old
     changes["truth less updated forecast"] = truth - updated
     canvas, axes = panels(2, len(fields), 2.5, sharex=True, sharey="row")
-    label = f"{space.variable} ({space.attributes['units']})"
-    draw_fields(space, fields, list(axes[0]), label)
-    draw_fields(space, changes, list(axes[1]), label)
-    points = experiment.observing.build(model).points
-    if points is not None and len(space.shape) > 1:
-        axes[1, 1].plot(*(points[:, :2] / map_unit(space)).T, "k.", markersize=2)
-    caption = f"The observations (dots) are those of day {day_of(start + after)}. Distances are in km."
+    draw_fields(space, fields, axes[0])
+    draw_fields(space, changes, axes[1])
+    draw_points(axes[1, 1], space, experiment.observing.build(model).points, size=2)
+    caption = f"The observations (dots) are those of day {day_of(start + after)}."
     yield Figure(
-        f"One day: {experiment.name}", caption if map_unit(space) > 1 else caption.split(" Dist")[0], canvas
+        f"One day: {experiment.name}", caption + " Distances are in km." * (map_unit(space) > 1), canvas
     )
 
 
@@ -127,8 +120,8 @@ def _patterns(view: View, experiment: PreemptiveStage, best: str) -> Iterator[Fi
     if patterns:
         canvas, axes = grid_of_panels(len(patterns), 5, 2.4, sharey=True)
         draw_fields(space, patterns, axes, "correlation")
-        for each in axes if space.points is not None and len(space.shape) > 1 else ():
-            each.plot(*(space.points[element, :2] / map_unit(space)), "k+")  # type: ignore[index]
+        for each in axes:
+            draw_points(each, space, station.points, "k+", 6)
         caption = "Correlations with one observation. Q is the forecast model's error on the training days."
         yield Figure(f"Localization and model error: {experiment.name}", caption, canvas)
 

@@ -1,6 +1,7 @@
 """The keys ``analysis`` and ``update``, with their checks and jobs."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from forerun.engine.registry import register
 from forerun.engine.settings import blame, fault
@@ -52,16 +53,10 @@ class PreemptiveStage(ForecastStage):
             for name in self.analysis.methods:
                 yield Method(name=name, source="analysis", leads=self.analysis.leads, key="analysis.methods")
         leads = [lead - after for lead in self.leads if lead > after]
+        stored: dict[str, Any] = {"leads": leads, "delay": after, "stored_late": True}
         for key in ("methods", "learned"):
             for name in getattr(self.update, key, ()):
-                yield Method(
-                    name=name,
-                    source="preemptive_update",
-                    leads=leads,
-                    delay=after,
-                    stored_late=True,
-                    key=f"update.{key}",
-                )
+                yield Method(name=name, source="preemptive_update", key=f"update.{key}", **stored)
 
     def check(self, period: Period) -> None:
         model, update = self.forecaster, self.update

@@ -9,8 +9,9 @@ import numpy as np
 
 from forerun.analysis.estimate import update_estimate
 from forerun.arrays import Array
+from forerun.covariance.base import Covariance
 from forerun.covariance.ensemble import Ensemble
-from forerun.covariance.rescaling import Traces
+from forerun.covariance.rescaling import RescaledCovariance, Traces
 from forerun.engine.jobs import Content, Job, Reads, Step
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration
@@ -47,6 +48,13 @@ class Case:
     observations: ObservationSet
     traces: list[Traces]
 
+    def updated(self, recipe: RescaledCovariance, error: Covariance | None, lead: int = 0) -> Array:
+        """Return the analysis, or the update of the members' estimate at a later one of the leads."""
+        prior, target = self.ensembles[0], self.ensembles[lead] if lead else None
+        return update_estimate(
+            recipe, prior, self.observations, self.traces, target=target, model_error=error
+        )
+
 
 Forecaster = Callable[[Case], Array]
 
@@ -71,12 +79,7 @@ class Route(ForecastStep, ObservingStep):
     def run(self, job: Job) -> Content:
         cases, states = self.cases(job, job.days), {}
         for name, method in self.methods(job).items():
-            states[name] = forecasts = np.empty(
-                (len(cases), len(self.stored_leads), self.space.size), np.float32
-            )
-            for index, case in enumerate(cases):
-                with happening(f"for '{name}' on day {day_of(case.time)}"):
-                    forecasts[index] = method(case)
+            states[name] = [_forecast(name, method, case).astype(np.float32) for case in cases]
         return self.forecasts(states, [case.time - self.delay for case in cases], self.stored_leads)
 
     def _reads(self, days: Days, prior: str, methods: Mapping[str, RescalingSettings], spacing: int) -> Reads:
@@ -102,6 +105,11 @@ class Route(ForecastStep, ObservingStep):
             traces = [*traces[-window:], Traces.of(ensembles[0], observations)]
             if time >= own[0]:
                 yield Case(time, ensembles, observations, traces)
+
+
+def _forecast(name: str, method: Forecaster, case: Case) -> Array:
+    with happening(f"for '{name}' on day {day_of(case.time)}"):
+        return method(case)
 
 
 def _window(methods: Mapping[str, RescalingSettings]) -> int:
@@ -135,10 +143,7 @@ class Analysis(Route):
             mos = unpack_zonal(job.read("learn_rerun").open(name)) if settings.mos else None
 
             def forecast(case: Case) -> Array:
-                analysis = update_estimate(
-                    recipe, case.ensembles[0], case.observations, case.traces, model_error=own
-                )
-                states = model.forecast(analysis[None], self.leads)[:, 0]
+                states = model.forecast(case.updated(recipe, own)[None], self.leads)[:, 0]
                 return states + mos.correction(states) if mos else states
 
             return forecast
@@ -175,18 +180,7 @@ class PreemptiveUpdate(Route):
         def method(name: str) -> Forecaster:
             recipe = self.update.methods[name].recipe(model)
             own = [self.update.methods[name].error_covariance(model.space, early, each) for each in later]
-
-            def forecast(case: Case) -> Array:
-                prior, *targets = case.ensembles
-                updates = (
-                    update_estimate(
-                        recipe, prior, case.observations, case.traces, target=target, model_error=error
-                    )
-                    for target, error in zip(targets, own, strict=True)
-                )
-                return np.array(list(updates))
-
-            return forecast
+            return lambda case: np.array([case.updated(recipe, error, n) for n, error in enumerate(own, 1)])
 
         def taught(name: str) -> Forecaster:
             route = unpack_route(model, np.divide(leads, HOUR), job.read("learn_update").open(name))
@@ -202,7 +196,7 @@ class LearnRerun(Training, Analysis):
     """MOS for the forecasts from new analyses, made as on the scored days. Each method is a group."""
 
     def reads(self, days: Days) -> Reads:
-        return {"cycle": None, "simulate_observations": None, "nature_run": (-self.training_days, 0)}
+        return dict.fromkeys(["cycle", "simulate_observations", "nature_run"], days)
 
     def run(self, job: Job) -> Content:
         methods, cycle, starts = self.methods(job), job.inputs["cycle"], []
@@ -213,12 +207,9 @@ class LearnRerun(Training, Analysis):
                 if self.trains_on(case.time, self.leads[-1]):
                     starts.append(case.time)
                     for name, method in methods.items():
-                        with happening(f"for '{name}'"):
-                            forecasts[name].append(method(case))
-        truth, columns = (
-            self.states(job, "nature_run", np.add.outer(starts, self.leads)),
-            self.space.shape[-1],
-        )
+                        forecasts[name].append(_forecast(name, method, case))
+        truth = self.states(job, "nature_run", np.add.outer(starts, self.leads))
+        columns = self.space.shape[-1]
         return {
             name: pack_zonal(fit_zonal(np.array(each), truth - each, columns))
             for name, each in forecasts.items()
@@ -229,16 +220,10 @@ class LearnRerun(Training, Analysis):
 class LearnUpdate(Training, ObservingStep):
     """MOS and the learned update, from the training days' forecasts and truth. Each method is a group."""
 
+    uses = ("ensemble_forecast", "simulate_observations", "nature_run")
     has_control: bool
     learned: dict[str, LearnedSettings]
     after: Duration
-
-    def reads(self, days: Days) -> Reads:
-        return {
-            "ensemble_forecast": None,
-            "simulate_observations": None,
-            "nature_run": (-self.training_days, 0),
-        }
 
     def run(self, job: Job) -> Content:
         first, starts = self.leads.index(self.after), self.starts(self.leads[-1])
@@ -251,16 +236,12 @@ class LearnUpdate(Training, ObservingStep):
         members = np.empty((len(starts), *example.shape), np.float32)
         for row in range(0, len(starts), _BATCH):
             members[row : row + _BATCH] = read(starts[row : row + _BATCH])
-        truth, times = (
-            self.states(job, "nature_run", np.add.outer(starts, leads)),
-            [s + self.after for s in starts],
-        )
+        truth = self.states(job, "nature_run", np.add.outer(starts, leads))
+        times = [s + self.after for s in starts]
         observe, kinds = self.observer(job, times), [(each.mos, each.terms) for each in self.learned.values()]
         observations = [observe(time // self.interval) for time in times]
-        routes, groups = (
-            learn_routes(self.model, np.divide(leads, HOUR), members, observations, truth, kinds),
-            {},
-        )
+        routes = learn_routes(self.model, np.divide(leads, HOUR), members, observations, truth, kinds)
+        groups = {}
         for name in self.learned:
             with happening(f"for '{name}'"):
                 groups[name] = pack_route(next(routes))

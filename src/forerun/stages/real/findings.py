@@ -3,15 +3,12 @@
 import textwrap
 from collections.abc import Iterator
 
-import numpy as np
-
 from forerun.real.inspection import describe_trained
 from forerun.report.before_after import plot_update
 from forerun.report.drawing import rank_histograms
 from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.view import View, rows
-from forerun.stages.real.settings import RUN
-from forerun.stages.real.steps import METHODS
+from forerun.stages.real.steps import RUN
 from forerun.stages.verification import tables
 from forerun.verification.tables import Subject
 
@@ -28,7 +25,7 @@ def real_parts(view: View, credit: str | None) -> Iterator[Part]:
         units = str(raw[variable].attrs.get("units", "1"))
         yield from _findings(view, variable, "" if units == "1" else f" {units}")
         yield _by_lead(view, variable, units)
-        yield _ranks(view, variable)
+        yield from rank_histograms(f"Rank histograms: {variable}", view.cases_of(RUN, variable), [0])
     yield Finding(
         f"Each start was updated with what was observed up to a lead of {split['after']}. Training read "
         f"nothing observed after {split['since'].replace('T', ' ')} UTC, and only the starts from then "
@@ -36,13 +33,11 @@ def real_parts(view: View, credit: str | None) -> Iterator[Part]:
     )
     yield from tables.scores(view, folded=False)
     lines = (line.split(": ", 1) for line in describe_trained(stores["train_update"]))
-    learned = [[name, part] for name, text in lines for part in textwrap.wrap(text, 100)]
+    learned = [
+        {"variable": name, "settings": part} for name, text in lines for part in textwrap.wrap(text, 100)
+    ]
     yield Table(
-        "What was learned",
-        "The logs count the observations that each step used and dropped.",
-        ["variable", "settings"],
-        learned,
-        2,
+        "What was learned", "The logs count the observations that each step used and dropped.", learned, 2
     )
     canvas = plot_update(raw, stores["update_ensemble"], stores["ingest_observations"])
     yield Figure("One update", "The newest start that was updated, raw and after MOS and the update.", canvas)
@@ -86,36 +81,13 @@ def _by_lead(view: View, variable: str, units: str) -> Figure:
                 each.vlines(position, found["ci_low"], found["ci_high"], color=colour)
                 each.set(xticks=range(len(_COLOURS)), xticklabels=list(_COLOURS), xlim=(-0.5, 2.5))
             else:
-                each.plot(found["lead_hours"], found["value"], ".-", color=colour, label=method)
-                each.fill_between(
-                    found["lead_hours"],
-                    found["ci_low"],
-                    found["ci_high"],
-                    color=colour,
-                    alpha=0.15,
-                    linewidth=0,
-                )
+                hours, value, low, high = found[["lead_hours", "value", "ci_low", "ci_high"]].to_numpy().T
+                each.plot(hours, value, ".-", color=colour, label=method)
+                each.fill_between(hours, low, high, color=colour, alpha=0.15, linewidth=0)
                 each.set_xlabel("hours after the newest observation")
         each.set_title(label if metric == "coverage_90" or units == "1" else f"{label} ({units})")
     axes[0, -1].axhline(0.9, color="black", linewidth=0.8, linestyle="--")
     if axes[0, 0].get_legend_handles_labels()[0]:
         axes[0, 0].legend()
-    return Figure(
-        f"Scores: {variable}",
-        "With 95% intervals. Paired differences are tighter than these suggest.",
-        canvas,
-    )
-
-
-def _ranks(view: View, variable: str) -> Figure:
-    counts = {}
-    for method in METHODS:
-        ranks = (
-            view.cases[Subject(RUN, method, variable)]["ranks"]
-            .sum("init")
-            .transpose("lead", "rank")
-            .to_numpy()
-        )
-        counts[method] = ranks[np.argmax(ranks.sum(axis=1) > 0)] + 1e-12
-    caption = "Where the observation falls among the members, at the first scored lead. Flat is calibrated."
-    return Figure(f"Rank histograms: {variable}", caption, rank_histograms(counts, len(counts)))
+    caption = "With 95% intervals. Paired differences are tighter than these suggest."
+    return Figure(f"Scores: {variable}", caption, canvas)

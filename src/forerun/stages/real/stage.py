@@ -14,7 +14,7 @@ from forerun.engine.settings import Seed
 from forerun.errors import InputError
 from forerun.formats.paths import expand_paths
 from forerun.stages.real import steps
-from forerun.stages.real.settings import (
+from forerun.stages.real.steps import (
     RUN,
     Patterns,
     RealReportSettings,

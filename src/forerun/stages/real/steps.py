@@ -1,12 +1,15 @@
 """The steps of a real study. Each works through the archive block by block, as the commands do."""
 
+from typing import Annotated, Literal
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pydantic import BeforeValidator, Field
 
 from forerun.engine.jobs import Content, Job, Step
 from forerun.engine.registry import register
-from forerun.engine.settings import Duration
+from forerun.engine.settings import Duration, Interval, Metres, Positive, Settings, Share
 from forerun.formats.forecasts import in_fields, read_forecasts
 from forerun.formats.observations import as_observations, observations_dataset, read_observations
 from forerun.formats.table_options import TableOptions
@@ -15,8 +18,74 @@ from forerun.real.calibration import calibrate
 from forerun.real.training import train_mos, train_update
 from forerun.real.updating import UpdateOptions, update
 from forerun.real.verifying import verified_cases
-from forerun.stages.real.settings import RealUpdateSettings, TableSettings, Time
 from forerun.units import format_duration
+
+RUN = "standard"
+
+
+def _time(value: object) -> str:
+    from forerun.formats.table_times import parse_time
+
+    return str(parse_time(value))
+
+
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+Time = Annotated[str, BeforeValidator(_time)]
+Patterns = Annotated[
+    list[str],
+    BeforeValidator(
+        lambda value: [value] if isinstance(value, str) else value, json_schema_input_type=str | list[str]
+    ),
+    Field(min_length=1),
+]
+
+
+class TableSettings(Settings):
+    """How to read the observations, where the table itself does not say."""
+
+    columns: dict[str, Text] = Field(default={})
+    """Headers by name, for coordinates and variables alike, such as `{time: MESS_DATUM, ws10: F}`."""
+    units: dict[str, Text] = Field(default={})
+    """Units by variable, which override the table's."""
+    time_format: str | None = None
+    """`day-first`, `month-first`, `excel`, `unix`, or a pattern such as `"%d/%m/%y %H:%M"`."""
+    timezone: str | None = None
+    """The zone of times that state none, such as `Europe/Berlin`. By default UTC."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
+    missing: list[Text] = Field(default=[])
+    """Further markers of missing values."""
+    encoding: str | None = None
+    """Of a text file that is neither UTF-8, UTF-16 nor Windows-1252."""
+    sheet: Text | None = None
+    """Of a workbook that has several."""
+
+
+class RealUpdateSettings(Settings):
+    """The update. What is left out, other than `after`, is learned."""
+
+    after: Duration | None = None
+    """Each start is updated with what was observed up to this lead. By default the first lead."""
+    radius: Metres | None = None
+    """Where the ensemble's taper in space reaches zero."""
+    time_radius: Interval | None = None
+    """Where its taper in time reaches zero."""
+    ensemble_weight: Share | None = None
+    """From 0 for the covariance of past errors alone to 1 for the ensemble's alone."""
+    damping: Share | None = None
+    """Multiplies every increment."""
+    observation_error: dict[str, Positive] = Field(default={})
+    """Standard deviations by variable, in the forecast's units."""
+
+
+class RealReportSettings(Settings):
+    """The report."""
+
+    title: str | None = None
+    """By default the study's name."""
+    credit: str | None = None
+    """Whose data these are."""
+
 
 METHODS = {"raw": "ingest_forecasts", "calibrated": "calibrate", "updated": "update_ensemble"}
 """The role of the store that holds each method's forecasts."""

@@ -1,17 +1,16 @@
-"""The corrected and the iterated forecasts against the control, as in section 5 of Pu et al. (1997)."""
+"""The iterated forecasts against the control, as in section 5 of Pu et al. (1997), and stations' impacts."""
 
 from collections.abc import Iterator
-from itertools import product
 from typing import Any
 
-from forerun.report.drawing import draw_fields, grid_of_panels, log_scale
+import numpy as np
+
+from forerun.report.drawing import chart, draw_fields, map_unit
 from forerun.report.page import Figure, Finding, Part, Table, number, panels
-from forerun.report.view import View, rows
-from forerun.stages.sensitivity.corrections import correction_parts
-from forerun.stages.sensitivity.impact import impact_parts
-from forerun.stages.sensitivity.settings import METHODS
+from forerun.report.view import View, records, rows
+from forerun.stages.sensitivity.corrections import correction_parts, shown_field
 from forerun.stages.sensitivity.stage import SensitivityStage
-from forerun.stages.verification.tables import interval
+from forerun.stages.sensitivity.steps import METHODS
 from forerun.store.layout import to_leads, to_seconds
 from forerun.units import DAY, HOUR, day_of
 
@@ -70,78 +69,80 @@ def _gains(view: View, experiments: list[SensitivityStage], metric: str, lead: f
     lines = []
     for each in experiments:
         ratios = _ratios(view, each, metric, lead)
-        paired = rows(
+        paired = records(
             view.comparisons,
             experiment=each.name,
             method="iterated - control",
             metric=metric,
             lead_hours=lead,
         )
-        found: list[Any] = list(paired.itertuples())
-        gap = f"{number(found[0].value)} ({interval(found[0])})" if found else "–"
         seconds = rows(view.timings, experiment=each.name).set_index("method")["value"]
-        cost = number(seconds["iterated"] / seconds["control"], 2) if "iterated" in seconds else "–"
-        lines.append([each.name, *(f"{ratios[name]:.1%}" for name in METHODS[1:]), gap, cost])
+        lines.append(
+            {
+                "experiment": each.name,
+                **{name: f"{ratios[name]:.1%}" for name in METHODS[1:]},
+                "iterated less control": f"{number(paired[0]['value'])} ({paired[0]['interval']})"
+                if paired
+                else "–",
+                "cost": number(seconds["iterated"] / seconds["control"], 2) if "iterated" in seconds else "–",
+            }
+        )
     caption = (
         f"{metric} as a share of the control's, with the paired 95% interval. The cost is the processor "
         "time of a day of the iterated cycle over that of the plain one."
     )
-    return Table(
-        f"At {lead:g} h", caption, ["experiment", *METHODS[1:], "iterated less control", "cost"], lines
-    )
+    return Table(f"At {lead:g} h", caption, lines)
 
 
 def _by_lead(view: View, experiments: list[SensitivityStage], metric: str, leads: list[float]) -> Table:
-    series = [(experiments[0].name, "control"), *((each.name, "iterated") for each in experiments)]
-    lines = [[f"{lead:g} h", *(f"{view.value(*key, metric, lead):.4f}" for key in series)] for lead in leads]
-    columns = ["lead", "control", *(each.name for each in experiments)]
+    series = {
+        "control ": (experiments[0].name, "control"),
+        **{e.name: (e.name, "iterated") for e in experiments},
+    }
+    lines = [
+        {
+            "lead": f"{lead:g} h",
+            **{name: f"{view.value(*key, metric, lead):.4f}" for name, key in series.items()},
+        }
+        for lead in leads
+    ]
     caption = (
         "The control, and each iterated cycle. For a global model at 500 hPa on day 5, Pu et al. (1997) "
         "published 0.760 for the control and 0.763 to 0.774 for the iterated cycles, against analyses."
     )
-    return Table(f"Anomaly correlations: {metric}", caption, columns, lines)
+    return Table(f"Anomaly correlations: {metric}", caption, lines)
 
 
 def _errors(view: View, experiments: list[SensitivityStage], metric: str) -> Figure:
-    canvas, axes = grid_of_panels(len(experiments), 4, 2.8, sharey=True)
-    for each, experiment in zip(axes, experiments, strict=True):
-        for name, style in zip(METHODS, ("-", "-", "-", "--"), strict=True):
-            found = rows(view.scores, experiment=experiment.name, method=name, metric=metric)
-            each.plot(found["lead_hours"], found["value"], style, label=name)
-        each.set(title=experiment.name, xlabel="lead (h)")
-    axes[0].set_ylabel(metric)
-    log_scale(axes[0])
-    axes[0].legend()
-    return Figure(
-        "Errors by lead", "Leads count from the newest analysis, so the old forecasts are longer.", canvas
-    )
+    def line(experiment: str, method: str) -> Any:
+        return rows(view.scores, experiment=experiment, method=method, metric=metric)[
+            ["lead_hours", "value"]
+        ].values.T
+
+    lines = {each.name: {name: line(each.name, name) for name in METHODS} for each in experiments}
+    caption = "Leads count from the newest analysis, so the old forecasts are longer."
+    return chart("Errors by lead", caption, lines, xlabel="lead (h)", ylabel=metric, yscale="log")
 
 
 def _daily(
     view: View, experiments: list[SensitivityStage], lead: float, methods: tuple[str, ...], title: str
 ) -> Figure:
-    canvas, axes = grid_of_panels(len(experiments), 2, 2.3, sharex=True, sharey=True)
-    for each, experiment in zip(axes, experiments, strict=True):
-        for subject, cases in view.cases.items():
-            if subject[:2] in product([experiment.name], methods) and "acc_vs_analysis" in cases:
-                first = cases["acc_vs_analysis"].isel(seed=0, missing_dims="ignore")
-                values = first.sel(lead=to_leads([round(lead * HOUR)])[0])
-                style = {
-                    "color": f"C{METHODS.index(subject.method)}",
-                    "label": subject.method,
-                    "linewidth": 1,
-                }
-                each.plot(to_seconds(values["init"]) / DAY, values, **style)
-        each.set_title(experiment.name)
-    canvas.supxlabel("day of the newest analysis", fontsize=9)
-    canvas.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    return Figure(title, f"The anomaly correlation with the control's analyses, at {lead:g} h.", canvas)
+    lines: dict[str, dict[str, Any]] = {each.name: {} for each in experiments}
+    for (name, method, _), cases in view.cases.items():
+        if name in lines and method in methods and "acc_vs_analysis" in cases:
+            first = cases["acc_vs_analysis"].isel(seed=0, missing_dims="ignore")
+            lines[name][method] = (
+                to_seconds(first["init"]) / DAY,
+                first.sel(lead=to_leads([round(lead * HOUR)])[0]),
+            )
+    caption = f"The anomaly correlation with the control's analyses, at {lead:g} h."
+    return chart(title, caption, lines, 2, 2.3, xlabel="day of the newest analysis")
 
 
 def _maps(view: View, experiment: SensitivityStage) -> Iterator[Figure]:
     model, lead, every = experiment.forecaster, experiment.leads[-1], experiment.forecast_every
     space, start = model.space, max(view.day * DAY // every, 1) * every
-    field = model.field("height" if "height" in model.derived_fields() else space.variable)
+    field = shown_field(model)
     states = {"truth": view.read(experiment.name, "nature_run").states(space.variable, start + lead, space)}
     for name, run in (("control", experiment.name), ("iterated", f"{experiment.name}.iterated")):
         states[name] = view.read(run, "ensemble_forecast").states(space.variable, start, space)[-1, 0]
@@ -149,8 +150,47 @@ def _maps(view: View, experiment: SensitivityStage) -> Iterator[Figure]:
     errors = {f"{name} less truth": values[name] - values["truth"] for name in ("control", "iterated")}
     errors = {"iterated less control": values["iterated"] - values["control"], **errors}
     canvas, axes = panels(2, 3, 1.9, sharex=True, sharey="row")
-    label = f"{field.space.variable} ({field.space.attributes['units']})"
-    draw_fields(field.space, values, list(axes[0]), label)
-    draw_fields(field.space, errors, list(axes[1]), label)
+    draw_fields(field.space, values, axes[0])
+    draw_fields(field.space, errors, axes[1])
     caption = f"The {lead / HOUR:g} h forecasts from day {day_of(start)}, on the middle level."
     yield Figure(f"One forecast: {experiment.name}", caption, canvas)
+
+
+def impact_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]:
+    """Yield the parts for an experiment with observation impacts."""
+    if not experiment.impact:
+        return
+    archive, model = view.read(experiment.name, "observation_impact"), experiment.forecaster
+    cases = archive.joined(["impact", "change"], experiment.burn_in)
+    technique = archive.open().attrs["technique"]
+    if not cases.sizes["time"]:
+        return
+    network, impacts = experiment.observing.build(model), cases["impact"].to_numpy()
+    stations = network.stations()
+    means, total = np.bincount(stations, impacts.mean(axis=0)), impacts.sum(axis=1)
+    yield Finding(
+        f"{experiment.name}: by {technique}, {(means < 0).sum()} of {len(means)} stations lower the "
+        f"{experiment.impact.lead / HOUR:g} h error. Station {means.argmin()} helps most "
+        f"({number(means.min())}), and station {means.argmax()} "
+        f"{'harms most' if means.max() > 0 else 'least'} ({number(means.max())}). The impacts sum to "
+        f"{number(total.mean())}, and the actual change is {number(float(cases['change'].mean()))}."
+    )
+    canvas, axes = panels(1, 2, 3, width_ratios=(2.3, 1))
+    left, limit = axes[0, 0], np.abs(means).max() or 1.0
+    if network.points is not None and network.points.shape[1] > 1:
+        places = network.points[np.unique(stations, return_index=True)[1], :2] / map_unit(model.space)
+        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolors": "#555555", "linewidths": 0.5}
+        canvas.colorbar(left.scatter(*places.T, 15 + 150 * np.abs(means) / limit, means, **style), shrink=0.8)
+        for station in (means.argmin(), means.argmax()):
+            left.annotate(str(station), places[station], (7, 5), textcoords="offset points")
+        left.set_aspect("equal")
+    else:
+        left.bar(np.arange(len(means)), means, color=np.where(means < 0, "C0", "C1"))
+        left.set_xlabel("station")
+    axes[0, 1].plot(cases["change"], total, ".")
+    axes[0, 1].axline((0, 0), slope=1, color="black", linestyle="--", linewidth=0.8)
+    axes[0, 1].set(xlabel="actual change", ylabel="sum of the impacts")
+    caption = (
+        "Each station's mean change of the error's energy: blue helps and red harms. Right, each analysis."
+    )
+    yield Figure(f"Observation impact by {technique}: {experiment.name}", caption, canvas)

@@ -6,11 +6,11 @@ from forerun.engine.registry import register
 from forerun.engine.settings import blame, fault
 from forerun.engine.stage import Period, Run
 from forerun.stages.cycle.covariances import localization
-from forerun.stages.cycle.iteration import CorrectionSettings, IterationSettings
+from forerun.stages.cycle.schemes import CorrectionSettings, IterationSettings
 from forerun.stages.forecast.stage import ForecastStage
-from forerun.stages.nature.regions import norm_of
+from forerun.stages.nature.observing import norm_of
 from forerun.stages.sensitivity import steps
-from forerun.stages.sensitivity.settings import ExampleSettings, ImpactSettings
+from forerun.stages.sensitivity.steps import ExampleSettings, ImpactSettings
 from forerun.stages.verification.settings import Method
 from forerun.store.blocks import Days
 from forerun.units import DAY, day_of

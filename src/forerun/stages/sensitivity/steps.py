@@ -2,30 +2,59 @@
 
 from dataclasses import replace
 from time import process_time
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
+from pydantic import Field
 
 from forerun.analysis.static_schemes import ThreeDVar
 from forerun.analysis.variational import require_adjoint
 from forerun.engine.jobs import Content, Job, Reads
 from forerun.engine.registry import register
-from forerun.engine.settings import Duration
+from forerun.engine.settings import Count, Distance, Duration, Interval, Leads, Settings, default
 from forerun.errors import happening
 from forerun.models.base import TangentModel
 from forerun.models.norms import energy_norm
 from forerun.sensitivity import gradient
 from forerun.sensitivity.impact import analysis_impacts
-from forerun.stages.cycle.iteration import CorrectionSettings
+from forerun.stages.cycle.schemes import CorrectionSettings, LaterLeads
 from forerun.stages.cycle.steps import CyclingStep, SchemeStep
 from forerun.stages.forecast.steps import ForecastStep
-from forerun.stages.nature.regions import measure, norm_of
+from forerun.stages.nature.observing import RegionSettings, measure, norm_of
 from forerun.stages.nature.steps import ModelStep
-from forerun.stages.sensitivity.settings import ExampleSettings, ImpactSettings
 from forerun.stages.verification.summaries import timing
 from forerun.store.blocks import Days
 from forerun.store.layout import labelled, to_leads, to_times
 from forerun.units import DAY, day_of
+
+METHODS = ("control", "old", "old_corrected", "iterated")
+
+
+class ExampleSettings(Settings):
+    """A few cases in detail: the cost at each step, and the errors of long forecasts."""
+
+    days: Annotated[list[Count], Field(min_length=1, max_length=50)]
+    """The days of the analyses to correct."""
+    corrections: Annotated[dict[str, LaterLeads], Field(min_length=1)]
+    """By name, the leads at which each correction measures the error."""
+    steps: Annotated[int, Field(ge=1, le=1000)] = 10
+    """Forecasts are made after one step and after this many."""
+    leads: Leads
+    """The leads of those forecasts."""
+
+
+class ImpactSettings(Settings):
+    """Each observation's impact on a forecast's error: FSOI for `3dvar`, and EFSOI for an ensemble."""
+
+    lead: Interval = default("24h")
+    """The forecast's lead. Its error is measured against the analysis of that time."""
+    every: Interval = default("24h")
+    """The time between the analyses to examine."""
+    region: RegionSettings | None = None
+    """Where the error is measured. By default everywhere."""
+    localization_radius: Distance | None = None
+    """For EFSOI, where the taper from an observation to the forecast reaches zero."""
 
 
 @register

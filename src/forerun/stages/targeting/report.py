@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
-from forerun.report.drawing import draw_field, map_unit
-from forerun.report.page import Figure, Finding, Part, Table, number, panels
-from forerun.report.view import View, rows
-from forerun.stages.nature.regions import measure, norm_of
+from forerun.report.drawing import draw_field, draw_points, map_unit
+from forerun.report.page import Figure, Finding, Part, Table, panels
+from forerun.report.view import View, records, span
+from forerun.stages.nature.observing import measure, norm_of
 from forerun.stages.targeting.stage import TargetingStage
-from forerun.stages.verification.tables import interval
 from forerun.store.layout import to_seconds
 from forerun.targeting.calibration import Bins, bin_means, leave_one_case_out, realized_signals
+from forerun.targeting.trial import MAPS
 from forerun.units import DAY, HOUR, day_of
 
 _BARS = 15
@@ -28,8 +28,7 @@ def targeting_parts(view: View, experiment: TargetingStage) -> Iterator[Part]:
         return
     yield from _gains(view, experiment)
     archive = view.read(experiment.name, "target")
-    cases = archive.joined(["signal_variance", "second_signal_variance", "probe", "predicted_signal"])
-    cases = cases.isel(init=to_seconds(cases["init"]) > experiment.burn_in)
+    cases = archive.joined([*MAPS, "probe", "predicted_signal"], after=experiment.burn_in)
     shown = cases.isel(init=int(np.abs(to_seconds(cases["init"]) - view.day * DAY).argmin()))
     yield _maps(experiment, cases, shown)
     yield _bars(experiment, shown)
@@ -38,36 +37,34 @@ def targeting_parts(view: View, experiment: TargetingStage) -> Iterator[Part]:
 
 
 def _gains(view: View, experiment: TargetingStage) -> Iterator[Part]:
-    scores = rows(view.scores, experiment=experiment.name, metric="region_error").set_index("method")
-    paired = rows(view.comparisons, experiment=experiment.name, metric="region_error").set_index("method")
-    if not {"routine", "targeted", "random"} <= set(scores.index):
+    own = {"experiment": experiment.name, "metric": "region_error"}
+    scores = records(view.scores, **own)
+    error = {row["method"]: row["value"] for row in scores}
+    if not {"routine", "targeted", "random"} <= set(error):
         return
-    error: Any = scores["value"]
     yield Finding(
-        f"Over {scores['n'].max()} cases, sondes at the best-ranked probe change the region's error energy "
-        f"by {error['targeted'] / error['routine'] - 1:+.0%}, and sondes at a random one by "
+        f"Over {max(row['n'] for row in scores)} cases, sondes at the best-ranked probe change the region's "
+        f"error energy by {error['targeted'] / error['routine'] - 1:+.0%}, and sondes at a random one by "
         f"{error['random'] / error['routine'] - 1:+.0%}."
     )
-    found: list[Any] = [*scores.itertuples(), *paired.itertuples()]
     lines = [
-        [row.Index, number(row.value), interval(row), f"{row.value / error['routine']:.0%}"] for row in found
+        {"method": row["method"], "region_error": row["value"], "95% interval": row["interval"]}
+        | {"of routine": f"{row['value'] / error['routine']:.0%}"}
+        for row in scores + records(view.comparisons, **own)
     ]
     caption = "The mean total energy of the error in the region, and paired differences."
-    yield Table(
-        "What the sondes gained", caption, ["method", "region_error", "95% interval", "of routine"], lines
-    )
+    yield Table("What the sondes gained", caption, lines)
 
 
 def _outline(axes: Any, experiment: TargetingStage) -> None:
     """Draw the routine stations and the verification region."""
     model, region = experiment.forecaster, experiment.verification.region
-    space, points = model.space, experiment.observing.build(model).points
+    space = model.space
     assert region
     assert region.y
-    assert points is not None
     unit, turn = map_unit(space), np.linspace(0, 2 * np.pi, 60)
     x, y, radius = (measure(space, each) / unit for each in (region.x, region.y, region.radius))
-    axes.plot(*(np.unique(points, axis=0) / unit).T, ".", color="#555555", markersize=2)
+    draw_points(axes, space, experiment.observing.build(model).points, "C7.", 2)
     axes.plot(x + radius * np.cos(turn), y + radius * np.sin(turn), color="C0")
     axes.set(xlim=(0, space.axes["x"][-1] / unit), ylim=(0, space.axes["y"][-1] / unit), aspect="equal")
 
@@ -77,39 +74,26 @@ def _maps(experiment: TargetingStage, cases: xr.Dataset, shown: xr.Dataset) -> F
     space = experiment.space
     unit, probes = map_unit(space), experiment.targeting.probe.build(space)
     canvas, axes = panels(3, 2, 2.4, sharex=True, sharey=True)
-    summaries = {
+    counts = np.bincount(cases["probe"].sel(strategy="targeted"), minlength=len(probes))
+    summaries: dict[str, Any] = {
         "summary map": shown["signal_variance"],
         "summary map, given the best probe": shown["second_signal_variance"],
         "mean summary map of all cases": cases["signal_variance"].mean("init"),
+        "times that a probe was the best": counts.reshape(len(cases["probe_y"]), -1),
     }
-    images = []
-    for each, (title, values) in zip([*axes[0], axes[2, 0]], summaries.items(), strict=True):
+    images, centres = [], [cases[name] / unit for name in ("probe_x", "probe_y")]
+    for each, (title, values) in zip(axes[::2].flat, summaries.items(), strict=True):
         each.set_title(title)
-        images.append(
-            each.pcolormesh(cases["probe_x"] / unit, cases["probe_y"] / unit, values, cmap="YlOrRd", vmin=0)
-        )
-    for each, values, title in zip(
-        axes[1], shown["predicted_signal"], ("observation", "verification"), strict=True
+        images.append(each.pcolormesh(*centres, values, cmap="YlOrRd", vmin=0))
+    for each, signal, time in zip(
+        axes[1], shown["predicted_signal"].values, ("observation", "verification"), strict=True
     ):
-        images.append(
-            draw_field(each, space, values.to_numpy(), f"signal variance at the {title} time", signed=False)
-        )
-    counts = np.bincount(cases["probe"].sel(strategy="targeted"), minlength=len(probes)).reshape(
-        len(cases["probe_y"]), -1
-    )
-    images.append(
-        axes[2, 1].pcolormesh(cases["probe_x"] / unit, cases["probe_y"] / unit, counts, cmap="YlOrRd")
-    )
-    axes[2, 1].set_title("times that a probe was the best")
+        images.append(draw_field(each, space, signal, f"signal variance at the {time} time", signed=False))
     for image in images:
         _outline(image.axes, experiment)
         canvas.colorbar(image, ax=image.axes, shrink=0.8)
     for each, method in ((axes[0, 0], "targeted"), (axes[0, 1], "targeted_twice"), (axes[1, 0], "targeted")):
-        each.plot(
-            *(probes.places[probes.sondes[int(shown["probe"].sel(strategy=method))]] / unit).T,
-            "k+",
-            markersize=3,
-        )
+        draw_points(each, space, probes.places[probes.sondes[int(shown["probe"].sel(strategy=method))]], "k+")
     caption = (
         f"The upper four are for day {day_of(int(to_seconds(shown['init'])))}. A summary map shows, at each "
         "probe's centre, the signal variance that it would bring to the region (circle). Crosses are the "
@@ -130,22 +114,17 @@ def _bars(experiment: TargetingStage, shown: xr.Dataset) -> Figure:
     axes[0, 0].set_xticks(range(len(order)), [f"{a:g}\n{b:g}" for a, b in zip(x, y, strict=True)])
     axes[0, 0].set(xlabel="the probe's centre: x above y", ylabel="signal variance")
     axes[0, 0].legend()
-    return Figure(
-        f"Serial targeting: {experiment.name}",
-        "Some of that day's probes, from the best to the worst.",
-        canvas,
-    )
+    caption = "Some of that day's probes, from the best to the worst."
+    return Figure(f"Serial targeting: {experiment.name}", caption, canvas)
 
 
 def _signals(view: View, experiment: TargetingStage) -> list[Array]:
     """Return by case the predicted and realized signals at the sondes, then in the region, and the gain."""
     assert experiment.targeting
     space, norm = experiment.space, norm_of(experiment.forecaster, experiment.verification.region)
-    probes, truth, cases = (
-        experiment.targeting.probe.build(space),
-        view.read(experiment.name, "nature_run"),
-        [],
-    )
+    probes = experiment.targeting.probe.build(space)
+    truth = view.read(experiment.name, "nature_run")
+    cases = []
     for block in view.read(experiment.name, "target").blocks():
         block = block[["routine", "targeted", "predicted_signal", "probe"]].compute()
         for index in np.flatnonzero(to_seconds(block["init"]) > experiment.burn_in):
@@ -167,23 +146,22 @@ def _calibration(view: View, experiment: TargetingStage) -> Iterator[Part]:
     hours = (experiment.targeting.verify_at - experiment.targeting.observe_at) / HOUR
     canvas, axes = panels(3, 2, 2.7)
     lines = []
-    for row, title, predicted, realized in zip(
-        axes,
-        ("at the sondes", f"in the region, {hours:g} h later"),
-        signals[::2],
-        signals[1::2],
-        strict=False,
-    ):
+    places = {"at the sondes": signals[:2], f"in the region, {hours:g} h later": signals[2:]}
+    for row, (title, (predicted, realized)) in zip(axes, places.items(), strict=False):
         bins, others = bin_means(predicted, realized), leave_one_case_out(predicted, realized)
         row[0].plot(predicted.ravel(), realized.ravel(), ".", markersize=1.5, alpha=0.4)
         row[0].set(title=title, xlim=(0, np.quantile(predicted, 0.98)), ylim=(0, np.quantile(realized, 0.98)))
         row[0].set(xlabel="predicted signal variance", ylabel="squared signal")
         row[0].plot(bins.first, bins.second, "s", color="C1")
         _binned(row[1], bins, title, "predicted signal variance", "mean squared signal", limits=True)
-        ranges = (bins.factor_interval, (float(np.nanmin(others)), float(np.nanmax(others))))
-        rises = "yes" if (np.diff(bins.second) > 0).all() else "no"
         lines.append(
-            [title, rises, number(bins.factor), *(" to ".join(map(number, each)) for each in ranges)]
+            {
+                "where": title,
+                "rises in every bin": "yes" if (np.diff(bins.second) > 0).all() else "no",
+                "rescaling factor": bins.factor,
+                "99% χ² interval": span(*bins.factor_interval),
+                "without one case": span(*np.nanquantile(others, [0, 1])),
+            }
         )
     _binned(
         axes[2, 0], bin_means(signals[3], gain), "in the region", "squared signal", "reduction of the error"
@@ -196,8 +174,7 @@ def _calibration(view: View, experiment: TargetingStage) -> Iterator[Part]:
         "case in turn. Majumdar et al. (2002) published 10 (6.2 to 14.6) and 10.5 (8.7 to 12.5) for an "
         "operational 3D-Var."
     )
-    columns = ["where", "rises in every bin", "rescaling factor", "99% χ² interval", "without one case"]
-    yield Table("Predicted against realized signal", caption, columns, lines)
+    yield Table("Predicted against realized signal", caption, lines)
     caption = "For the best probe. Squares are the means of five equal bins, and the dashed line is equality."
     yield Figure(f"Calibration of the signal: {experiment.name}", caption, canvas)
 

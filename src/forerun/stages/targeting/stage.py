@@ -6,8 +6,7 @@ from forerun.engine.registry import register
 from forerun.engine.settings import blame, fault, require_multiples
 from forerun.engine.stage import Period, Run
 from forerun.stages.forecast.stage import ForecastStage
-from forerun.stages.targeting.settings import TargetingSettings
-from forerun.stages.targeting.steps import Target
+from forerun.stages.targeting.steps import Target, TargetingSettings
 from forerun.stages.verification.settings import Method
 from forerun.targeting.trial import STRATEGIES
 from forerun.units import format_duration

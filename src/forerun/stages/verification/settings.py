@@ -10,7 +10,7 @@ from forerun.engine.settings import Count, Duration, Name, Settings, default
 from forerun.errors import InputError, suggest
 from forerun.models.base import Model
 from forerun.models.norms import Norm
-from forerun.stages.nature.regions import RegionSettings, norm_of
+from forerun.stages.nature.observing import RegionSettings, norm_of
 from forerun.verification.metrics import DEFAULT_METRICS, METRICS
 from forerun.verification.quantities import NORMS, Quantity, Scorer
 

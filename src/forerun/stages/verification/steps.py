@@ -15,7 +15,7 @@ from forerun.stages.nature.steps import ModelStep
 from forerun.stages.verification.settings import Method, VerificationSettings
 from forerun.store.archive import Archive
 from forerun.store.blocks import Days, Series
-from forerun.store.layout import to_leads, to_seconds, to_times
+from forerun.store.layout import estimates, to_leads, to_seconds, to_times
 from forerun.units import DAY, day_of
 
 _BATCH_VALUES = 2**23
@@ -129,13 +129,4 @@ def _cases(
                         batch.sel(lead=to_leads([lead + method.delay])[0]) if name in forecasts else batch
                     )
                     if chosen.any():
-                        yield name, lead, times[chosen], _members(at_lead[chosen], method.whole)
-
-
-def _members(stored: xr.DataArray, whole: bool) -> Array:
-    """Return the members without the control or, as one member, the control or else the mean."""
-    states = stored.to_numpy().reshape(len(stored), stored.sizes.get("member", 1), -1)
-    has_control = states.shape[1] > 1 and stored["member"][0] == 0
-    if whole:
-        return states[:, int(has_control) :]
-    return states[:, :1] if has_control else np.asarray(states.mean(axis=1, dtype=np.float64, keepdims=True))
+                        yield name, lead, times[chosen], estimates(at_lead[chosen], method.whole)

@@ -6,111 +6,90 @@ from typing import Any
 import pandas as pd
 
 from forerun.report.page import Finding, Table, number
-from forerun.report.view import View, rows
+from forerun.report.view import View, records, rows, span
 from forerun.stages.verification.settings import ReportSettings
 from forerun.units import HOUR
 from forerun.verification.metrics import METRICS
 
-MAXIMUM_ROWS = 2000
-
-
-def interval(row: Any, scale: float = 1.0) -> str:
-    """Return a row's 95% interval."""
-    return "–" if pd.isna(row.ci_low) else f"{number(row.ci_low * scale)} to {number(row.ci_high * scale)}"
-
 
 def _labels(table: pd.DataFrame) -> list[str]:
     """Return the columns that tell the rows apart."""
-    return [
-        name for name in ("experiment", "method", "variable") if name == "method" or table[name].nunique() > 1
+    return [name for name in table.columns[:3] if name == "method" or table[name].nunique() > 1]
+
+
+def _pick(row: dict[str, Any], *keys: str, **renamed: str) -> dict[str, Any]:
+    return {key: row[key] for key in keys} | {title: row[key] for key, title in renamed.items()}
+
+
+def _described(metrics: Any) -> str:
+    return " ".join(f"{name}: {METRICS[name].description}." for name in dict.fromkeys(metrics))
+
+
+def published(view: View, settings: ReportSettings) -> Table:
+    """Return our figures beside the published ones."""
+    labels = [*_labels(view.scores), "metric"]
+    lines = [
+        _pick(row, *labels, "lead")
+        | {"published": f"{each.value:.4g}"}
+        | _pick(row, value="ours", interval="95% interval", n="cases")
+        for each in settings.published
+        for row in records(view.scores, method=each.method, metric=each.metric, lead_hours=each.lead / HOUR)
+        if each.experiment in (None, row["experiment"])
     ]
-
-
-def published(view: View, settings: ReportSettings) -> Iterator[Table]:
-    """Yield our figures beside the published ones."""
-    lines, metrics = [], {}
-    labels = _labels(view.scores)
-    for value in settings.published:
-        ours = rows(view.scores, method=value.method, metric=value.metric, lead_hours=value.lead / HOUR)
-        for row in (rows(ours, experiment=value.experiment) if value.experiment else ours).itertuples():
-            names = [*(getattr(row, label) for label in labels), value.metric, f"{value.lead / HOUR:g} h"]
-            lines.append([*names, f"{value.value:.4g}", number(row.value), interval(row), str(row.n)])  # type: ignore[arg-type]
-            metrics[value.metric] = f"{value.metric}: {METRICS[value.metric].description}."
-    yield Table(
+    source = f" Published in {settings.source}." if settings.source else ""
+    return Table(
         "Beside the published figures",
-        " ".join([*metrics.values(), f"Published in {settings.source}." if settings.source else ""]),
-        [*labels, "metric", "lead", "published", "ours", "95% interval", "cases"],
+        _described(row["metric"] for row in lines) + source,
         lines,
-        len(labels) + 1,
+        len(labels),
     )
 
 
 def scores(view: View, *, folded: bool) -> Iterator[Table]:
     """Yield all scores, paired differences and timings."""
-    table, labels = view.scores, _labels(view.scores)
-    metrics = list(table["metric"].unique())
-    lines = []
-    for key, group in table.groupby([*labels, "lead_hours"], sort=False):
-        values = group.set_index("metric")["value"].reindex(metrics)
-        lines.append([*map(str, key[:-1]), f"{key[-1]:g} h", *map(number, values), str(group["n"].max())])
-    described = " ".join(f"{name}: {METRICS[name].description}." for name in metrics)
-    caption = f"Leads count from the newest observation. {described} Intervals are in scores.csv."
-    yield _capped("All scores", caption, [*labels, "lead", *metrics, "cases"], lines, len(labels), folded)
+    labels, metrics = _labels(view.scores), view.scores["metric"].unique()
+    lines = [
+        _pick(records(group)[0], *labels, "lead")
+        | {**group.set_index("metric")["value"].reindex(metrics), "cases": group["n"].max()}
+        for _, group in view.scores.groupby([*labels, "lead_hours"], sort=False)
+    ]
+    caption = f"Leads count from the newest observation. {_described(metrics)} Intervals are in scores.csv."
+    yield Table("All scores", caption, lines, len(labels), folded)
 
-    labels = _labels(view.comparisons)
-    found: list[Any] = list(view.comparisons.itertuples())
-    yield _capped(
-        "Paired differences",
-        "The first less the second, on the same cases, with a block bootstrap over days (comparisons.csv).",
-        [*labels, "metric", "lead", "difference", "95% interval", "p"],
-        [
-            [
-                *(getattr(row, label) for label in labels),
-                *(
-                    row.metric,
-                    f"{row.lead_hours:g} h",
-                    number(row.value),
-                    interval(row),
-                    number(row.p_value, 2),
-                ),
-            ]
-            for row in found
-        ],
-        len(labels) + 1,
-        True,
+    labels = [*_labels(view.comparisons), "metric"]
+    lines = [
+        _pick(row, *labels, "lead", value="difference", interval="95% interval")
+        | {"p": number(row["p_value"], 2)}
+        for row in records(view.comparisons)
+    ]
+    caption = (
+        "The first less the second, on the same cases, with a block bootstrap over days (comparisons.csv)."
     )
+    yield Table("Paired differences", caption, lines, len(labels), folded=True)
 
     labels = _labels(view.timings)
-    found = list(view.timings.itertuples())
-    yield Table(
-        "Timings",
+    lines = [
+        _pick(row, *labels)
+        | {
+            "median, ms": row["value"] * 1e3,
+            "95% of days, ms": span(row["ci_low"] * 1e3, row["ci_high"] * 1e3),
+        }
+        for row in records(view.timings)
+    ]
+    caption = (
         "Processor time on one core, with the inputs in memory: from the observations to a forecast or, "
-        "for a cycle, of one day (timings.csv).",
-        [*labels, "median, ms", "95% of days, ms"],
-        [
-            [*(getattr(row, name) for name in labels), number(row.value * 1e3), interval(row, 1e3)]
-            for row in found
-        ],
-        len(labels),
+        "for a cycle, of one day (timings.csv)."
     )
-
-
-def _capped(
-    title: str, caption: str, columns: list[str], lines: list[list[str]], labels: int, folded: bool
-) -> Table:
-    if len(lines) > MAXIMUM_ROWS:
-        caption += f" Only the first {MAXIMUM_ROWS} of {len(lines)} rows are shown."
-    return Table(title, caption, columns, lines[:MAXIMUM_ROWS], labels, folded or len(lines) > 40)
+    yield Table("Timings", caption, lines, len(labels))
 
 
 def lowest_error(view: View) -> Finding:
     """Return a finding for a study whose stages have none."""
     first = view.scores.iloc[0]
     alike = rows(view.scores, metric=first["metric"], lead_hours=first["lead_hours"])
-    best, worst = (alike.iloc[index] for index in alike["value"].abs().to_numpy().argsort()[[0, -1]])
-    text = f"At a lead of {first['lead_hours']:g} h, {first['metric']} is {number(best['value'])} for "
-    text += f"{best['method']} in {best['experiment']}"
-    if len(alike) > 1:
-        text += f", the lowest; the highest is {number(worst['value'])}, "
-        text += f"for {worst['method']} in {worst['experiment']}"
-    return Finding(text + ".")
+    ranked = [
+        f"{number(row['value'])} for {row['method']} in {row['experiment']}"
+        for row in records(alike.sort_values("value", key=abs))
+    ]
+    others = f", the lowest; the highest is {ranked[-1]}" if len(ranked) > 1 else ""
+    return Finding(f"At a lead of {first['lead_hours']:g} h, {first['metric']} is {ranked[0]}{others}.")

@@ -1,6 +1,6 @@
 """The JSON schemas, and the reference pages of the settings and of the public names, generated from the code.
 
-Run ``python -m forerun.cli.reference`` in a checkout to write them again.
+``make reference`` writes them again.
 """
 
 import inspect
