@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-from forerun.engine.process import run_process
+from forerun.engine.process import main
 
 
 def described() -> str:
@@ -18,4 +18,4 @@ def described() -> str:
 
 
 if __name__ == "__main__":
-    run_process(described)
+    main(described)

@@ -3,9 +3,12 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 
 import forerun
 from forerun.errors import InputError, StoreError
+from forerun.store import zarr_arrays
 from forerun.store.blocks import Days, Series
 from forerun.store.zarr_files import open_store, write_store
 
@@ -77,3 +80,69 @@ def test_a_workspace_never_overwrites_a_users_file(tmp_path):
     (tmp_path / "config/config.yaml").write_text("studies: [mine]")
     with pytest.raises(InputError, match=r"config\.yaml would be overwritten"):
         forerun.init_workspace(tmp_path)
+
+
+def varied():
+    generator = np.random.default_rng(0)
+    return xr.Dataset(
+        {
+            "field": (
+                ("init", "lead", "x"),
+                generator.normal(size=(7, 3, 5)).astype("f4"),
+                {"range": np.arange(2)},
+            ),
+            "gaps": ("x", [1.0, np.nan, 3, np.inf, 5], {"factor": np.float32(0.5)}),
+            "flag": ("x", np.arange(5) % 2 == 0),
+            "count": ((), np.int8(3)),
+            "name": ("x", np.array(["a", "", "Zürich", "007", "e"])),
+            "none": (("empty", "x"), np.empty((0, 5))),
+            "swapped": ("x", np.arange(5, dtype=">i4")),
+        },
+        {
+            "init": np.datetime64("2024-01-01T00:30", "ns") + np.arange(7) * np.timedelta64(6, "h"),
+            "lead": np.array([0, 90, 1440], "timedelta64[m]").astype("timedelta64[ns]"),
+            "height": ("x", np.arange(5.0)),
+        },
+        {"title": "été", "groups": ["a/b"]},
+    )
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_zarr_library_reads_what_is_written_as_we_do(tmp_path, monkeypatch, lazy):
+    monkeypatch.setattr(zarr_arrays, "_CHUNK_BYTES", 40)
+    data = varied().chunk(init=(3, 1, 3), x=2) if lazy else varied()
+    write_store(tmp_path / "a.zarr", data, settings={}, groups={"a/b": data[["flag"]]})
+    assert len(list((tmp_path / "a.zarr/field/c").rglob("*/*/*"))) > 8
+    for group, expected in ((None, data), ("a/b", data[["flag"]])):
+        ours, theirs = open_store(tmp_path / "a.zarr", group), xr.open_zarr(tmp_path / "a.zarr", group)
+        xr.testing.assert_identical(ours, theirs)
+        xr.testing.assert_equal(ours, expected)
+    assert set(xr.open_datatree(tmp_path / "a.zarr", engine="zarr").groups) == {"/", "/a", "/a/b"}
+
+
+POSITIONS = (
+    st.integers(-3, 2)
+    | st.slices(3)
+    | st.lists(st.integers(0, 2), max_size=4).map(lambda v: np.array(v, int))
+)
+
+
+@pytest.fixture(scope="module")
+def chunked(tmp_path_factory):
+    path = tmp_path_factory.mktemp("chunked") / "a.zarr"
+    write_store(path, varied()[["field"]].chunk(init=2, lead=2, x=3), settings={})
+    return path
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.slices(7) | POSITIONS, POSITIONS, st.slices(5) | POSITIONS)
+def test_any_selection_reads_the_right_values(chunked, init, lead, x):
+    assume(all(range(3)[each] for each in (init, lead, x) if isinstance(each, slice)))  # xarray's own limit
+    found, expected = (each["field"].variable[init, lead, x] for each in (open_store(chunked), varied()))
+    assert np.array_equal(found, expected)
+
+
+def test_a_name_cannot_lead_out_of_its_store(tmp_path):
+    with pytest.raises(InputError, match="cannot hold a variable named"):
+        write_store(tmp_path / "a.zarr", xr.Dataset({"../up": 1}), settings={})
+    assert not list(tmp_path.iterdir())

@@ -4,6 +4,7 @@ import errno
 import json
 import runpy
 import shutil
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -59,7 +60,7 @@ def test_a_job_and_open_study_refuse_a_truncated_chunk(root, tmp_path):
 @pytest.mark.parametrize(
     ("owner", "name", "code", "message"),
     [
-        (xr.Dataset, "to_zarr", errno.ENOSPC, "No space left"),
+        (Path, "write_bytes", errno.ENOSPC, "No space left"),
         (atomic, "mkdtemp", errno.EROFS, "Read-only file system"),
     ],
 )

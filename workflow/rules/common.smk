@@ -3,7 +3,7 @@
 import sys
 
 from forerun.engine.console import Console
-from forerun.engine.rules import Studies, stored
+from forerun.engine.rules import Studies, step_command, stored
 from forerun.engine.settings import NAME
 
 # Snakemake walks a chain of blocks recursively, and past the limit it may report that nothing is to be done.
@@ -11,15 +11,7 @@ sys.setrecursionlimit(1_000_000)
 
 studies, console = Studies(workflow), Console(workflow)
 made_by = studies.made_by
-
-USES_CONDA = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
-PYTHON = "python" if USES_CONDA else sys.executable
-ON_FAILURE = "true" if console.active else 'tail -n 20 "$1" >&2'
-
-# Rules call `step LOG JOB`. Python's path stays out of their command, so a new path reruns nothing.
-shell.prefix(
-    'set -euo pipefail; step() {{ {PYTHON:q} -m forerun.engine "$2" > "$1" 2>&1 || {{ {ON_FAILURE}; exit 1; }}; }}; '
-)
+shell.prefix(step_command(workflow, tail=not console.active))
 
 
 wildcard_constraints:

@@ -34,12 +34,14 @@ class Step(Entry):
         uses: The roles of the stores that it reads, each for its own days. For other days, see ``reads``.
         follows: The chain whose previous block a job continues from, under the role ``previous``.
         outputs: For a step that sums a study up, the files that it writes itself in place of a store.
+        in_memory: Whether all its arrays are NumPy's, so that it has no use for dask.
     """
 
     family = "step"
     uses: ClassVar[tuple[str, ...]] = ()
     follows: ClassVar[str | None] = None
     outputs: ClassVar[tuple[str, ...]] = ()
+    in_memory: ClassVar[bool] = False
 
     def reads(self, days: Days) -> Reads:
         """Return what the job for some days reads, besides the estimates that the settings need."""
@@ -167,8 +169,8 @@ class Job:
             draft.write_text("\n".join([digest, *identity, ""]), encoding="ascii")
 
 
-def write_from_json(text: str) -> Job:
-    """Do the job that ``to_json`` describes, and return it."""
+def job_from_json(text: str) -> tuple[Job, list[str]]:
+    """Return the job that ``to_json`` describes, and its identity when it was planned."""
     values = json.loads(text)
     load_extensions()
     step = entries(Step)[values["step"]].model_validate(values["settings"])
@@ -176,5 +178,4 @@ def write_from_json(text: str) -> Job:
         raise InputError(f"{step.files()[0]} has changed since the study was planned: run Snakemake again")
     inputs = {role: source_from_json(source) for role, source in values["inputs"].items()}
     job = Job(Path(values["root"]), values["name"], step, inputs, values["days"] and Days(*values["days"]))
-    job.write(values["identity"])
-    return job
+    return job, values["identity"]

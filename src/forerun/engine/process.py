@@ -6,6 +6,7 @@ import os
 import resource
 import sys
 import time
+import traceback
 from collections.abc import Callable
 from datetime import timedelta
 from typing import NoReturn
@@ -30,12 +31,22 @@ def do(described: Callable[[], str]) -> int:
     """Do a job, note its time and memory in the study's ``benchmarks``, and return its exit status."""
     start = time.perf_counter()
     try:
-        from forerun.engine.jobs import write_from_json
+        from forerun.engine.jobs import job_from_json
+        from forerun.engine.registry import EXTENSIONS
 
-        job = write_from_json(described())
+        job, identity = job_from_json(described())
+        if job.step.in_memory and not (job.step.files() or EXTENSIONS.exists()):
+            # xarray imports these wherever they are installed, which is a third of a short job's time.
+            sys.modules.update({name: None for name in ("dask", "pint") if name not in sys.modules})  # type: ignore[misc]
+        job.write(identity)
     except ForerunError as error:
         print(f"Error: {error}", file=sys.stderr)
         return 1
+    except Exception:
+        traceback.print_exc()
+        return 1
+    finally:
+        sys.stdout.flush()
     seconds, usage = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
     megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     row = f"{seconds:.2f}\t{timedelta(seconds=round(seconds))}\t{megabytes:.0f}\t{sum(os.times()[:4]):.2f}"
@@ -45,14 +56,11 @@ def do(described: Callable[[], str]) -> int:
     return 0
 
 
-def leave(status: int) -> NoReturn:
-    """Exit at once. Every output is closed, and taking the objects apart would cost a tenth of a second."""
-    sys.stdout.flush()
-    sys.stderr.flush()
-    os._exit(status)
-
-
-def run_process(described: Callable[[], str]) -> NoReturn:
-    """Do one job in this process."""
+def main(described: Callable[[], str]) -> NoReturn:
+    """Do one job in this process, and exit at once: taking the objects apart would cost a tenth more."""
     prepare()
-    leave(do(described))
+    os._exit(do(described))
+
+
+if __name__ == "__main__":
+    main(lambda: sys.argv[1])

@@ -1,10 +1,12 @@
 """What Snakemake's rules ask of a workspace's studies. Paths count from the workspace."""
 
+import shlex
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from forerun.engine import client, worker
 from forerun.engine.jobs import Job, Resources, Step
 from forerun.engine.plan import Plan
 from forerun.engine.registry import entries
@@ -44,6 +46,17 @@ def stored(step: str) -> dict[str, Any]:
     return {"digest": f"{path}.digest", "store": directory(f"{path}.zarr")}
 
 
+def step_command(workflow: Any, *, tail: bool) -> str:
+    """Return the shell's function ``step LOG JOB``, which keeps Python's path out of the rules."""
+    conda = any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method)
+    start = (
+        "python -m forerun.engine.process" if conda else shlex.join([sys.executable, "-IS", client.__file__])
+    )
+    failure = 'tail -n 20 "$1" >&2; exit 1' if tail else "exit 1"
+    function = f'step() {{ {start} "$2" > "$1" 2>&1 || {{ {failure}; }}; }}; '
+    return "set -euo pipefail; " + function.replace("{", "{{").replace("}", "}}")
+
+
 class Studies:
     """The plans of the studies that a run of Snakemake touches. Rules take its methods as their functions."""
 
@@ -52,6 +65,12 @@ class Studies:
 
     def plan(self, study: str) -> Plan:
         if study not in self.plans:
+            workflow = self.workflow
+            local = workflow.executor_plugin and workflow.local_exec and workflow.is_main_process
+            if local and not (
+                workflow.dryrun or workflow.touch or workflow.deployment_settings.deployment_method
+            ):
+                worker.start()  # which imports while the study is planned
             with plain_errors():
                 self.plans[study] = plan = plan_folder(RESULTS / study)
                 ruled = {rule.name for rule in self.workflow.rules}

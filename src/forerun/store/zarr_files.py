@@ -2,24 +2,20 @@
 
 import hashlib
 import json
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-import numpy as np
 import xarray as xr
-import zarr
-from zarr.codecs import BloscCodec
 
 from forerun import __version__
 from forerun.errors import StoreError
 from forerun.store.atomic import replacing
+from forerun.store.zarr_arrays import read_group, write_group, write_metadata
 
 FORMAT_VERSION = 1
 
-_CHUNK_BYTES = 4 * 2**20
 _REMEDY = "Delete it and make it again."
 _COORDINATES: dict[str, dict[str, str]] = {
     "init": {"standard_name": "forecast_reference_time"},
@@ -83,51 +79,21 @@ def write_store(
         and not any((path / n).exists() for n in ("zarr.json", ".zgroup"))
     ):
         raise StoreError(f"{path} is a folder with other files, not a store: choose another name.")
-    with replacing(path) as draft, warnings.catch_warnings():
-        # Without consolidated metadata, xarray warns on every open.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
+    with replacing(path) as draft:
+        nodes: dict[str, Any] = {}
         for group, content in {"": dataset, **(groups or {})}.items():
-            _write_group(draft, group, content)
+            for above in map(str, reversed(PurePosixPath(group).parents[:-1])):
+                nodes.setdefault(above, {**nodes[""], "attributes": {}})
+            nodes |= write_group(draft, group, describe_coordinates(content))
+        root = nodes.pop("")
+        for name, node in nodes.items():
+            write_metadata(draft / name, node)
         files = _content(draft)
-        digest = _digest(draft, files)
-        record = provenance(settings, seed)
-        record.update(forerun_digest=digest, forerun_bytes=sum(file.stat().st_size for file in files))
-        zarr.open_group(draft, mode="r+").update_attributes(record)
-        zarr.consolidate_metadata(draft)
+        digest, size = _digest(draft, files), sum(file.stat().st_size for file in files)
+        root["attributes"] |= {**provenance(settings, seed), "forerun_digest": digest, "forerun_bytes": size}
+        inline = {"kind": "inline", "must_understand": False, "metadata": dict(sorted(nodes.items()))}
+        write_metadata(draft, {**root, "consolidated_metadata": inline})
     return digest
-
-
-def _write_group(store: Path, group: str, dataset: xr.Dataset) -> None:
-    dataset = describe_coordinates(dataset)
-    for name, variable in dataset.variables.items():
-        if variable.dtype.kind in "UT":  # fixed-width text is not in the Zarr 3 specification
-            dataset[name] = variable.astype(object)
-    encoding = {
-        name: {
-            "chunks": _chunks(variable.shape, variable.dtype.itemsize),
-            "compressors": [BloscCodec(cname="lz4", shuffle="shuffle")],
-        }
-        for name, variable in dataset.variables.items()
-        if variable.ndim and variable.chunks is None
-    }
-    dataset.to_zarr(
-        store,
-        group=group or None,
-        mode="a",
-        zarr_format=3,
-        consolidated=False,
-        encoding=encoding,
-        write_empty_chunks=True,
-    )
-
-
-def _chunks(shape: tuple[int, ...], itemsize: int) -> tuple[int, ...]:
-    """Split the leading dimensions, so that one start or one field can be read alone."""
-    chunks = [max(length, 1) for length in shape]
-    for axis in range(len(chunks)):
-        slab = itemsize * int(np.prod(chunks[axis + 1 :]))
-        chunks[axis] = min(chunks[axis], max(_CHUNK_BYTES // slab, 1))
-    return tuple(chunks)
 
 
 def _content(store: Path) -> list[Path]:
@@ -139,7 +105,8 @@ def _content(store: Path) -> list[Path]:
 def _digest(root: Path, files: list[Path]) -> str:
     digest = hashlib.sha256()
     for file in files:
-        digest.update(file.relative_to(root).as_posix().encode() + b"\0" + file.read_bytes())
+        digest.update(file.relative_to(root).as_posix().encode() + b"\0")
+        digest.update(file.read_bytes())
     return digest.hexdigest()
 
 
@@ -167,15 +134,20 @@ def check_store(path: str | Path, *, thorough: bool = True) -> dict[str, Any]:
     return attributes
 
 
+def _nodes(path: Path) -> dict[str, Any]:
+    root = json.loads((path / "zarr.json").read_bytes())
+    return {"": root, **root["consolidated_metadata"]["metadata"]}
+
+
 def open_store(path: str | Path, group: str | None = None, *, check: bool = True) -> xr.Dataset:
     """Open a store or one of its groups. Values are read when they are used."""
     if check:
         check_store(path)
-    dataset: xr.Dataset = xr.open_zarr(path, group=group, chunks=None, consolidated=True)
-    return dataset
+    if (group or "") not in (nodes := _nodes(Path(path))):
+        raise StoreError(f"{path} has no group {group}. {_REMEDY}")
+    return read_group(Path(path).absolute(), group or "", nodes)
 
 
-def list_groups(path: str | Path) -> Iterator[str]:
-    """Yield the paths of a store's groups, without the root."""
-    members = json.loads((Path(path) / "zarr.json").read_bytes())["consolidated_metadata"]["metadata"]
-    yield from sorted(name for name, member in members.items() if member["node_type"] == "group")
+def list_groups(path: str | Path) -> list[str]:
+    """Return the paths of a store's groups, without the root."""
+    return sorted(name for name, node in _nodes(Path(path)).items() if name and node["node_type"] == "group")

@@ -28,6 +28,8 @@ from forerun.units import DAY, day_of
 class Simulating(Step):
     """A step that has a model."""
 
+    in_memory = True
+
     def informed(self, job: Job) -> Self:
         if "estimate_forcing" not in job.inputs:
             return self
@@ -82,7 +84,7 @@ class ObservingStep(ModelStep):
 
 
 @register
-class NatureRun(Step):
+class NatureRun(Simulating):
     """The truth. The first block is the end of the spin-up and the days after it."""
 
     follows = "nature_run"
@@ -172,7 +174,7 @@ class ModelError(ModelStep):
 
 
 @register
-class SimulateObservations(Step):
+class SimulateObservations(Simulating):
     """Observations of the truth at every cycle."""
 
     uses = ("nature_run",)

@@ -1,0 +1,177 @@
+"""Datasets as Zarr 3 groups on a local disk.
+
+The zarr library spends about 15 ms on each array that it writes and 5 ms on each that it reads, which is most
+of a small job. So the chunks are written and read here, and xarray does the CF coding on either side.
+"""
+
+import base64
+import json
+from collections.abc import Iterator, Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numcodecs
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.backends import BackendArray
+from xarray.conventions import encode_cf_variable, encode_dataset_coordinates
+from xarray.core import indexing
+
+from forerun.errors import InputError
+
+# Its threads would write a chunk's blocks in any order, and so change the digest.
+numcodecs.blosc.use_threads = False
+
+_CHUNK_BYTES = 4 * 2**20
+_DECODERS = {"blosc": numcodecs.Blosc(), "zstd": numcodecs.Zstd(), "vlen-utf8": numcodecs.VLenUTF8()}
+
+
+class Chunks(BackendArray):
+    """An array's files, which are read and written by slices. A slice that is written is one whole chunk."""
+
+    def __init__(self, folder: Path, metadata: Mapping[str, Any]) -> None:
+        self.folder, self.shape = folder, tuple(metadata["shape"])
+        self.dtype = np.dtype(object if metadata["data_type"] == "string" else metadata["data_type"])
+        self.chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        self.codecs = [each["name"] for each in metadata["codecs"] if each["name"] != "bytes"]
+
+    def cover(self) -> Iterator[tuple[slice, ...]]:
+        """Yield each chunk's slices."""
+        axes = zip(self.shape, self.chunks, strict=True)
+        return product(*([slice(at, at + size) for at in range(0, length, size)] for length, size in axes))
+
+    def __setitem__(self, box: tuple[slice, ...], values: NDArray[Any]) -> None:
+        chunk: Any = np.asarray(values, self.dtype, order="C")
+        if chunk.shape != self.chunks:
+            chunk = np.full(self.chunks, "" if self.dtype.hasobject else 0, self.dtype)
+            chunk[tuple(map(slice, values.shape))] = values
+        chunk = _DECODERS["vlen-utf8"].encode(chunk.ravel()) if self.dtype.hasobject else chunk.ravel()
+        file = self.folder.joinpath("c", *(str(s.start // n) for s, n in zip(box, self.chunks, strict=True)))
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(numcodecs.Blosc("lz4").encode(chunk))
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        """Read only the chunks that hold any of the positions wanted along each axis."""
+        wanted = [
+            np.atleast_1d(np.arange(length)[each]) for length, each in zip(self.shape, key, strict=True)
+        ]
+        values = np.empty(tuple(map(len, wanted)), self.dtype)
+        homes = [each // size for each, size in zip(wanted, self.chunks, strict=True)]
+        for numbers in product(*(sorted(set(each.tolist())) for each in homes)):
+            chunk = self.folder.joinpath("c", *map(str, numbers)).read_bytes()
+            for codec in reversed(self.codecs):
+                chunk = _DECODERS[codec].decode(chunk)
+            part = (np.asarray(chunk) if self.dtype.hasobject else np.frombuffer(chunk, self.dtype)).reshape(
+                self.chunks
+            )
+            box = []
+            for axis, (number, home) in enumerate(zip(numbers, homes, strict=True)):
+                # xarray asks for positions in ascending order, so a chunk's are next to each other.
+                box.append(slice(*np.searchsorted(home, [number, number + 1])))
+                inside = wanted[axis][box[-1]] % self.chunks[axis]
+                part = part if np.array_equal(inside, range(self.chunks[axis])) else part.take(inside, axis)
+            values[tuple(box)] = part
+        return values.reshape(
+            [len(at) for at, each in zip(wanted, key, strict=True) if not np.isscalar(each)]
+        )
+
+
+def _chunk_shape(variable: xr.Variable) -> list[int]:
+    """Keep a lazy array's blocks. Else split the leading axes, so that one start can be read alone."""
+    if variable.chunks is not None:
+        return [max(*sizes, 1) for sizes in variable.chunks]
+    chunks = [max(length, 1) for length in variable.shape]
+    for axis in range(len(chunks)):
+        slab = variable.dtype.itemsize * int(np.prod(chunks[axis + 1 :]))
+        chunks[axis] = min(chunks[axis], max(_CHUNK_BYTES // slab, 1))
+    return chunks
+
+
+def _metadata(variable: xr.Variable) -> dict[str, Any]:
+    text, attributes = variable.dtype.kind in "OSUT", dict(variable.attrs)
+    if variable.dtype.kind == "f" and not np.isnan(fill := attributes.pop("_FillValue", np.nan)):
+        attributes["_FillValue"] = base64.b64encode(np.float64(fill).tobytes()).decode()  # as xarray has it
+    size = 1 if text else variable.dtype.itemsize
+    blosc = {"typesize": size, "cname": "lz4", "clevel": 5, "shuffle": "shuffle", "blocksize": 0}
+    return {
+        "shape": variable.shape,
+        "data_type": "string" if text else variable.dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": _chunk_shape(variable)}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": "" if text else {"f": "NaN", "c": ["NaN", "NaN"]}.get(variable.dtype.kind, 0),
+        "codecs": [
+            {"name": "vlen-utf8" if text else "bytes", "configuration": {} if text else {"endian": "little"}},
+            {"name": "blosc", "configuration": blosc},
+        ],
+        "attributes": attributes,
+        "dimension_names": variable.dims,
+        "zarr_format": 3,
+        "node_type": "array",
+    }
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic):
+        raise InputError(f"a store's attributes hold text, numbers and lists, not {value!r:.60}")
+    return value.tolist()
+
+
+def write_metadata(folder: Path, metadata: Mapping[str, Any]) -> None:
+    """Write the ``zarr.json`` of an array or a group."""
+    folder.mkdir(parents=True, exist_ok=True)
+    text = json.dumps(metadata, default=_plain)
+    (folder / "zarr.json").write_text(text, encoding="ascii")
+
+
+def write_group(store: Path, group: str, dataset: xr.Dataset) -> dict[str, Any]:
+    """Write a dataset's chunks, and return the metadata of the group and its arrays by path."""
+    variables, attributes = encode_dataset_coordinates(dataset)
+    nodes, lazy = {group: {"attributes": attributes, "zarr_format": 3, "node_type": "group"}}, {}
+    for name, each in variables.items():
+        if (
+            not isinstance(name, str)
+            or name in ("", "zarr.json")
+            or name[0] == "."
+            or {"/", "\\"} & set(name)
+        ):
+            raise InputError(f"a store cannot hold a variable named {name!r}: rename it")
+        path, variable = f"{group}/{name}".lstrip("/"), encode_cf_variable(each, name=name)
+        if variable.dtype.kind in "OSUT":
+            variable = variable.copy(data=variable.to_numpy().astype(str).astype(object))
+        nodes[path] = _metadata(variable)
+        files = Chunks(store / path, nodes[path])
+        if variable.chunks is not None and variable.size:
+            lazy[files] = variable.data.rechunk(files.chunks)
+            continue
+        values = variable.to_numpy()
+        for box in files.cover():
+            files[box] = values[box]
+    if lazy:
+        import dask.array
+
+        dask.array.store(list(lazy.values()), list(lazy), lock=False)  # type: ignore[attr-defined, arg-type]
+    return nodes
+
+
+def read_group(store: Path, group: str, nodes: Mapping[str, Any]) -> xr.Dataset:
+    """Return a group whose values are read when they are used, from the metadata of a store by path."""
+    variables = {}
+    for path, node in nodes.items():
+        if node["node_type"] == "array" and path.rpartition("/")[0] == group:
+            files, attributes = Chunks(store / path, node), dict(node["attributes"])
+            if files.dtype.kind == "f" and (text := attributes.pop("_FillValue", None)):
+                fill = np.frombuffer(base64.b64decode(text))[0]
+                attributes |= {} if np.isnan(fill) else {"_FillValue": fill}
+            axes = node.get("dimension_names") or ()
+            encoding = {
+                "chunks": files.chunks,
+                "preferred_chunks": dict(zip(axes, files.chunks, strict=True)),
+            }
+            lazy = indexing.LazilyIndexedArray(files)
+            variables[path.rpartition("/")[2]] = xr.Variable(axes, lazy, attributes, encoding)
+    return xr.decode_cf(xr.Dataset(variables, attrs=nodes[group]["attributes"]))
