@@ -4,7 +4,7 @@ SLOW ?= tests/slow
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: run resume reference test-slow test install lint format bench
+.PHONY: run resume reference graph test-slow test install lint format bench
 
 run: $(INSTALLED)
 	@$(BIN)/snakemake --cores $(CORES)
@@ -14,6 +14,10 @@ resume: $(INSTALLED)
 
 reference: $(INSTALLED)
 	$(BIN)/python docs/reference.py
+
+# It needs Graphviz.
+graph: $(INSTALLED)
+	$(BIN)/snakemake results/preemptive/scores.csv results/mos/scores.csv --rulegraph | dot -Tsvg > docs/rules.svg
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest $(SLOW)

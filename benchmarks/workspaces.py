@@ -1,32 +1,36 @@
 """What the cases that run Snakemake share."""
 
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-
-import forerun
-from forerun.units import DAY
+from studies import shipped, write_study
 
 
-def warm_up() -> None:
-    """Compile the default studies' models, so that the first of two runs does not pay for both."""
-    for model in (forerun.Barotropic(), forerun.Lorenz96(), forerun.TwoScaleLorenz96()):
-        states = model.initial_state(np.random.default_rng(0))[None]
-        forecast = model.forecast(states, [DAY])
-        if isinstance(model, forerun.Lorenz96):
-            model.adjoint(states, forecast, [DAY])
+def warm_up(workspace: Path, environment: dict[str, str] | None = None) -> None:
+    """Compile the default studies' kernels, by running a few of their days in a copy of a workspace."""
+    few = {"days": 12, "training_days": 70, "climatology": {"samples": 40}, "experiments": [{}]}
+    with tempfile.TemporaryDirectory() as name:
+        folder = shutil.copytree(workspace, Path(name, "copy"), ignore=shutil.ignore_patterns("src"))
+        write_study(folder, shipped("preemptive", cycle={"members": 16}, **few), "preemptive")
+        write_study(folder, shipped("mos", **few), "mos")
+        (folder / "config/config.yaml").write_text("studies: [preemptive, mos]")
+        timed_run(folder, 2, environment)
 
 
-def timed_run(folder: Path, cores: int, environment: dict[str, str] | None = None) -> float:
-    """Return the wall time of a workspace's studies."""
+def timed_run(
+    folder: Path, cores: int, environment: dict[str, str] | None = None, targets: Sequence[str] = ()
+) -> float:
+    """Return the wall time of a workspace's studies, or of some targets."""
     start = time.perf_counter()
-    command = [sys.executable, "-m", "snakemake", "--cores", str(cores)]
+    command = [sys.executable, "-m", "snakemake", "--cores", str(cores), *targets]
     done = subprocess.run(
         command, cwd=folder, env=os.environ | (environment or {}), capture_output=True, text=True
     )
@@ -36,7 +40,7 @@ def timed_run(folder: Path, cores: int, environment: dict[str, str] | None = Non
 
 
 def peak_memory(folder: Path) -> dict[str, float]:
-    """Return the most megabytes that a job of each step held, from Snakemake's benchmark files."""
+    """Return the most megabytes that a job of each step held, from the studies' benchmark files."""
     peaks: dict[str, float] = defaultdict(float)
     for root in folder.glob("results/*/benchmarks"):
         for file in sorted(root.rglob("*.tsv")):

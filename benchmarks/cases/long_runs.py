@@ -13,7 +13,6 @@ DAYS = 50
 
 def run() -> Iterator[Row]:
     """Run the paper's methods of `preemptive` on a quarter of its grid, in blocks of equal length."""
-    warm_up()
     seconds, memory = [], []
     for days in (DAYS, 10 * DAYS):
         with tempfile.TemporaryDirectory() as name:
@@ -24,7 +23,10 @@ def run() -> Iterator[Row]:
                 observing={"per_side": 4},
                 climatology={"samples": 40},
             )
-            seconds.append(timed_run(workspace(Path(name), values), 2))
+            folder = workspace(Path(name), values)
+            if not seconds:
+                warm_up(folder)
+            seconds.append(timed_run(folder, 2))
             memory.append(peak_memory(Path(name)))
     short, long = memory
     steps = ", ".join(f"{step} {short[step]:.0f} → {long[step]:.0f}" for step in short)

@@ -11,33 +11,37 @@ from types import FrameType
 
 OVERHEAD = (
     "<frozen importlib",
-    "/zarr/",
-    "/xarray/backends/",
     "/forerun/store/",
+    "/forerun/engine/registry",
+    "/forerun/engine/study",
     "/numba/",
-    "/forerun/study/files",
 )
-STEPS = ("/forerun/steps/", "/forerun/report/")
-last = time.process_time()
+last = 0.0
 
 
 def sample(_: int, frame: FrameType | None) -> None:
     """Count the time since the last sample. A signal waits for a compiled call to return."""
     global last
-    files = []
+    codes = []
     while frame:
-        files.append(frame.f_code.co_filename)
+        codes.append(frame.f_code)
         frame = frame.f_back
     now = time.process_time()
-    inside = any(
-        part in file and not file.endswith(("__main__.py", "store.py")) for file in files for part in STEPS
-    )
-    if inside and not any(part in file for file in files for part in OVERHEAD):
+    inside = any(code.co_qualname == "Job.content" for code in codes)
+    if inside and not any(part in code.co_filename for code in codes for part in OVERHEAD):
         os.write(log, b"%f\n" % (now - last))
     last = now
 
 
-if "forerun.steps" in sys.orig_argv:
+def start() -> None:
+    """Begin to sample. A forked process inherits no timer."""
+    global last
+    last = time.process_time()
+    signal.setitimer(signal.ITIMER_PROF, 0.005, 0.005)
+
+
+if {"forerun.engine.worker", "forerun.engine.process"} & set(sys.orig_argv):
     log = os.open(os.environ["COMPUTING_LOG"], os.O_WRONLY | os.O_APPEND | os.O_CREAT)
     signal.signal(signal.SIGPROF, sample)
-    signal.setitimer(signal.ITIMER_PROF, 0.01, 0.01)
+    os.register_at_fork(after_in_child=start)
+    start()

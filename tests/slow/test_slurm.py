@@ -13,13 +13,16 @@ def has_slurm():
     )
 
 
-def test_a_cluster_gives_the_bits_of_a_local_run(tmp_path):
+GROUPED = ["--groups", "cycle=cheap", "ensemble_forecast=cheap", "--group-components", "cheap=4"]
+
+
+@pytest.mark.parametrize("grouping", [[], GROUPED])
+def test_a_cluster_gives_the_bits_of_a_local_run(tmp_path, grouping):
     if not has_slurm():
         pytest.skip("no SLURM answers here")
     local, cluster = (workspace(tmp_path / name, ring()) for name in ("local", "cluster"))
     snakemake(local, cores=2)
-    output = snakemake(
-        cluster, "--profile", "workflow/profiles/slurm", "--seconds-between-status-checks", "1", cores=2
-    )
+    options = ["--profile", "workflow/profiles/slurm", "--seconds-between-status-checks", "1", *grouping]
+    output = snakemake(cluster, *options, cores=2)
     assert output.count("has been submitted with SLURM jobid") > 10
     assert_same_bits(local / "results/tiny", cluster / "results/tiny")
