@@ -12,6 +12,11 @@ from typing import Any
 from pydantic import create_model
 
 import forerun
+from forerun.engine.settings import Settings
+
+# Reading the keys' docstrings takes long, so only this program asks for them, before any key is defined.
+Settings.model_config["use_attribute_docstrings"] = True
+
 from forerun.engine.registry import entries
 from forerun.engine.stage import experiment_class
 from forerun.stages.cycle.schemes import CycleBase
@@ -155,4 +160,5 @@ def generated_files() -> dict[str, str]:
 
 if __name__ == "__main__":
     for path, text in generated_files().items():
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
         Path(path).write_text(text, encoding="utf-8")

@@ -137,7 +137,8 @@ def chunked(tmp_path_factory):
 @settings(derandomize=True, deadline=None)
 @given(st.slices(7) | POSITIONS, POSITIONS, st.slices(5) | POSITIONS)
 def test_any_selection_reads_the_right_values(chunked, init, lead, x):
-    assume(all(range(3)[each] for each in (init, lead, x) if isinstance(each, slice)))  # xarray's own limit
+    # xarray cannot pass an empty reversed slice on to any store.
+    assume(all(range(n)[each] for n, each in ((7, init), (3, lead), (5, x)) if isinstance(each, slice)))
     found, expected = (each["field"].variable[init, lead, x] for each in (open_store(chunked), varied()))
     assert np.array_equal(found, expected)
 

@@ -1,5 +1,6 @@
 """An edit reruns what it changes, and nothing else."""
 
+import json
 import os
 import shutil
 import sys
@@ -9,6 +10,7 @@ import pytest
 from studies import RING, jobs, ring, run_here, snakemake, workspace, write_study
 from typer.testing import CliRunner
 
+import forerun
 from forerun.cli import app
 from forerun.engine import identity
 from forerun.engine import jobs as engine
@@ -82,7 +84,7 @@ TABLES = {"scores.csv", "comparisons.csv", "timings.csv"}
         (("models/lorenz96.py", '"""``size`` variables', '"""So many variables'), set()),
         (("__init__.py", '__version__ = "', '__version__ = "1'), set()),
         (("models/qg/channel.py", "\n\n\n", "\nprint()\n"), set()),
-        (("stages/preemptive/report.py", '"k."', '"r."'), {"report.html"}),
+        (("stages/preemptive/report.py", '"k+"', '"r+"'), {"report.html"}),
         (("report/drawing.py", '"RdBu_r"', '"PuOr"'), {"report.html"}),
         (("report/page.html", "<h2>Tables", "<h2>The tables"), {"report.html"}),
         (("verification/bootstrap.py", "RESAMPLES = 1000", "RESAMPLES = 2000"), TABLES),
@@ -133,6 +135,7 @@ def test_a_users_model_counts_with_its_local_imports_and_can_be_kept(tmp_path):
     assert "and 1 are missing or have other settings" in result.output
     assert outdated(tmp_path) == {"cycle/standard", "study.json", "report.html"}
     write_study(tmp_path, values)
+    assert forerun.keep_results(root)[1] == 0
     assert set(jobs(snakemake(tmp_path, "-n"))) <= {"manifest", "summarize", "report"}
 
 
@@ -142,4 +145,4 @@ def test_a_job_refuses_a_model_that_was_edited_after_the_planning(tmp_path):
     described = plan_folder(tmp_path / "results/tiny").jobs["climatology/standard"].to_json()
     model.write_text(RING.replace("0.01", "0.02"))
     with pytest.raises(engine.InputError, match=r"ring\.py has changed since the study was planned"):
-        engine.job_from_json(described)
+        engine.job_from_json(json.loads(described))

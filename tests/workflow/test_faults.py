@@ -2,8 +2,9 @@
 
 import errno
 import json
-import runpy
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -121,12 +122,14 @@ def test_snakemakes_linter_finds_nothing(tmp_path):
     assert "good condition" in snakemake(workspace(tmp_path, ring()), "--lint")
 
 
-def test_the_generated_reference_is_current_and_its_schemas_take_every_shipped_study():
+def test_the_generated_reference_is_current_and_its_schemas_take_every_shipped_study(tmp_path):
     import jsonschema
 
     from forerun.engine.document import Document
 
-    files = runpy.run_path(ROOT / "docs/reference.py")["generated_files"]()
+    subprocess.run([sys.executable, ROOT / "docs/reference.py"], cwd=tmp_path, check=True)
+    files = {path.relative_to(tmp_path).as_posix(): path.read_text("utf-8") for path in tmp_path.rglob("*.*")}
+    assert len(files) == 4
     for path, text in files.items():
         assert (ROOT / path).read_text("utf-8") == text, "run: make reference"
     for path in (ROOT / "config/studies").glob("*.yaml"):

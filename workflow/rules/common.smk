@@ -35,7 +35,7 @@ rule step:
     log:
         "results/{study}/logs/{step}/{name}.log",
     conda:
-        "../../envs/forerun.yaml"
+        f"{workflow.basedir}/envs/forerun.yaml"
     threads: lambda wildcards: studies.resources(wildcards).threads
     resources:
         mem_mb=lambda wildcards, attempt: attempt * studies.resources(wildcards).memory_mb,

@@ -5,13 +5,14 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from importlib import import_module
 from pathlib import Path
-from typing import ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import xarray as xr
 
 from forerun.engine.identity import digest_of
-from forerun.engine.registry import Entry, entries, load_extensions
+from forerun.engine.registry import EXTENSIONS, Entry, entries, load_extensions
 from forerun.engine.settings import Settings
 from forerun.errors import BlowUpError, InputError
 from forerun.store.archive import Archive
@@ -145,7 +146,10 @@ class Job:
         """Return all that another process needs to do the job."""
         values = {"root": str(self.root), "name": self.name, **self._description, "identity": self.identity()}
         values |= {"inputs": {}} if self.step.outputs else {}  # it finds them through the manifest
-        return json.dumps({**values, "files": digest_of((), self.step.files())}, separators=(",", ":"))
+        kind, files = type(self.step), self.step.files()
+        values["home"] = kind.built_in() and (kind.__module__, kind.__name__)
+        values["in_memory"] = kind.in_memory and not (files or EXTENSIONS.exists())
+        return json.dumps({**values, "files": digest_of((), files)}, separators=(",", ":"))
 
     def content(self) -> dict[str, xr.Dataset]:
         """Run the step, and return its groups."""
@@ -169,11 +173,12 @@ class Job:
             draft.write_text("\n".join([digest, *identity, ""]), encoding="ascii")
 
 
-def job_from_json(text: str) -> tuple[Job, list[str]]:
+def job_from_json(values: Mapping[str, Any]) -> tuple[Job, list[str]]:
     """Return the job that ``to_json`` describes, and its identity when it was planned."""
-    values = json.loads(text)
     load_extensions()
-    step = entries(Step)[values["step"]].model_validate(values["settings"])
+    # A built-in step imports only what it uses.
+    kind = getattr(import_module(values["home"][0]), values["home"][1]) if values["home"] else None
+    step = (kind or entries(Step)[values["step"]]).model_validate(values["settings"])
     if digest_of((), step.files()) != values["files"]:
         raise InputError(f"{step.files()[0]} has changed since the study was planned: run Snakemake again")
     inputs = {role: source_from_json(source) for role, source in values["inputs"].items()}

@@ -1,6 +1,7 @@
 """The life of a job's process."""
 
 import gc
+import json
 import logging
 import os
 import resource
@@ -31,13 +32,13 @@ def do(described: Callable[[], str]) -> int:
     """Do a job, note its time and memory in the study's ``benchmarks``, and return its exit status."""
     start = time.perf_counter()
     try:
-        from forerun.engine.jobs import job_from_json
-        from forerun.engine.registry import EXTENSIONS
-
-        job, identity = job_from_json(described())
-        if job.step.in_memory and not (job.step.files() or EXTENSIONS.exists()):
+        values = json.loads(described())
+        if values["in_memory"]:
             # xarray imports these wherever they are installed, which is a third of a short job's time.
             sys.modules.update({name: None for name in ("dask", "pint") if name not in sys.modules})  # type: ignore[misc]
+        from forerun.engine.jobs import job_from_json
+
+        job, identity = job_from_json(values)
         job.write(identity)
     except ForerunError as error:
         print(f"Error: {error}", file=sys.stderr)

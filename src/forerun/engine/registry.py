@@ -40,6 +40,10 @@ class Entry(Settings):
             raise InputError(f'{cls.__name__} needs its name in a line such as {cls.tag}: Literal["mine"]')
         return str(values[0])
 
+    @classmethod
+    def built_in(cls) -> bool:
+        return cls.__module__.startswith("forerun.")
+
 
 Kind = TypeVar("Kind", bound=Entry)
 _ENTRIES: dict[str, dict[str, type[Any]]] = defaultdict(dict)
@@ -68,13 +72,13 @@ _loaded = [digest_of((), ())]
 
 def load_extensions() -> None:
     """Run the Python files in the working directory's ``extensions/``, in place of those run before."""
-    import_stages()
     files = sorted(EXTENSIONS.resolve().glob("[!._]*.py"))
     if _loaded != (state := [digest_of((), files), *map(str, files)]):
         for family in _ENTRIES.values():
-            for name in [name for name, each in family.items() if not each.__module__.startswith("forerun.")]:
+            for name in [name for name, each in family.items() if not each.built_in()]:
                 del family[name]
         _loaded.clear()
+        import_stages()  # first, so that a clash of names is blamed on the extension
         for file in files:
             run_file(EXTENSIONS / file.name)
         _loaded.extend(state)
@@ -90,14 +94,15 @@ def one_of(base: type[Entry]) -> GetPydanticSchema:
     """Return the annotation by which a field takes any registered class of a family, as its tag says."""
 
     def choose(values: Any) -> Entry:
-        tag, known = str(base.tag), entries(base)
+        tag, known = str(base.tag), _ENTRIES[base.family]
         if not isinstance(values, dict):
             return base.model_validate(values)
         if tag not in values:
             raise fault(tag, "this key is missing: it says which kind of section this is")
-        if str(values[tag]) not in known:
+        if str(values[tag]) not in known and str(values[tag]) not in entries(base):
             raise fault(tag, f"'{values[tag]}' is not known. {suggest(str(values[tag]), known)}")
-        return known[values[tag]].model_validate(values)
+        kind: type[Entry] = known[values[tag]]
+        return kind.model_validate(values)
 
     schema = core_schema.no_info_plain_validator_function(choose)
     return GetPydanticSchema(lambda *_: schema, lambda *_: {"family": base.family})

@@ -102,9 +102,7 @@ class Studies:
 
         def inputs(wildcards: Any) -> list[Any]:
             job, known = self._job(wildcards), entries(Step)
-            added = [
-                name for name in known if extensions and not known[name].__module__.startswith("forerun.")
-            ]
+            added = [name for name in known if extensions and not known[name].built_in()]
             stores = job.input_names() if job else self.plan(wildcards.study).stores()
             wanted = (*steps, *added) if steps or extensions else known
             return self._files(wildcards.study, [name for name in stores if name.partition("/")[0] in wanted])

@@ -106,8 +106,8 @@ class Stage(Entry):
 
 
 def stages() -> list[type[Stage]]:
-    """Return the registered stages, each after those that it builds on."""
-    return sorted(entries(Stage).values(), key=lambda stage: len(stage.__mro__))
+    """Return the registered stages, the built-in ones first, and each after those that it builds on."""
+    return sorted(entries(Stage).values(), key=lambda stage: (not stage.built_in(), len(stage.__mro__)))
 
 
 def stages_parts(view: Any, experiments: Sequence[Stage]) -> Iterator[Any]:

@@ -154,7 +154,7 @@ def write_group(store: Path, group: str, dataset: xr.Dataset) -> dict[str, Any]:
     if lazy:
         import dask.array
 
-        dask.array.store(list(lazy.values()), list(lazy), lock=False)  # type: ignore[attr-defined, arg-type]
+        dask.array.store(list(lazy.values()), list(lazy), lock=False)
     return nodes
 
 
