@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from forerun.arrays import Array
 from forerun.models.base import Space
-from forerun.report.page import Figure, panels
+from forerun.report.page import COLOURS, Figure, panels
 from forerun.store.layout import to_seconds
 from forerun.units import HOUR
 
@@ -73,7 +73,7 @@ def draw_points(
     """Mark places on a map. A line has none."""
     if points is not None and np.size(points) and len(space.shape) > 1:
         places = np.unique(np.atleast_2d(points)[:, :2], axis=0) / map_unit(space)
-        axes.plot(*places.T, style, markersize=size, clip_on=False)
+        axes.plot(*places.T, style, markersize=size)
 
 
 def chart(
@@ -82,8 +82,8 @@ def chart(
     """Return a panel for each group of lines. ``options`` are ``sharey``, or settings of the axes."""
     canvas, axes = grid_of_panels(len(lines), columns, height, sharey=options.pop("sharey", True))
     for each, (name, group) in zip(axes, lines.items(), strict=True):
-        for label, (x, y) in group.items():
-            each.plot(x, y, label=label)
+        for index, (label, (x, y)) in enumerate(group.items()):
+            each.plot(x, y, ("-", "--", ":")[index // len(COLOURS) % 3], label=label)
         each.set(title=name, **options)
         if options.get("yscale") == "log":
             log_scale(each)
