@@ -50,7 +50,8 @@ def test_help_is_shown(programs, command):
     assert "Usage" in run(programs / "forerun", *command.split(), "--help")
 
 
-@pytest.mark.parametrize("part", ["formats", "store", "cli", "workflow/test_manual.py"])
+# The last runs only where SLURM answers. A plugin can accept the profile and still lose track of its jobs.
+@pytest.mark.parametrize("part", ["formats", "store", "cli", "workflow/test_manual.py", "slow/test_slurm.py"])
 def test_a_part_of_the_suite_passes(programs, tmp_path, part):
     # Old libraries use what newer ones, on which they depend, have since deprecated.
     options = ["-W", "ignore::DeprecationWarning", "-p", "no:cacheprovider", "--basetemp", tmp_path]
