@@ -20,6 +20,10 @@ wildcard_constraints:
     day=r"0|[1-9][0-9]*",
 
 
+onstart:
+    studies.schedule_quickly()
+
+
 onsuccess:
     console.finish()
 

@@ -1,8 +1,8 @@
-"""What a rule runs, with a job as JSON. It starts without ``site``, and imports next to nothing."""
+"""What a rule runs, with a job as JSON. It imports only what is built in: ``socket`` doubles its time."""
 
-import json
+import _socket
+import marshal
 import os
-import socket
 import sys
 
 VARIABLE = "FORERUN_WORKER"
@@ -10,14 +10,15 @@ VARIABLE = "FORERUN_WORKER"
 
 def main(job: str) -> None:
     """Have the worker do a job, or else become a process that does it."""
-    with socket.socket(socket.AF_UNIX) as worker:
-        try:
-            worker.connect(os.environ.get(VARIABLE, ""))
-            socket.send_fds(worker, [b"\n"], [1, 2])
-            worker.sendall(json.dumps([job, os.getcwd(), dict(os.environ)]).encode() + b"\n")  # noqa: PTH109
-        except OSError:
-            os.execv(sys.executable, [sys.executable, "-m", "forerun.engine.process", job])
+    outputs = b"".join(number.to_bytes(4, sys.byteorder) for number in (1, 2))
+    try:
+        worker = _socket.socket(_socket.AF_UNIX)
+        worker.connect(os.environ.get(VARIABLE, ""))
+        worker.sendmsg([b"\n"], [(_socket.SOL_SOCKET, _socket.SCM_RIGHTS, outputs)])
+        worker.sendall(marshal.dumps([job, os.getcwd(), dict(os.environ)]))  # noqa: PTH109
         status = worker.recv(1)
+    except OSError:  # it has not taken the job
+        os.execv(sys.executable, [sys.executable, "-m", "forerun.engine.process", job])
     sys.exit(status[0] if status else "Error: the job's process was killed, perhaps for lack of memory")
 
 

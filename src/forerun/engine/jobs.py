@@ -148,6 +148,7 @@ class Job:
         values |= {"inputs": {}} if self.step.outputs else {}  # it finds them through the manifest
         kind, files = type(self.step), self.step.files()
         values["home"] = kind.built_in() and (kind.__module__, kind.__name__)
+        # Nothing is presumed of a user's code.
         values["in_memory"] = kind.in_memory and not (files or EXTENSIONS.exists())
         return json.dumps({**values, "files": digest_of((), files)}, separators=(",", ":"))
 

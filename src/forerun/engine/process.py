@@ -28,9 +28,14 @@ def prepare() -> None:
     LOGGER.setLevel(logging.INFO)
 
 
+def peak_megabytes() -> float:
+    """Return the most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
 def do(described: Callable[[], str]) -> int:
     """Do a job, note its time and memory in the study's ``benchmarks``, and return its exit status."""
-    start = time.perf_counter()
+    start, used = time.perf_counter(), sum(os.times()[:4])
     try:
         values = json.loads(described())
         if values["in_memory"]:
@@ -48,9 +53,8 @@ def do(described: Callable[[], str]) -> int:
         return 1
     finally:
         sys.stdout.flush()
-    seconds, usage = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF)
-    megabytes = usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    row = f"{seconds:.2f}\t{timedelta(seconds=round(seconds))}\t{megabytes:.0f}\t{sum(os.times()[:4]):.2f}"
+    seconds, used = time.perf_counter() - start, sum(os.times()[:4]) - used
+    row = f"{seconds:.2f}\t{timedelta(seconds=round(seconds))}\t{peak_megabytes():.0f}\t{used:.2f}"
     path = job.root / "benchmarks" / f"{job.name}.tsv"
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(f"s\th:m:s\tmax_rss\tcpu_time\n{row}\n", encoding="ascii")

@@ -1,5 +1,6 @@
 """What Snakemake's rules ask of a workspace's studies. Paths count from the workspace."""
 
+import gc
 import shlex
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -62,14 +63,27 @@ class Studies:
 
     def __init__(self, workflow: Any) -> None:
         self.workflow, self.plans = workflow, dict[str, Plan]()
+        gc.set_threshold(200_000)  # the collector would sweep the imports' objects again and again
+
+    @property
+    def _local(self) -> bool:
+        """Whether jobs run here, in this environment. That is known only once a plan is asked for."""
+        workflow = self.workflow
+        here = workflow.executor_plugin and workflow.local_exec and workflow.is_main_process
+        return bool(here) and not (
+            workflow.dryrun or workflow.touch or workflow.deployment_settings.deployment_method
+        )
+
+    def schedule_quickly(self) -> None:
+        """Spare local jobs a solver's process each, and a look at every input of every waiting job."""
+        if self._local:
+            scheduler = self.workflow.scheduler
+            scheduler._job_selector = scheduler.job_selector_greedy
+            scheduler.subsample = scheduler.subsample or 4 * self.workflow.cores + 4
 
     def plan(self, study: str) -> Plan:
         if study not in self.plans:
-            workflow = self.workflow
-            local = workflow.executor_plugin and workflow.local_exec and workflow.is_main_process
-            if local and not (
-                workflow.dryrun or workflow.touch or workflow.deployment_settings.deployment_method
-            ):
+            if self._local:
                 worker.start()  # which imports while the study is planned
             with plain_errors():
                 self.plans[study] = plan = plan_folder(RESULTS / study)

@@ -146,7 +146,7 @@ class Run:
     Runs that need the same step on the same inputs share a store, which is named after the first of them.
 
     Attributes:
-        peers: All the study's experiments.
+        longest_lead: That of any of the study's experiments, so that all can share one truth.
         stores: This run's stores by role: the step's name, then a dot and more where it has several.
         borrowed: Other runs' stores that this one reads.
         training: The same run over the training days.
@@ -154,7 +154,7 @@ class Run:
 
     plan: Plan
     period: Period
-    peers: Sequence[Any]
+    longest_lead: int
     experiment: Stage
     seed: int
     name: str

@@ -72,11 +72,12 @@ class SimulatedStudy(ScoredStudy, StudySettings):
         return self.comparisons
 
     def add_jobs(self, plan: Plan) -> None:
+        longest_lead = max(each.longest_lead for each in self.experiments)
         for experiment in self.experiments:
             names = [f"{experiment.name}.seed{seed}" for seed in experiment.seeds]
             plan.experiments[experiment.name] = names = [experiment.name, *names[1:]]
             for seed, name in zip(experiment.seeds, names, strict=True):
-                run = Run(plan, self, self.experiments, experiment, seed, name, Days(1, self.days))
+                run = Run(plan, self, longest_lead, experiment, seed, name, Days(1, self.days))
                 for hook in ("plan", "finish"):
                     experiment.gather(hook, run)
 

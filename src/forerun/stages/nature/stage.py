@@ -65,11 +65,6 @@ class NatureStage(Stage):
     def nature_every(self) -> int:
         return self.nature.every or self.interval
 
-    @property
-    def longest_lead(self) -> int:
-        """How far past the last day the truth is needed."""
-        return 0
-
     def error_leads(self) -> list[int]:
         """Hook: yield the leads at which the forecast model's errors may be needed."""
         return [self.interval]
@@ -107,16 +102,10 @@ class NatureStage(Stage):
             self.observing.build(truth)
             self.observing.biases(self.observing.build(model))
 
-    def check_last(self, period: Period) -> None:
-        if "model_error" in self.needs():
-            self.require_training(
-                period, max(self.longest_lead, self.interval) + self.interval, "model_error"
-            )
-
     def plan(self, run: Run) -> None:
         period, climate, needs = run.period, self.climatology, self.needs()
         common = {"spin_up": self.nature.spin_up, "seed": period.seed}
-        span = Days(-period.training_days, period.days + day_of(max(each.longest_lead for each in run.peers)))
+        span = Days(-period.training_days, period.days + day_of(run.longest_lead))
         nature = run.step(steps.NatureRun, every=self.nature_every, **common)
         run.add_blocks(nature, DAY / nature.every, days=span)
         common |= {"samples": climate.samples, "spacing": climate.spacing}

@@ -40,6 +40,7 @@ class VerificationStage(NatureStage):
 
     @property
     def longest_lead(self) -> int:
+        """How far past the last day the truth is needed."""
         return int(max(lead + each.delay for each in self.gather("offers") for lead in [0, *each.leads]))
 
     @property
@@ -64,6 +65,10 @@ class VerificationStage(NatureStage):
                 )
 
     def check_last(self, period: Period) -> None:
+        if "model_error" in self.needs():
+            self.require_training(
+                period, max(self.longest_lead, self.interval) + self.interval, "model_error"
+            )
         for name in sorted(set(self.scored_methods()) - set(self.methods())):
             raise fault(
                 "verification.methods", f"there is no method '{name}'. {suggest(name, self.methods())}"
