@@ -65,7 +65,7 @@ def _work(listener: socket.socket, alive: int, tell: int) -> None:
     """Take jobs for as long as they are small and run none of a user's code."""
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     megabytes, again = process.peak_megabytes(), True
-    while again and alive not in select([alive, listener], [], [])[0]:
+    while again and alive not in select([alive, listener.fileno()], [], [])[0]:
         try:
             command = listener.accept()[0]
         except BlockingIOError:  # another process was first

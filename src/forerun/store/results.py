@@ -83,10 +83,9 @@ class Results:
         """Return what ``verify`` stored, with the seeds of an experiment along ``seed``."""
         cases = {}
         for experiment, runs in self.experiments.items():
-            stored = [self.groups(run, "verify") for run in runs]
-            order = self.archive(runs[0], "verify").open().attrs.get("groups", stored[0])
-            for group in order:
-                seeds = [each[group].load() for each in stored]
+            archives = [self.archive(run, "verify") for run in runs]
+            for group in archives[0].open().attrs.get("groups") or self.groups(runs[0], "verify"):
+                seeds = [each.open(group).load() for each in archives]
                 joined = xr.concat(seeds, "seed") if len(seeds) > 1 else seeds[0]
                 cases[Subject(experiment, *group.split("/"))] = joined
         return cases

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from functools import cache
+from operator import attrgetter
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -31,7 +33,7 @@ _COORDINATES: dict[str, dict[str, str]] = {
 def source_digest() -> str:
     """Return a SHA-256 digest of the package's source."""
     package = Path(__file__).parents[1]
-    return _digest(package, sorted(package.rglob("*.py")))
+    return _digest(package, [name for name in _content(package) if name.endswith(".py")])
 
 
 def provenance(settings: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
@@ -88,25 +90,32 @@ def write_store(
         root = nodes.pop("")
         for name, node in nodes.items():
             write_metadata(draft / name, node)
+        draft.mkdir(exist_ok=True)
         files = _content(draft)
-        digest, size = _digest(draft, files), sum(file.stat().st_size for file in files)
+        digest, size = _digest(draft, files), sum(files.values())
         root["attributes"] |= {**provenance(settings, seed), "forerun_digest": digest, "forerun_bytes": size}
         inline = {"kind": "inline", "must_understand": False, "metadata": dict(sorted(nodes.items()))}
         write_metadata(draft, {**root, "consolidated_metadata": inline})
     return digest
 
 
-def _content(store: Path) -> list[Path]:
-    """Return the files that the digest covers: all but the root's record and other programs' hidden files."""
-    files = (file for file in store.rglob("*") if file.is_file() and not file.name.startswith("."))
-    return sorted(file for file in files if file != store / "zarr.json")
+def _content(store: Path, *folders: str) -> dict[str, int]:
+    """Return the sizes of the files that the digest covers: all but the root's record and hidden files."""
+    sizes: dict[str, int] = {}
+    for entry in sorted(os.scandir(store.joinpath(*folders)), key=attrgetter("name")):
+        if entry.is_dir():
+            sizes |= _content(store, *folders, entry.name)
+        elif not entry.name.startswith(".") and (folders or entry.name != "zarr.json"):
+            sizes["/".join((*folders, entry.name))] = entry.stat().st_size
+    return sizes
 
 
-def _digest(root: Path, files: list[Path]) -> str:
+def _digest(root: Path, files: Iterable[str]) -> str:
     digest = hashlib.sha256()
-    for file in files:
-        digest.update(file.relative_to(root).as_posix().encode() + b"\0")
-        digest.update(file.read_bytes())
+    for name in files:
+        with open(f"{root}/{name}", "rb", buffering=0) as file:  # noqa: PTH123
+            digest.update(name.encode() + b"\0")
+            digest.update(file.read())
     return digest.hexdigest()
 
 
@@ -129,7 +138,7 @@ def check_store(path: str | Path, *, thorough: bool = True) -> dict[str, Any]:
             "Upgrade Forerun."
         )
     files = _content(path)
-    if sum(file.stat().st_size for file in files) != size or (thorough and _digest(path, files) != digest):
+    if sum(files.values()) != size or (thorough and _digest(path, files) != digest):
         raise StoreError(f"{path} is damaged: a chunk is missing, cut short or changed. {_REMEDY}")
     return attributes
 
