@@ -8,11 +8,12 @@ from forerun.engine.process import main
 
 def described() -> str:
     """Return the job that the arguments name, as JSON."""
-    from forerun.engine.study import RerunDay, plan_folder
-
     command, folder, *rest = sys.argv[1:]
     if command == "store":
         return rest[1]
+    # Not sooner: a job that writes a store decides what is imported.
+    from forerun.engine.study import RerunDay, plan_folder
+
     plan = plan_folder(Path(folder))
     return (RerunDay.job(plan, int(rest[0])) if command == "rerun_day" else plan.jobs[command]).to_json()
 
