@@ -40,7 +40,7 @@ def test_a_stage_adds_settings_a_rule_scores_and_a_finding(tmp_path):
     assert set(jobs(snakemake(tmp_path, "-n"))) == {"persist", "verify", "manifest", "summarize", "report"}
 
     rule = tmp_path / "extensions/persistence.smk"
-    rule.write_text(rule.read_text().replace('cycle=made_by("cycle"),', ""))
+    rule.write_text(rule.read_text().replace('        cycle=made_by("cycle"),\n', ""))
     assert 'persist lacks an input: add cycle=made_by("cycle")' in snakemake(tmp_path, "-n", succeeds=False)
 
 
