@@ -3,10 +3,10 @@
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.compiled import kernel
+from forerun.compiled import allocating_kernel
 
 
-@kernel
+@allocating_kernel
 def serial_update(
     mean: Array, x: Array, values: Array, factors: Array, stations: Indices, columns: Indices
 ) -> None:

@@ -5,11 +5,8 @@ member too. LLVM splits a vector to suit the processor. Vectors add, subtract an
 with numbers. Nothing here checks bounds.
 """
 
-import hashlib
 import operator
 from collections.abc import Callable, Sequence
-from functools import cache
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -19,36 +16,10 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from numpy.typing import DTypeLike
 
 from forerun.arrays import Array
-from forerun.compiled import Function, compile_kernel
 
 LANES = 8
 Vector = Any
 _ir = cgutils.ir
-
-
-@cache
-def _digest(package: str) -> str:
-    files = sorted(resources.files(package).iterdir(), key=lambda file: file.name)
-    files.append(resources.files(__package__) / "lanes.py")
-    source = b"".join(file.read_bytes() for file in files if file.name.endswith(".py"))
-    return hashlib.sha256(source).hexdigest()[:10]
-
-
-def _compile(function: Function, *, inline: bool) -> Function:
-    # Numba's cache follows a kernel's own file alone, but is filed under the kernel's name. With its
-    # package's digest in the name, kernels may call each other across that package's modules.
-    function.__qualname__ += f"_{_digest(function.__module__.rpartition('.')[0])}"
-    return compile_kernel(function, allocates=False, inline=inline)
-
-
-def kernel(function: Function) -> Function:
-    """Compile a kernel that allocates nothing, with a cache that follows its whole package."""
-    return _compile(function, inline=False)
-
-
-def inlined(function: Function) -> Function:
-    """Compile a piece of a kernel's inner loop."""
-    return _compile(function, inline=True)
 
 
 def aligned_zeros(count: int, size: int, dtype: DTypeLike) -> Array:
@@ -135,27 +106,6 @@ def _lane_sum(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), generate
 
 
-def _transpose(_: Any, out: Any, to: Any, given: Any, at: Any, pitch: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        four = _ir.VectorType(context.get_value_type(given.dtype), 4).as_pointer()
-
-        def rows(kind: Any, array: Any, first: Any) -> list[Any]:
-            data = context.make_array(kind)(context, builder, array).data
-            offsets = (builder.add(first, builder.mul(arguments[4], first.type(k))) for k in range(4))
-            return [builder.bitcast(builder.gep(data, [offset]), four) for offset in offsets]
-
-        a, b, c, d = (builder.load(row, align=1) for row in rows(given, *arguments[2:4]))
-        even, odd = (
-            [_pick(builder, p, q, (k, k + 4, k + 2, k + 6)) for p, q in ((a, b), (c, d))] for k in (0, 1)
-        )
-        columns = (_pick(builder, p, q, (k, k + 1, k + 4, k + 5)) for k in (0, 2) for p, q in (even, odd))
-        for column, row in zip(columns, rows(out, *arguments[:2]), strict=True):
-            builder.store(column, row, align=1)
-        return context.get_dummy_value()
-
-    return types.none(out, types.intp, given, types.intp, types.intp), generate
-
-
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     def infer(left: Any, right: Any) -> Any:
         return next((given for given in (left, right) if isinstance(given, _VectorType)), None)
@@ -178,6 +128,5 @@ _define(operator.mul, "fmul")
 load: Callable[[Array, int], Vector] = intrinsic(_load)
 spread: Callable[[Array, int], Vector] = intrinsic(_spread)
 store: Callable[[Array, int, Vector], None] = intrinsic(_store)
-# The sum over the lanes; and a 4 × 4 block, turned from one array into another of the same pitch.
+# The sum over the lanes.
 lane_sum: Callable[[Vector], float] = intrinsic(_lane_sum)
-transpose: Callable[[Array, int, Array, int, int], None] = intrinsic(_transpose)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.compiled import inner_kernel, kernel
+from forerun.compiled import allocating_kernel, kernel
 
 
 class Terms(NamedTuple):
@@ -28,7 +28,7 @@ _REACH = (0.5, 0.5, 1.0, 0.0)
 _WEIGHT = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
-@inner_kernel
+@kernel
 def _step(z: Array, stages: Array, slope: Array, terms: Terms) -> None:
     """Advance ``z``, and leave in ``stages`` the four states at which the slope was taken."""
     a, d, f, near, parents, to_slow, to_fast = terms
@@ -50,7 +50,7 @@ def _step(z: Array, stages: Array, slope: Array, terms: Terms) -> None:
                 stages[stage + 1, i] = stages[0, i] + reach * slope[i]
 
 
-@inner_kernel
+@kernel
 def _step_tangent(dz: Array, stages: Array, work: Array, terms: Terms) -> None:
     """Advance ``(size, direction)`` perturbations, with the directions side by side in vector lanes."""
     a, d, _, near, parents, to_slow, to_fast = terms
@@ -77,7 +77,7 @@ def _step_tangent(dz: Array, stages: Array, work: Array, terms: Terms) -> None:
                 now[i, k] = start[i, k] + reach * slope[i, k]
 
 
-@inner_kernel
+@kernel
 def _step_adjoint(gradient: Array, stages: Array, work: Array, terms: Terms) -> None:
     a, d, _, near, parents, to_slow, to_fast = terms
     size, slow = len(gradient), len(gradient) - len(parents)
@@ -101,7 +101,7 @@ def _step_adjoint(gradient: Array, stages: Array, work: Array, terms: Terms) -> 
             gradient[i] += now[i]
 
 
-@kernel
+@allocating_kernel
 def integrate(states: Array, steps: Indices, terms: Terms) -> Array:
     """Return ``(lead, member, size)`` forecasts."""
     members, size = states.shape
@@ -118,7 +118,7 @@ def integrate(states: Array, steps: Indices, terms: Terms) -> Array:
     return out
 
 
-@kernel
+@allocating_kernel
 def tangent(states: Array, perturbations: Array, steps: Indices, terms: Terms) -> Array:
     """Return ``(lead, member, direction, size)`` perturbations."""
     members, count, size = perturbations.shape
@@ -138,7 +138,7 @@ def tangent(states: Array, perturbations: Array, steps: Indices, terms: Terms) -
     return out
 
 
-@kernel
+@allocating_kernel
 def adjoint(states: Array, forcings: Array, steps: Indices, terms: Terms) -> Array:
     """Return ``(member, size)`` gradients."""
     members, size = states.shape

@@ -92,8 +92,8 @@ class Barotropic(TangentModel):
         step = float(self.time_step)
         diffusion = step / self.diffusion_time / 8**2 if self.diffusion_time else 0.0
         relaxation = step / self.relaxation_time if self.relaxation_time else 0.0
-        scheme = stepping.Scheme(self.points, self.beta * self.spacing * step, diffusion, relaxation, step)
-        return prepare_solver(self.points), scheme
+        solver = prepare_solver(self.points)
+        return solver, stepping.Scheme(solver.n, self.beta * self.spacing * step, diffusion, relaxation, step)
 
     @property
     def _linear(self) -> tuple[Solver, stepping.Scheme, stepping.Scheme]:

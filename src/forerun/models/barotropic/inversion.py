@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from forerun.arrays import Array, Indices
+from forerun.arrays import Array
+from forerun.compiled import kernel
 from forerun.models.barotropic.layout import fill_halo, row_start
-from forerun.models.lanes import LANES, inlined, kernel, load, spread, store, transpose
+from forerun.models.lanes import LANES, aligned_zeros
+from forerun.models.unrolled import Fixed, Lanes, Memory, fused, transpose, unrolled
 
 _ROOT_TWO = 2**0.5
 
@@ -17,133 +19,98 @@ class Solver(NamedTuple):
     For a wavenumber in y, the Laplacian is −(1 − r S)(1 − r/S)/r, where S is the shift in x.
 
     Attributes:
-        ratio: r by wavenumber.
         wrap: rⁱ⁺¹/(1 − rⁿ) by column i and wavenumber, which makes a recurrence periodic.
+        ratio: r by wavenumber.
         green: Twice over, the response of wavenumber zero, whose recurrence is singular, to an impulse.
     """
 
-    n: int
-    cosines: Array
-    sines: Array
-    reversal: Indices
-    ratio: Array
+    n: Fixed
     wrap: Array
+    ratio: Array
     green: Array
 
 
 def prepare_solver(n: int) -> Solver:
     """Return the tables for a power of two."""
     index = np.arange(n)
-    reversal = np.array([int(f"{i:0{n.bit_length() - 1}b}"[::-1], 2) for i in index])
-    angle = 2 * np.pi * index / n
-    b = 4 - 2 * np.cos(angle[1:])
+    b = 4 - 2 * np.cos(2 * np.pi * index[1:] / n)
     ratio = np.concatenate([[0.0], 2 / (b + np.sqrt(b * b - 4))])
-    wrap = ratio ** (index[:, None] + 1) / (1 - ratio**n)
+    wrap = aligned_zeros(n, n, np.float64)
+    wrap[:] = ratio ** (index[:, None] + 1) / (1 - ratio**n)
     green = index * (n - index) / (2 * n * n)
-    return Solver(
-        n, np.cos(angle), np.sin(angle), reversal, ratio, wrap.ravel(), np.tile(green - green.mean(), 2)
-    )
+    return Solver(Fixed(n), wrap.ravel(), ratio, np.tile(green - green.mean(), 2))
 
 
-@inlined
-def _eights(
-    solver: Solver, given: Array, start: int, pitch: int, out: Array, first: int, out_pitch: int
-) -> None:
-    """Gather rows in bit-reversed order, and transform each run of eight."""
-    n = solver.n
-    gap = n // 8 * pitch
-    for j in range(0, n, 8):
-        source = start + solver.reversal[j] * pitch
-        for i in range(0, n, LANES):
-            at, to = source + i, first + j * out_pitch + i
-            a, b = load(given, at), load(given, at + 4 * gap)
-            c, d = load(given, at + 2 * gap), load(given, at + 6 * gap)
-            e, f = load(given, at + gap), load(given, at + 5 * gap)
-            g, h = load(given, at + 3 * gap), load(given, at + 7 * gap)
-            a, b, c, d, e, f, g, h = a + b, a - b, c + d, c - d, e + f, e - f, g + h, g - h
-            a, b, c, d, e, g = a + c, b + d, a - c, b - d, e + g, e - g
-            store(out, to, a + e)
-            store(out, to + out_pitch, b + _ROOT_TWO * f)
-            store(out, to + 2 * out_pitch, c + g)
-            store(out, to + 3 * out_pitch, d + _ROOT_TWO * h)
-            store(out, to + 4 * out_pitch, a - e)
-            store(out, to + 5 * out_pitch, b - _ROOT_TWO * f)
-            store(out, to + 6 * out_pitch, c - g)
-            store(out, to + 7 * out_pitch, d - _ROOT_TWO * h)
+def _hartley(rows: list[Lanes]) -> list[Lanes]:
+    """Return Σⱼ rows[j] (cos + sin)(2π j k / n) for each k, by decimation in time."""
+    n = len(rows)
+    if n == 8:
+        a, e, c, g, b, f, d, h = rows
+        a, b, c, d, e, f, g, h = a + b, a - b, c + d, c - d, e + f, e - f, g + h, g - h
+        even, odd = [a + c, b + d, a - c, b - d], [e + g, _ROOT_TWO * f, e - g, _ROOT_TWO * h]
+    else:
+        even, odd = _hartley(rows[::2]), _hartley(rows[1::2])
+        for k in range(1, n // 4):
+            cos, sin, p, q = np.cos(2 * np.pi * k / n), np.sin(2 * np.pi * k / n), odd[k], odd[-k]
+            odd[k], odd[-k] = fused(p, cos, q * sin), fused(p, sin, q * -cos)
+    pairs = list(zip(even, odd, strict=True))
+    return [p + q for p, q in pairs] + [p - q for p, q in pairs]
 
 
-@inlined
-def _hartley(
-    solver: Solver, given: Array, start: int, pitch: int, out: Array, first: int, out_pitch: int
-) -> None:
-    """Transform the columns of an n × n array into another. Each has its first element and its pitch."""
-    n, half = solver.n, 8
-    _eights(solver, given, start, pitch, out, first, out_pitch)
-    while half < n:
-        gap, stride = half * out_pitch, n // (2 * half)
-        for group in range(stride):
-            low = first + 2 * group * gap
-            for row in (low, low + gap // 2):
-                for i in range(0, n, LANES):
-                    p, q = load(out, row + i), load(out, row + gap + i)
-                    store(out, row + i, p + q)
-                    store(out, row + gap + i, p - q)
-            for k in range(1, half // 2):
-                c, s = spread(solver.cosines, k * stride), spread(solver.sines, k * stride)
-                for i in range(0, n, LANES):
-                    one, other = low + k * out_pitch + i, low + gap - k * out_pitch + i
-                    p, q = load(out, one + gap), load(out, other + gap)
-                    r, t = c * p + s * q, s * p - c * q
-                    p, q = load(out, one), load(out, other)
-                    store(out, one, p + r)
-                    store(out, one + gap, p - r)
-                    store(out, other, q + t)
-                    store(out, other + gap, q - t)
-        half *= 2
+def _store_turned(rows: list[Lanes], out: Memory, pitch: int) -> None:
+    """Store vectors as the columns of an array."""
+    for first in range(0, len(rows), LANES):
+        for lane, column in enumerate(transpose(rows[first : first + LANES])):
+            out[lane * pitch + first] = column
 
 
-@inlined
-def _turn(given: Array, out: Array, n: int) -> None:
-    for j in range(0, n, 4):
-        for i in range(0, n, 4):
-            transpose(out, i * n + j, given, j * n + i, n)
+@unrolled
+def _to_waves(n: int, zeta: Memory, waves: Memory) -> None:
+    """Transform some columns of a field into rows of ``(column, wavenumber)``."""
+    _store_turned(_hartley([zeta[j * (n + LANES)] for j in range(n)]), waves, n)
 
 
-@inlined
-def _recur(solver: Solver, b: Array) -> None:
-    """Solve in place along the first axis of ``(column, wavenumber)``, with the transforms' factor of 1/n."""
-    n, wrap = solver.n, solver.wrap
-    last = (n - 1) * n
-    for j in range(0, n, LANES):
-        ratio, east = load(solver.ratio, j), load(b, j)
-        for at in range(j + n, j + n * n, n):
-            east = load(b, at) + ratio * east
-            store(b, at, east)
-        west = 0.0 * east
-        for at in range(j + last, j - n, -n):
-            west = (load(b, at) + load(wrap, at) * east) + ratio * west
-            store(b, at, west)
-        factor = (-1 / n) * ratio
-        for at in range(0, n * n, n):
-            store(b, j + at, factor * (load(b, j + at) + load(wrap, j + last - at) * west))
+@unrolled
+def _recur(n: int, waves: Memory, wrap: Memory, ratios: Memory, out: Memory) -> None:
+    """Solve for some wavenumbers, into rows of a field, with the transforms' factor of 1/n."""
+    ratio, east = ratios[0], [waves[0]]
+    for i in range(1, n):
+        east.append(waves[i * n] + ratio * east[-1])
+    west = [0.0 * ratio]
+    for i in reversed(range(n)):
+        west.append((east[i] + wrap[i * n] * east[-1]) + ratio * west[-1])
+    factor = (-1 / n) * ratio
+    solved = [factor * (west[n - i] + wrap[(n - 1 - i) * n] * west[-1]) for i in range(n)]
+    _store_turned(solved, out, n + LANES)
+
+
+@unrolled
+def _convolve(n: int, waves: Memory, green: Memory, out: Memory) -> None:
+    """Solve for wavenumber zero at some columns."""
+    terms = [(waves.spread(m * n), green[n - m]) for m in range(n)]
+    sums = [value * response for value, response in terms[:2]]
+    for m, term in enumerate(terms[2:]):
+        sums[m % 2] = fused(*term, sums[m % 2])
+    out[0] = sums[0] + sums[1]
+
+
+@unrolled
+def _to_field(n: int, psi: Memory) -> None:
+    """Transform some columns in place."""
+    for j, row in enumerate(_hartley([psi[k * (n + LANES)] for k in range(n)])):
+        psi[j * (n + LANES)] = row
 
 
 @kernel
 def invert(solver: Solver, zeta: Array, psi: Array, scratch: Array) -> None:
     """Solve ∇²ψ = ζ − mean ζ. The two may be one field, and ``scratch`` is another."""
     n = solver.n
-    first, pitch, mean = row_start(n, 0), n + LANES, n * n
-    _hartley(solver, zeta, first, pitch, scratch, 0, n)
+    first = row_start(n, 0)
     for i in range(0, n, LANES):
-        even = odd = 0.0 * load(scratch, 0)
-        for m in range(0, n, 2):
-            even = even + spread(scratch, m) * load(solver.green, n + i - m)
-            odd = odd + spread(scratch, m + 1) * load(solver.green, n + i - m - 1)
-        store(scratch, mean + i, even + odd)
-    _turn(scratch, psi, n)
-    _recur(solver, psi)
-    _turn(psi, scratch, n)
+        _to_waves(n, zeta[first + i :], scratch[i * n :])
+    for k in range(0, n, LANES):
+        _recur(n, scratch[k:], solver.wrap[k:], solver.ratio[k:], psi[first + k * (n + LANES) :])
     for i in range(0, n, LANES):
-        store(scratch, i, load(scratch, mean + i))
-    _hartley(solver, scratch, 0, n, psi, first, pitch)
+        _convolve(n, scratch, solver.green[i:], psi[first + i :])
+        _to_field(n, psi[first + i :])
     fill_halo(psi, n)

@@ -5,18 +5,19 @@ x. A field is flat, with a halo of two points that is kept filled, and rows that
 """
 
 from forerun.arrays import Array
-from forerun.models.lanes import LANES, inlined, kernel, load, store
+from forerun.compiled import inlined, kernel
+from forerun.models.lanes import LANES, load, store
 
 
 def padded_size(n: int) -> int:
     """Return the elements of a field of n points a side."""
-    return (n + 4) * (n + LANES)
+    return (n + 4) * (n + LANES) + LANES
 
 
 @inlined
 def row_start(n: int, j: int) -> int:
     """Return where row j starts."""
-    return (j + 2) * (n + LANES) + LANES // 2
+    return (j + 2) * (n + LANES) + LANES
 
 
 @kernel
@@ -26,7 +27,7 @@ def fill_halo(field: Array, n: int) -> None:
         row = field[row_start(n, j) - 2 :]
         row[0], row[1], row[n + 2], row[n + 3] = row[n], row[n + 1], row[2], row[3]
     rim, period = 2 * (n + LANES), n * (n + LANES)
-    for k in range(0, rim, LANES):
+    for k in range(LANES // 2, rim, LANES):
         store(field, k, load(field, k + period))
         store(field, k + rim + period, load(field, k + rim))
 

@@ -7,9 +7,11 @@ z + ((z₁ − z) + 2 (z₂ − z) + (z₃ − z))/3 + f(z₃)/6. So every stage
 from typing import NamedTuple
 
 from forerun.arrays import Array, Indices
+from forerun.compiled import inlined, kernel, unsigned
 from forerun.models.barotropic.inversion import Solver, invert
 from forerun.models.barotropic.layout import fill_halo, pack, row_start, unpack
-from forerun.models.lanes import LANES, Vector, inlined, kernel, lane_sum, load, store
+from forerun.models.lanes import LANES, lane_sum, load, store
+from forerun.models.unrolled import Fixed, Lanes, Memory, fused, unrolled
 
 REACH = (1 / 2, 1 / 2, 1.0, 1 / 6)
 
@@ -17,7 +19,7 @@ REACH = (1 / 2, 1 / 2, 1.0, 1 / 6)
 class Scheme(NamedTuple):
     """The equation's coefficients, and the step in seconds."""
 
-    n: int
+    n: Fixed
     beta: float
     diffusion: float
     relaxation: float
@@ -34,26 +36,43 @@ def row_sum(field: Array, n: int, j: int) -> float:
     return lane_sum(total)
 
 
-@inlined
-def _advection(p: Array, z: Array, k: int, w: int, beta: float) -> Vector:
+def _advection(p: Memory, z: Memory, k: int, w: int, beta: Lanes) -> Lanes:
     """Return 12 J(p, z) + 2 ``beta`` pₓ in Arakawa's form, which conserves energy and enstrophy."""
     north, south = k + w, k - w
-    east, west, up, down = load(p, k + 1), load(p, k - 1), load(p, north), load(p, south)
+    east, west, up, down = p[k + 1], p[k - 1], p[north], p[south]
     along, across = east - west, up - down
-    corners = load(z, north + 1) * (east - up) + load(z, north - 1) * (up - west)
-    corners = corners + load(z, south + 1) * (down - east) + load(z, south - 1) * (west - down)
-    ne, nw, se, sw = load(p, north + 1), load(p, north - 1), load(p, south + 1), load(p, south - 1)
-    meridional = load(z, north) * (along + (ne - nw)) - load(z, south) * (along + (se - sw))
-    zonal = load(z, k - 1) * (across + (nw - sw)) - load(z, k + 1) * (across + (ne - se))
+    corners = fused(z[north + 1], east - up, z[north - 1] * (up - west))
+    corners = corners + z[south + 1] * (down - east) + z[south - 1] * (west - down)
+    ne, nw, se, sw = p[north + 1], p[north - 1], p[south + 1], p[south - 1]
+    meridional = z[north] * (along + (ne - nw)) - z[south] * (along + (se - sw))
+    zonal = z[k - 1] * (across + (nw - sw)) - z[k + 1] * (across + (ne - se))
     return (corners + beta * along) + (meridional + zonal)
 
 
-@inlined
-def _biharmonic(z: Array, k: int, w: int) -> Vector:
-    sides = (load(z, k + 1) + load(z, k - 1)) + (load(z, k + w) + load(z, k - w))
-    corners = (load(z, k + w + 1) + load(z, k + w - 1)) + (load(z, k - w + 1) + load(z, k - w - 1))
-    far = (load(z, k + 2) + load(z, k - 2)) + (load(z, k + 2 * w) + load(z, k - 2 * w))
-    return far + 20 * load(z, k) - 8 * sides + 2 * corners
+def _biharmonic(z: Memory, k: int, w: int) -> Lanes:
+    sides = (z[k + 1] + z[k - 1]) + (z[k + w] + z[k - w])
+    corners = (z[k + w + 1] + z[k + w - 1]) + (z[k - w + 1] + z[k - w - 1])
+    far = (z[k + 2] + z[k - 2]) + (z[k + 2 * w] + z[k - 2 * w])
+    return far + 20 * z[k] - 8 * sides + 2 * corners
+
+
+@unrolled
+def _stage_strip(
+    n: int,
+    out: Memory,
+    base: Memory,
+    p: Memory,
+    z: Memory,
+    shifts: Memory,
+    smooth: Lanes,
+    carry: Lanes,
+    beta: Lanes,
+) -> None:
+    """Go down some columns, so that what a row has loaded and summed serves its neighbours too."""
+    w = n + LANES
+    for k in range(0, n * w, w):
+        slope = shifts.spread(k) - smooth * _biharmonic(z, k, w) + carry * _advection(p, z, k, w, beta)
+        out[k] = base[k] + slope
 
 
 @kernel
@@ -69,22 +88,29 @@ def stage(
     profile: Array,
 ) -> None:
     """Set ``out``, halo aside, to ``base`` + reach (sign (J(p, z) + β pₓ) − δ∇⁴z − κ([z] − profile))."""
-    n, w = scheme.n, scheme.n + LANES
+    n = scheme.n
     carry, smooth, pull = reach * sign / 12, reach * scheme.diffusion, reach * scheme.relaxation
+    first = row_start(n, 0)
+    shifts = out[first - 1 :]  # The halo is free until it is filled.
     for j in range(n):
-        row, shift = row_start(n, j), pull * (profile[j] - row_sum(z, n, j) / n)
-        for k in range(row, row + n, LANES):
-            slope = shift - smooth * _biharmonic(z, k, w) + carry * _advection(p, z, k, w, 6 * beta)
-            store(out, k, load(base, k) + slope)
+        shifts[unsigned(j * (n + LANES))] = pull * (profile[j] - row_sum(z, n, j) / n)
+    for k in range(first, first + n, LANES):
+        _stage_strip(n, out[k:], base[k:], p[k:], z[k:], shifts, smooth, carry, 6 * beta)
+
+
+@unrolled
+def _advect_strip(n: int, out: Memory, base: Memory, p: Memory, z: Memory, carry: Lanes, beta: Lanes) -> None:
+    w = n + LANES
+    for k in range(0, n * w, w):
+        out[k] = base[k] + carry * _advection(p, z, k, w, beta)
 
 
 @kernel
 def advect(scheme: Scheme, out: Array, base: Array, reach: float, p: Array, z: Array) -> None:
     """Set ``out`` to ``base`` + reach (J(p, z) + βpₓ), but for its halo."""
     n = scheme.n
-    for j in range(n):
-        for k in range(row_start(n, j), row_start(n, j) + n, LANES):
-            store(out, k, load(base, k) + reach / 12 * _advection(p, z, k, n + LANES, 6 * scheme.beta))
+    for k in range(row_start(n, 0), row_start(n, 0) + n, LANES):
+        _advect_strip(n, out[k:], base[k:], p[k:], z[k:], reach / 12, 6 * scheme.beta)
 
 
 @kernel

@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from forerun.arrays import Array, Indices
+from forerun.compiled import kernel
 from forerun.errors import InputError
 from forerun.models.base import Field
-from forerun.models.lanes import LANES, aligned_zeros, kernel, load, store
+from forerun.models.lanes import LANES, aligned_zeros, load, store
 from forerun.models.qg.grid import LEVELS, Grid
 from forerun.models.qg.inversion import Solver, invert, solver_scratch
 from forerun.models.qg.layout import Layout, clear, pack, unpack

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from forerun.arrays import Array, Indices
-from forerun.models.lanes import LANES, aligned_zeros, inlined, kernel, load, spread, store
+from forerun.compiled import inlined, kernel
+from forerun.models.lanes import LANES, aligned_zeros, load, spread, store
 from forerun.models.qg.fourier import POINT, scrambled_wavenumbers, transform, transform_back, turns_of
 from forerun.models.qg.layout import Layout, clear, wrap_row
 
