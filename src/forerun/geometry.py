@@ -22,12 +22,16 @@ class Geometry(Protocol):
         """Return the ``(len(first), len(second))`` distances between two sets of points."""
 
 
-def _separation(first: Array, second: Array, axis: int, period: float | None) -> Array:
-    gap: Array = np.abs(first[:, None, axis] - second[None, :, axis])
-    if period is None:
-        return gap
-    gap = gap % period
-    return np.asarray(np.minimum(gap, period - gap))
+def _flat_distance(first: Array, second: Array, *periods: float | None) -> Array:
+    """Work in place, and without a remainder or ``hypot``, each of which costs more than all the rest."""
+    squares = np.zeros((len(first), len(second)))
+    for axis, period in enumerate(periods):
+        gap = np.subtract(first[:, None, axis], second[:, axis].copy(), dtype=np.float64)
+        if period is not None:
+            turns = gap * (1 / period)
+            gap -= np.multiply(np.rint(turns, out=turns), period, out=turns)
+        squares += np.square(gap, out=gap)
+    return np.sqrt(squares, out=squares)
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class Ring:
     unit: LengthUnit = "points"
 
     def distance(self, first: Array, second: Array) -> Array:
-        return _separation(first, second, 0, self.length)
+        return _flat_distance(first, second, self.length)
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Torus:
     unit: LengthUnit = "m"
 
     def distance(self, first: Array, second: Array) -> Array:
-        return np.hypot(_separation(first, second, 0, self.length), _separation(first, second, 1, self.width))
+        return _flat_distance(first, second, self.length, self.width)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Channel:
     unit: LengthUnit = "m"
 
     def distance(self, first: Array, second: Array) -> Array:
-        return np.hypot(_separation(first, second, 0, self.length), _separation(first, second, 1, None))
+        return _flat_distance(first, second, self.length, None)
 
 
 @dataclass(frozen=True)
