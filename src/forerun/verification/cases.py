@@ -21,13 +21,19 @@ def crps(members: Array, truth: Array, *, fair: bool = False) -> Array:
     CRPS = mean |xᵢ − y| − Σᵢⱼ |xᵢ − xⱼ| / (2 K²). The fair score divides by 2 K (K − 1) instead, which
     makes its expectation that of an infinite ensemble (Ferro 2014); it is NaN for one member.
     """
-    errors = np.sort(members - truth[..., None], axis=-1)
+    return _crps(members, truth)[fair]
+
+
+def _crps(members: Array, truth: Array) -> tuple[Array, Array]:
+    errors = np.subtract(members, truth[..., None], order="C")
+    errors.sort(axis=-1)
     present = np.isfinite(errors)
     count = present.sum(axis=-1)
-    errors = np.where(present, errors, 0.0)
+    errors[~present] = 0.0
     # For sorted members, Σᵢⱼ |xᵢ − xⱼ| / 2 = Σᵢ (2i − K − 1) xᵢ.
     pairs = 2 * (errors * np.arange(1, errors.shape[-1] + 1)).sum(axis=-1) - (count + 1) * errors.sum(axis=-1)
-    return _ratio(np.abs(errors).sum(axis=-1), count) - _ratio(pairs, count * (count - fair))
+    distance = _ratio(np.abs(errors).sum(axis=-1), count)
+    return distance - _ratio(pairs, count * count), distance - _ratio(pairs, count * (count - 1))
 
 
 def rank_shares(members: Array, truth: Array) -> Array:
@@ -104,8 +110,7 @@ def _reduce(members: Array, truth: Array) -> dict[str, Array]:
         return _average({**fields, "crps": np.abs(mean - truth)}, truth)
     fields["variance"] = _ratio((np.where(present, members - mean[..., None], 0.0) ** 2).sum(-1), count - 1)
     fields["covered"] = 1.0 * (fields["squared_error"] <= _NORMAL_95**2 * fields["variance"])
-    fields["crps"] = crps(members, truth)
-    fields["crps_fair"] = crps(members, truth, fair=True)
+    fields["crps"], fields["crps_fair"] = _crps(members, truth)
     return {**_average(fields, truth), "ranks": rank_shares(members, truth).sum(axis=2)}
 
 

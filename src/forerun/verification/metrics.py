@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from forerun.arrays import Array, Indices
+from forerun.verification.bootstrap import Draws
 from forerun.verification.events import roc_area
 
 
@@ -16,17 +17,16 @@ class Sample:
     Attributes:
         statistics: ``(case,)`` values by name, as ``case_statistics`` gives them.
         days: ``(case,)``, each case's day. The cases of one day are drawn together.
-        draws: ``(resample, day)``, how often each day is drawn.
+        draws: The days of each resample.
     """
 
     statistics: Mapping[str, Array]
     days: Indices
-    draws: Array
+    draws: Draws
 
     def _sum(self, values: Array) -> Array:
-        """Return each resample's sums of ``(case, column)`` values."""
-        by_day = [np.bincount(self.days, column, self.draws.shape[1]) for column in values.T]
-        return np.asarray(np.array(by_day) @ self.draws.T).T
+        """Return each resample's sum of ``(case,)`` values."""
+        return self.draws.sum(np.bincount(self.days, values, self.draws.count))
 
     def pooled(self, name: str) -> Array:
         """Return the mean of a statistic over all places of all cases."""
@@ -35,9 +35,8 @@ class Sample:
     def mean(self, values: Array, weights: Array | float = 1.0) -> Array:
         """Return the mean over cases of ``(case,)`` values, skipping NaN."""
         known = np.isfinite(values) * weights
-        total, weight = self._sum(np.column_stack([np.where(known, values, 0) * known, known])).T
         with np.errstate(invalid="ignore", divide="ignore"):
-            return np.asarray(total / weight)
+            return np.asarray(self._sum(np.where(known, values, 0) * known) / self._sum(known))
 
     @property
     def distances(self) -> Array:
@@ -51,14 +50,17 @@ class Sample:
     def quantile(self, values: Array, share: float) -> Array:
         """Return the smallest value that ``share`` of the cases do not exceed."""
         order = np.argsort(values if share <= 0.5 else -values)
-        total = self._sum(np.ones((len(values), 1)))
-        # Count in from the nearer end, and no further than a resample is likely to need.
-        for reach in (int(8 * min(share, 1 - share) * len(order)) + 1, len(order)):
-            counts = self.draws.take(self.days[order[:reach]], axis=1).cumsum(axis=1)
-            reached = counts >= share * total if share <= 0.5 else counts > total - share * total
-            if reached[:, -1].all():
+        total = self._sum(np.ones(len(values)))
+        # Count in from the nearer end, until every resample has drawn as many cases as it needs.
+        lacking = np.ceil(share * total) if share <= 0.5 else np.floor(total - share * total) + 1
+        passed = np.zeros(len(total), np.intp)
+        for day in self.days[order[:-1]]:
+            lacking -= self.draws.times[day]
+            short = lacking > 0
+            if not np.count_nonzero(short):
                 break
-        return np.asarray(values[order[reached.argmax(axis=1)]])
+            passed += short
+        return np.asarray(values[order[passed]])
 
     def correlation(self, first: Array, second: Array) -> Array:
         """Return the correlation over cases."""
@@ -68,7 +70,7 @@ class Sample:
 
     def total(self, name: str) -> Array:
         """Return the sum over cases of a statistic that is a row of counts."""
-        return self._sum(self.statistics[name])
+        return np.column_stack([self._sum(column) for column in self.statistics[name].T])
 
     def variance_ratio(self) -> Array:
         """Return the variance of the forecasts over all places and cases, divided by the truth's."""

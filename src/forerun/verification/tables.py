@@ -1,6 +1,7 @@
 """Tables of scores and of paired differences, with 95% intervals."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.errors import InputError, suggest
-from forerun.verification.bootstrap import resample_days
+from forerun.verification.bootstrap import Draws, resample_days
 from forerun.verification.events import PROBABILITY
 from forerun.verification.metrics import DEFAULT_METRICS, METRICS, Sample
 
@@ -99,14 +100,13 @@ def _evaluate(
             continue
         chosen = [[{key: row[index, shared] for key, row in run.items()} for run in runs] for runs in tables]
         dates, days = np.unique(times[shared].astype("datetime64[D]"), return_inverse=True)
-        whole = np.ones((1, len(dates)))
+        resamples = resample_days(len(dates), block_days=block_days, seed=seed)
         values: dict[str, list[Array]] = {name: [] for name in names}
-        for batch in ([whole], resample_days(len(dates), block_days=block_days, seed=seed)):
-            for draws in batch:
-                for name in names:
-                    evaluate = METRICS[name].evaluate
-                    scores = [[evaluate(Sample(run, days, draws)) for run in runs] for runs in chosen]
-                    values[name].append(np.array([np.median(runs, axis=0) for runs in scores]))
+        for draws, name in product(filter(None, [Draws.whole(len(dates)), resamples]), names):
+            scores = [[METRICS[name].evaluate(Sample(run, days, draws)) for run in runs] for runs in chosen]
+            values[name].append(
+                np.array([np.median(runs, axis=0) if runs[1:] else runs[0] for runs in scores])
+            )
         hours = float(lead / np.timedelta64(1, "h"))
         for name in names:
             scored = chosen[0][0]["n"][np.isfinite(chosen[0][0][METRICS[name].needs])]
