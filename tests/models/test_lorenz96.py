@@ -48,3 +48,10 @@ def test_the_mean_forcing_closes_the_slow_variables_budget(flipped, generator):
     advection = np.roll(x, 1, axis=1) * (np.roll(x, -1, axis=1) - np.roll(x, 2, axis=1))
     assert model.mean_forcing(states) == pytest.approx((x - advection).mean(), abs=0.08)
     assert (model.mean_forcing(states) > 8) == flipped
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_member_has_the_same_bits_alone_and_in_a_batch(model, generator):
+    states, leads = sample_climate(model, 10 * DAY, DAY, 11, generator), [0, 6 * HOUR, 5 * DAY]
+    alone = [model.forecast(state[None], leads) for state in states]
+    assert np.array_equal(model.forecast(states, leads), np.concatenate(alone, axis=1))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -31,11 +32,11 @@ class Space:
     geometry: Geometry | None = None
     points: Array | None = None
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(axis) for axis in self.axes.values())
 
-    @property
+    @cached_property
     def size(self) -> int:
         return prod(self.shape)
 
@@ -53,6 +54,19 @@ class Field:
     space: Space
     apply: Callable[[Array], Array]
     adjoint: Callable[[Array], Array]
+
+
+@lru_cache(maxsize=64)
+def _count_steps(step: int, *leads: int) -> Indices:
+    for last, lead in zip((0, *leads), leads, strict=False):
+        if lead % step:
+            raise InputError(
+                f"a lead of {format_duration(lead)} is not a whole number of the model's "
+                f"{format_duration(step)} steps"
+            )
+        if lead < last:
+            raise InputError(f"leads must ascend from zero, not {list(leads)}")
+    return np.array([lead // step for lead in leads], dtype=np.int64)
 
 
 class Model(ABC):
@@ -102,17 +116,7 @@ class Model(ABC):
 
     def count_steps(self, leads: Sequence[int]) -> Indices:
         """Return the number of time steps to each lead."""
-        last = 0
-        for lead in leads:
-            if lead % self.step:
-                raise InputError(
-                    f"a lead of {format_duration(lead)} is not a whole number of the model's "
-                    f"{format_duration(self.step)} steps"
-                )
-            if lead < last:
-                raise InputError(f"leads must ascend from zero, not {list(leads)}")
-            last = lead
-        return np.array([lead // self.step for lead in leads], dtype=np.int64)
+        return _count_steps(self.step, *leads).copy()
 
     def check_states(self, states: Array) -> Array:
         """Return ``states`` as kernels need them, which check no bounds themselves."""
@@ -125,7 +129,7 @@ class Model(ABC):
         """Return ``(lead, member, size)`` forecasts from ``(member, size)`` states, which are left alone."""
         forecasts = self.integrate(self.check_states(states), self.count_steps(leads))
         # A state beyond single precision has blown up too, and would be archived as infinite.
-        if not np.abs(forecasts).max(initial=0.0) < 1e38:
+        if not (np.vdot(forecasts, forecasts) < 1e76 or np.abs(forecasts).max() < 1e38):
             raise BlowUpError(
                 f"the model blew up within {format_duration(leads[-1])}. The likely cause is a time step "
                 f"({format_duration(self.step)}) too long for the flow: shorten it. If the nature run is "

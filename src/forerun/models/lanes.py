@@ -106,6 +106,22 @@ def _lane_sum(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), generate
 
 
+def _vectors(_: Any, array: Any) -> Any:
+    kind = types.Array(_VectorType(array.dtype), array.ndim - 1, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        given = context.make_array(array)(context, builder, arguments[0])
+        shape, strides = (cgutils.unpack_tuple(builder, each)[:-1] for each in (given.shape, given.strides))
+        view = context.make_array(kind)(context, builder)
+        data = builder.bitcast(given.data, view.data.type)
+        context.populate_array(
+            view, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+        )
+        return view._getvalue()
+
+    return kind(array), generate
+
+
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
     def infer(left: Any, right: Any) -> Any:
         return next((given for given in (left, right) if isinstance(given, _VectorType)), None)
@@ -121,6 +137,7 @@ def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
@@ -130,3 +147,5 @@ spread: Callable[[Array, int], Vector] = intrinsic(_spread)
 store: Callable[[Array, int, Vector], None] = intrinsic(_store)
 # The sum over the lanes.
 lane_sum: Callable[[Vector], float] = intrinsic(_lane_sum)
+# A view of a contiguous (..., LANES) array, which must outlive it, as one whose elements are vectors.
+vectors: Callable[[Array], Array] = intrinsic(_vectors)

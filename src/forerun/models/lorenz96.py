@@ -62,6 +62,8 @@ class Lorenz96(TangentModel):
         return 2 + generator.standard_normal(self.size)
 
     def integrate(self, states: Array, steps: Indices) -> Array:
+        if len(states) == 1:
+            return lorenz96_kernel.integrate_one(states[0], steps, self._terms)[:, None]
         return lorenz96_kernel.integrate(states, steps, self._terms)
 
     def integrate_tangent(self, states: Array, perturbations: Array, steps: Indices) -> Array:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.compiled import allocating_kernel, kernel
+from forerun.compiled import allocating_kernel, kernel, unsigned
+from forerun.models.lanes import LANES, vectors
 
 
 class Terms(NamedTuple):
@@ -52,29 +53,24 @@ def _step(z: Array, stages: Array, slope: Array, terms: Terms) -> None:
 
 @kernel
 def _step_tangent(dz: Array, stages: Array, work: Array, terms: Terms) -> None:
-    """Advance ``(size, direction)`` perturbations, with the directions side by side in vector lanes."""
+    """Advance perturbations whose elements are vectors, with a direction in each lane."""
     a, d, _, near, parents, to_slow, to_fast = terms
-    (size, count), slow = dz.shape, len(dz) - len(parents)
+    size, slow = len(dz), len(dz) - len(parents)
     start, now, slope = work[0], work[1], work[2]
     for i in range(size):
-        for k in range(count):
-            start[i, k] = now[i, k] = dz[i, k]
+        start[i] = now[i] = dz[i]
     for stage in range(4):
         z = stages[stage]
         for i in range(size):
             p, q, r = near[0, i], near[1, i], near[2, i]
-            by_p, by_q, damping = a[i] * (z[q] - z[r]), a[i] * z[p], d[i]
-            for k in range(count):
-                slope[i, k] = by_p * now[p, k] + by_q * (now[q, k] - now[r, k]) - damping * now[i, k]
+            slope[i] = a[i] * (z[q] - z[r]) * now[p] + a[i] * z[p] * (now[q] - now[r]) - d[i] * now[i]
         for j in range(len(parents)):
-            for k in range(count):
-                slope[parents[j], k] += to_slow * now[slow + j, k]
-                slope[slow + j, k] += to_fast * now[parents[j], k]
+            slope[parents[j]] += to_slow * now[slow + j]
+            slope[slow + j] += to_fast * now[parents[j]]
         reach, weight = _REACH[stage], _WEIGHT[stage]
         for i in range(size):
-            for k in range(count):
-                dz[i, k] += weight * slope[i, k]
-                now[i, k] = start[i, k] + reach * slope[i, k]
+            dz[i] += weight * slope[i]
+            now[i] = start[i] + reach * slope[i]
 
 
 @kernel
@@ -101,20 +97,42 @@ def _step_adjoint(gradient: Array, stages: Array, work: Array, terms: Terms) -> 
             gradient[i] += now[i]
 
 
+@kernel
+def _run(state: Array, steps: Indices, out: Array, work: Array, terms: Terms) -> None:
+    """Fill ``(lead, size)`` forecasts of one member, or of a member in each lane of vectors."""
+    done = 0
+    for lead in range(len(steps)):
+        z = out[lead]
+        for i in range(len(z)):
+            z[i] = out[lead - 1, i] if lead else state[i]
+        for _ in range(steps[lead] - done):
+            _step(z, work, work[4], terms)
+        done = steps[lead]
+
+
+@allocating_kernel
+def integrate_one(state: Array, steps: Indices, terms: Terms) -> Array:
+    """Return ``(lead, size)`` forecasts."""
+    out = np.empty((len(steps), len(state)))
+    _run(state, steps, out, np.empty((5, len(state))), terms)
+    return out
+
+
 @allocating_kernel
 def integrate(states: Array, steps: Indices, terms: Terms) -> Array:
-    """Return ``(lead, member, size)`` forecasts."""
-    members, size = states.shape
-    out, work = np.empty((len(steps), members, size)), np.empty((5, size))
-    for member in range(members):
-        done = 0
-        for lead in range(len(steps)):
-            z = out[lead, member]
+    """Return ``(lead, member, size)`` forecasts, with the members side by side in vector lanes."""
+    (members, size), leads = states.shape, len(steps)
+    out, memory = np.empty((leads, members, size)), np.zeros((leads + 6, size, LANES))
+    for first in range(0, members, LANES):
+        count, lanes = min(LANES, members - first), vectors(memory)
+        for k in range(count):
             for i in range(size):
-                z[i] = out[lead - 1, member, i] if lead else states[member, i]
-            for _ in range(steps[lead] - done):
-                _step(z, work, work[4], terms)
-            done = steps[lead]
+                memory[leads, i, k] = states[unsigned(first + k), i]
+        _run(lanes[leads], steps, lanes, lanes[leads + 1 :], terms)
+        for lead in range(leads):
+            for k in range(count):
+                for i in range(size):
+                    out[lead, unsigned(first + k), i] = memory[lead, i, k]
     return out
 
 
@@ -122,19 +140,24 @@ def integrate(states: Array, steps: Indices, terms: Terms) -> Array:
 def tangent(states: Array, perturbations: Array, steps: Indices, terms: Terms) -> Array:
     """Return ``(lead, member, direction, size)`` perturbations."""
     members, count, size = perturbations.shape
-    out = np.empty((len(steps), members, count, size))
-    stages, work = np.empty((5, size)), np.empty((3, size, count))
+    out, stages = np.empty((len(steps), members, count, size)), np.empty((6, size))
+    z, groups = stages[5], -(-count // LANES)
+    memory = np.zeros((groups + 3, size, LANES))
     for member in range(members):
-        z, dz = states[member].copy(), perturbations[member].T.copy()
-        done = 0
+        done, dz = 0, vectors(memory)
+        for i in range(size):
+            z[i] = states[member, i]
+            for k in range(count):
+                memory[k // LANES, i, k % LANES] = perturbations[member, k, i]
         for lead in range(len(steps)):
             for _ in range(steps[lead] - done):
                 _step(z, stages, stages[4], terms)
-                _step_tangent(dz, stages, work, terms)
+                for group in range(groups):
+                    _step_tangent(dz[group], stages, dz[groups:], terms)
             done = steps[lead]
             for k in range(count):
                 for i in range(size):
-                    out[lead, member, k, i] = dz[i, k]
+                    out[lead, member, k, i] = memory[k // LANES, i, k % LANES]
     return out
 
 
