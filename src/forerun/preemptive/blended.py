@@ -146,10 +146,12 @@ class Pairs:
             past = self.past
             rows, columns = (past.lead_weights(side.hours.ravel()) for side in (self.observed, self.targets))
             in_time = rows @ ((1 - detail) * past.pooled + detail * past.detailed) @ columns.T
-            same = self.observed.sites[:, None, None] == self.targets.sites
             total = np.zeros((len(rows), *self.targets.mean.shape))
             for radius, factors in zip(past.radii, in_time, strict=True):
-                in_space = gaspari_cohn(self._distance(advection), radius) if radius else same
+                if radius:
+                    in_space = gaspari_cohn(self._distance(advection), radius)
+                elif not (in_space := self.observed.sites[:, None, None] == self.targets.sites).any():
+                    continue
                 total += factors.reshape(-1, *self.targets.hours.shape) * in_space
             return total
 
