@@ -8,11 +8,13 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from forerun.arrays import Array
+from forerun.compiled import kernel
 from forerun.covariance.ensemble import Ensemble
-from forerun.errors import happening
+from forerun.errors import ForerunError, happening
 from forerun.models.base import Model
 from forerun.models.climate import first_states
 from forerun.observing.observations import Network, ObservationSet
+from forerun.observing.operators import Interpolation
 from forerun.observing.quality import background_check
 from forerun.streams import stream
 from forerun.units import day_of
@@ -103,6 +105,8 @@ class Scheme(ABC):
 
     def background_variance(self, background: Ensemble, network: Network) -> Array:
         """Return the variance that the scheme expects of the background's error at each observation."""
+        if isinstance(network.operator, Interpolation) and network.operator.picks:
+            return network.operator(background.variance)
         return Ensemble(network.operator(background.states), background.has_control).variance
 
     @abstractmethod
@@ -168,8 +172,11 @@ class System:
     def run(self, restart: Restart, observer: Observer, last: int) -> Iterator[Cycle]:
         """Yield the cycles after ``restart`` up to ``last``. ``observer`` gives a cycle's observations."""
         while restart.cycle < last:
-            with happening(f"on day {day_of((restart.cycle + 1) * self.interval)}"):
+            try:
                 outcome = self._advance(restart, observer)
+            except ForerunError:
+                with happening(f"on day {day_of((restart.cycle + 1) * self.interval)}"):
+                    raise
             restart = outcome.restart
             yield outcome
 
@@ -180,7 +187,9 @@ class System:
         return Ensemble(self.scheme.analyse(prior, self._screen(prior, context), context), prior.has_control)
 
     def _advance(self, restart: Restart, observer: Observer) -> Cycle:
-        memory = {"first_cycle": np.array(restart.cycle), **restart.memory}
+        memory = dict(restart.memory)
+        if "first_cycle" not in memory:
+            memory["first_cycle"] = np.array(restart.cycle)
         context = Context(self, restart.cycle + 1, restart.states, observer, memory)
         background = Ensemble(
             self.model.forecast(restart.states, [self.interval])[0], self.scheme.has_control
@@ -200,26 +209,33 @@ class System:
         """Return the observations to assimilate, and record their statistics."""
         arrived = context.source(context.cycle)
         observations = present = arrived.present()
-        error = present.network.errors.variance
-        innovation = present.innovation(background.estimate) / np.sqrt(error)
-        expected = 1 + self.scheme.background_variance(background, present.network) / error
+        error, innovation = present.network.errors.variance, present.innovation(background.estimate)
+        variance = self.scheme.background_variance(background, present.network)
         if self.background_check is not None:
-            keep = background_check(innovation, expected, self.background_check)
-            observations, innovation, expected = present.select(keep), innovation[keep], expected[keep]
+            keep = background_check(innovation, variance + error, self.background_check)
+            observations = present.select(keep)
+            innovation, variance, error = innovation[keep], variance[keep], error[keep]
             earlier = context.memory.get("rejected", _NONE_REJECTED)
             recent = earlier[earlier[:, 0] >= context.cycle - self.history]
             now = np.column_stack([np.full((~keep).sum(), context.cycle), np.flatnonzero(~keep)])
             context.memory["rejected"] = np.vstack([recent, now])
-        count = len(observations) or np.nan
-        context.diagnostics.update(
-            observations=len(observations),
-            missing=len(arrived) - len(present),
-            rejected=len(present) - len(observations),
-            innovation_mean=float(innovation.sum()) / count,
-            innovation_variance=float(innovation @ innovation) / count,
-            expected_variance=float(expected.sum()) / count,
-        )
+        count, noted = len(innovation), context.diagnostics
+        noted["observations"], noted["rejected"] = count, len(present) - count
+        noted["missing"] = len(arrived) - len(present)
+        means = _innovation_means(innovation, variance, error)
+        noted["innovation_mean"], noted["innovation_variance"], noted["expected_variance"] = means
         return observations
+
+
+@kernel
+def _innovation_means(innovation: Array, variance: Array, error: Array) -> tuple[float, float, float]:
+    """Return the means of d/σ, d²/σ² and 1 + H P Hᵀ/σ², which are NaN without observations."""
+    first = second = expected = 0.0
+    for j in range(len(error)):
+        first += innovation[j] / np.sqrt(error[j])
+        second += innovation[j] * innovation[j] / error[j]
+        expected += 1 + variance[j] / error[j]
+    return first / len(error), second / len(error), expected / len(error)
 
 
 def single_observation_increment(

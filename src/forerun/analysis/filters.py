@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -11,18 +12,16 @@ from forerun.analysis.cycling import Context, Scheme
 from forerun.analysis.kalman import kalman_increment
 from forerun.analysis.serial_kernel import serial_update
 from forerun.analysis.solvers import Solver, exact
-from forerun.analysis.transform import Transform
-from forerun.arrays import Array, Indices
+from forerun.analysis.transform_kernel import transform_update
+from forerun.arrays import Array
 from forerun.covariance import inflation
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.hybrid import HybridCovariance
-from forerun.covariance.localization import Localization
+from forerun.covariance.localization import Factors, Localization
 from forerun.covariance.sample import SampleCovariance
 from forerun.covariance.static import StaticCovariance
 from forerun.errors import InputError
 from forerun.observing.observations import Network, ObservationSet
-
-_BATCH_VALUES = 2**22
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +56,7 @@ class EnsembleFilter(Scheme):
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
         prior, noted = background, context.diagnostics
         noted["inflation"] = 1.0
-        if (prior.states[-1] == prior.states[0]).all() and (prior.states == prior.states[0]).all():
+        if prior.states[-1, 0] == prior.states[0, 0] and (prior.states == prior.states[0]).all():
             raise InputError("the ensemble has no spread: a filter needs two or more members that differ")
         if not len(observations):
             return prior.states
@@ -138,14 +137,31 @@ class Hybrid(EnsembleFilter):
         return prior.states + kalman_increment(covariance, network, innovations, solver=self.solver)
 
 
+@lru_cache(maxsize=8)
+def _untapered(count: int, size: int) -> Factors:
+    """Return the taper for which all observations are one station, and all elements one place."""
+    return Factors(np.ones((1, 1)), np.ones((1, 1)), np.zeros(count, np.intp), np.zeros(size, np.intp))
+
+
+def _factors(localization: Localization | None, prior: Ensemble, network: Network) -> Factors:
+    return localization.factors(network) if localization else _untapered(len(network), prior.states.shape[1])
+
+
+def _transformed(prior: Ensemble, observations: ObservationSet, localization: Localization | None) -> Array:
+    taper, _, stations, places = _factors(localization, prior, observations.network)
+    seen, innovation = _whitened(prior, observations)
+    order = places.argsort(kind="stable")
+    return prior.estimate + transform_update(
+        prior.perturbations, seen, innovation, taper, stations, places, order
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Etkf(EnsembleFilter):
     """The ensemble transform filter (Bishop et al. 2001), with the symmetric root."""
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
-        seen, innovation = _whitened(prior, observations)
-        transform = Transform.of(seen / np.sqrt(prior.divisor))
-        return prior.estimate + transform.weights(seen @ innovation / prior.divisor) @ prior.perturbations
+        return _transformed(prior, observations, None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,21 +171,7 @@ class Letkf(Etkf):
     localization: Localization | None = None
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
-        if self.localization is None:
-            return super().update(prior, observations, context)
-        seen, innovation = _whitened(prior, observations)
-        factors, scaled = self.localization.factors(observations.network), seen / prior.divisor
-        posterior, members = np.empty_like(prior.states), len(seen)
-        size = max(1, _BATCH_VALUES // (members * max(members, len(observations))))
-        for places, elements in self.localization.columns(size):
-            tapers = factors.values[:, places][factors.stations].T
-            near = tapers.any(axis=0)
-            tapered = tapers[:, None, near] * scaled[:, near]
-            weights = Transform.of_product(tapered @ seen[:, near].T).weights(tapered @ innovation[near])
-            posterior[:, elements] = (weights @ prior.perturbations[:, elements].swapaxes(0, 1)).swapaxes(
-                0, 1
-            )
-        return posterior + prior.estimate
+        return _transformed(prior, observations, self.localization)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -181,12 +183,8 @@ class SerialFilter(EnsembleFilter):
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         seen, innovation = _whitened(prior, observations)
         count, size = len(observations), prior.states.shape[1]
-        stations: Indices = np.zeros(count, np.intp)
-        table, columns = np.ones((1, 1)), np.zeros(size + count, np.intp)
-        if self.localization is not None:
-            factors = self.localization.factors(observations.network)
-            table, stations = np.hstack([factors.values, factors.between]), factors.stations
-            columns = np.concatenate([factors.places, factors.values.shape[1] + stations])
+        values, between, stations, places = _factors(self.localization, prior, observations.network)
+        table, columns = np.hstack([values, between]), np.concatenate([places, values.shape[1] + stations])
         mean, spread = (
             np.concatenate([prior.estimate, np.zeros(count)]),
             np.hstack([prior.perturbations, seen]),

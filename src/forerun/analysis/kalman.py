@@ -9,6 +9,8 @@ from forerun.covariance.hybrid import HybridCovariance
 from forerun.errors import InputError
 from forerun.observing.observations import Network
 
+_FEW = 64
+
 
 def kalman_increment(
     covariance: Covariance | HybridCovariance, network: Network, innovation: Array, *, solver: Solver = exact
@@ -20,13 +22,23 @@ def kalman_increment(
     """
     if isinstance(covariance, HybridCovariance):
         return covariance.spread(network, solver(covariance, innovation))
-    return covariance.spread(network, kalman_weights(covariance, network, innovation))
+    return covariance.spread(network, kalman_weights(covariance, network, innovation, often=True))
 
 
-def kalman_weights(covariance: Covariance, network: Network, innovation: Array) -> Array:
-    """Return (H P Hᵀ + R)⁻¹ d, which a large target can spread a part at a time."""
+def kalman_weights(
+    covariance: Covariance, network: Network, innovation: Array, *, often: bool = False
+) -> Array:
+    """Return (H P Hᵀ + R)⁻¹ d, which a large target can spread a part at a time.
+
+    ``often`` says that calls are many, as in a cycle, and so worth the import of Numba.
+    """
     total = covariance.observed(network) + network.errors.dense()
-    if innovation.ndim == 2 and innovation.size:
+    if often and innovation.ndim == 2 and len(total) <= _FEW:
+        from forerun.analysis.solve_kernel import solve_positive
+
+        if solve_positive(total, innovation, weights := np.empty(innovation.shape)):
+            return weights
+    elif innovation.ndim == 2 and innovation.size:
         from scipy.linalg import lapack
 
         # For a whole ensemble Cholesky's factor is twice as fast, but a taper may have left none.

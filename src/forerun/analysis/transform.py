@@ -36,11 +36,3 @@ class Transform:
         is the spherical simplex of Wang et al. (2004).
         """
         return self.function(1 / np.sqrt(self.values + 1))
-
-    def weights(self, projection: Array) -> Array:
-        """Return W such that W X is the analysis members less the prior's mean.
-
-        ``projection`` is Xᵀ Hᵀ R⁻¹ d / (K − 1), which (Γ + I)⁻¹ turns into the mean's weights.
-        """
-        root = self.symmetric_root()
-        return np.asarray(root + projection[..., None, :] @ root @ root)

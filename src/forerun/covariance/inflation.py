@@ -5,6 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from forerun.arrays import Array
+from forerun.compiled import allocating_kernel
+from forerun.models.lanes import LANES, lane_sum, load, store
 
 
 def relax_to_perturbations(prior: Array, posterior: Array, weight: float) -> Array:
@@ -34,12 +36,36 @@ def random_rotation(members: int, generator: np.random.Generator) -> Array:
 
     A deterministic filter otherwise gathers its spread in a few outlying members (Sakov and Oke 2008).
     """
-    from scipy.linalg import lapack
-
-    # LAPACK is called directly because NumPy's wrapper costs three times as much at this size.
-    factors, reflectors, *_ = lapack.dgeqrf(generator.standard_normal((members - 1, members - 1)))
     basis = _zero_mean_basis(members)
-    return np.asarray(basis.T @ (lapack.dorgqr(factors, reflectors)[0] * np.sign(factors.diagonal())) @ basis)
+    return basis.T.dot(_orthonormal(generator.standard_normal((members - 1, members - 1)))).dot(basis)
+
+
+@allocating_kernel
+def _orthonormal(matrix: Array) -> Array:
+    """Return Q of a square matrix's QR factors, in which R has a positive diagonal.
+
+    Gram and Schmidt's method, taken twice to be exact to rounding, costs a fraction of a call to LAPACK.
+    """
+    n, width = len(matrix), -(-len(matrix) // LANES) * LANES
+    q, out = np.zeros(n * width), np.empty((n, n))
+    for i in range(n):
+        for j in range(n):
+            q[j * width + i] = matrix[i, j]
+    for step in range(2 * n):
+        own, squared = step % n * width, 0.0
+        for other in range(own, n * width, width):
+            products = 0.0 * load(q, 0)
+            for i in range(0, width, LANES):
+                products = products + load(q, own + i) * load(q, other + i)
+            if other == own:
+                squared = lane_sum(products)
+            else:
+                share = lane_sum(products) / squared
+                for i in range(0, width, LANES):
+                    store(q, other + i, load(q, other + i) - share * load(q, own + i))
+        for i in range(n):
+            out[i, step % n] = q[own + i] / np.sqrt(squared)
+    return out
 
 
 @lru_cache(maxsize=4)

@@ -113,10 +113,6 @@ class Localization:
         """Return ``(observation, target size)`` factors."""
         return _expanded(self, network)
 
-    def columns(self, size: int) -> list[tuple[Indices, Indices]]:
-        """Return batches of up to ``size`` places, with their ``(place, element)`` positions."""
-        return _columns(self, size)
-
 
 def _distinct(points: Array) -> tuple[Array, Indices]:
     distinct, index = np.unique(points, axis=0, return_inverse=True)
@@ -140,13 +136,3 @@ def _expanded(localization: Localization, network: Network) -> Array:
     expanded = factors.values.take(factors.stations, axis=0).take(factors.places, axis=1)
     expanded.flags.writeable = False
     return expanded
-
-
-@lru_cache(maxsize=2)
-def _columns(localization: Localization, size: int) -> list[tuple[Indices, Indices]]:
-    place_of = localization._places[1]
-    order, counts = np.argsort(place_of, kind="stable"), np.bincount(place_of)
-    starts = np.cumsum(counts) - counts
-    alike = (np.flatnonzero(counts == count) for count in np.unique(counts))
-    batches = (places[first : first + size] for places in alike for first in range(0, len(places), size))
-    return [(places, order[starts[places, None] + np.arange(counts[places[0]])]) for places in batches]

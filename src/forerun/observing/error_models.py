@@ -44,17 +44,21 @@ class IndependentErrors:
         if not np.all((self.variance > 0) & np.isfinite(self.variance)):
             raise InputError("every observation needs a finite error above zero")
 
+    @cached_property
+    def _deviation(self) -> Array:
+        return np.sqrt(self.variance)
+
     def dense(self) -> Array:
         return np.diag(self.variance)
 
     def whiten(self, values: Array) -> Array:
-        return values / np.sqrt(self.variance)
+        return values / self._deviation
 
     def solve(self, values: Array) -> Array:
         return values / self.variance
 
     def colour(self, noise: Array) -> Array:
-        return noise * np.sqrt(self.variance)
+        return noise * self._deviation
 
     def select(self, keep: Mask) -> "IndependentErrors":
         return IndependentErrors(self.variance[keep])

@@ -1,6 +1,7 @@
 """Networks, and the sets of observations that they give."""
 
 from dataclasses import dataclass
+from math import isfinite
 
 import numpy as np
 
@@ -74,7 +75,8 @@ class ObservationSet:
 
     def present(self) -> "ObservationSet":
         """Return the observations that have a finite value."""
-        return self.select(np.isfinite(self.values))
+        # One product shows, at a fraction of the cost, that all of them have.
+        return self if isfinite(np.vdot(self.values, self.values)) else self.select(np.isfinite(self.values))
 
     def innovation(self, states: Array) -> Array:
         """Return y − H x for ``(..., size)`` states."""

@@ -45,12 +45,18 @@ class Interpolation:
         return cls(column, np.ones(column.shape), size)
 
     @cached_property
-    def _picks(self) -> bool:
+    def picks(self) -> bool:
+        """Whether each observation is one element, as it stands."""
         return self.indices.shape[1] == 1 and bool((self.weights == 1).all())
 
+    @cached_property
+    def _identity(self) -> bool:
+        return np.array_equal(self.indices[:, 0], np.arange(self.size))
+
     def __call__(self, states: Array) -> Array:
-        if self._picks and states.dtype == self.weights.dtype:
-            return states.take(self.indices[:, 0], axis=-1)
+        if self.picks and states.dtype == self.weights.dtype:
+            whole = self._identity and states.shape[-1] == self.size
+            return states.copy() if whole else states.take(self.indices[:, 0], axis=-1)
         values = states.take(self.indices[:, 0], axis=-1) * self.weights[:, 0]
         for neighbour in range(1, self.indices.shape[1]):
             values += states.take(self.indices[:, neighbour], axis=-1) * self.weights[:, neighbour]
