@@ -17,7 +17,7 @@ from forerun.models.climate import free_run
 from forerun.stages.cycle.covariances import Learned
 
 ROOT = Path(__file__).resolve().parents[2]
-CYCLES, BURN_IN, REPEATS = 1000, 400, 3
+CYCLES, BURN_IN, REPEATS = 1000, 400, 5
 
 
 def _ours(experiment, truths, observations, climate) -> tuple[float, float]:
@@ -31,7 +31,7 @@ def _ours(experiment, truths, observations, climate) -> tuple[float, float]:
     for n, cycle in enumerate(system.run(restart, observations.__getitem__, CYCLES)):
         for index, ensemble in enumerate((cycle.background, cycle.analysis)):
             error = ensemble.estimate - truths[n + 1]
-            statistics[n, index] = error @ error, ensemble.variance.sum()
+            statistics[n, index] = error.dot(error), np.add.reduce(ensemble.variance)
     errors = np.sqrt(statistics / model.space.size)
     return process_time() - start, errors[BURN_IN:, 1, 0].mean()
 
