@@ -27,14 +27,14 @@ class ErrorAndSpread:
     """Stands in for DAPPER's ``Stats``, which also ranks, weighs, and takes higher moments."""
 
     def __init__(self, method, model, truth, observations, **options):
-        self.truth, self.squares = truth, np.empty((len(observations), 2, 2))
+        self.truth, self.squares = truth, []
         self.trHK = np.empty(len(observations))  # the EnKF writes here
 
     def assess(self, step, cycle=None, kind=None, E=None):
         if cycle is not None:
             mean = np.add.reduce(E) / len(E)
             error, anomalies = mean - self.truth[step], (E - mean).ravel()
-            self.squares[cycle, int(kind != "f")] = error.dot(error), anomalies.dot(anomalies) / (len(E) - 1)
+            self.squares += error.dot(error), anomalies.dot(anomalies) / (len(E) - 1)
 
     def new_series(self, *arguments):
         pass
@@ -56,7 +56,7 @@ def simulate(cycles: int, seed: int = 1) -> tuple[np.ndarray, np.ndarray]:
 def assimilate(method, truth: np.ndarray, observations: np.ndarray) -> np.ndarray:
     """Return ``(cycle, background or analysis, error or spread)`` roots of mean squares."""
     method.assimilate(HMM, truth, observations)
-    return np.sqrt(method.stats.squares / truth.shape[1])
+    return np.sqrt(np.reshape(method.stats.squares, (-1, 2, 2)) / truth.shape[1])
 
 
 def main(cycles: int) -> None:

@@ -26,13 +26,12 @@ def _ours(experiment, truths, observations, climate) -> tuple[float, float]:
         model, settings.build(model, experiment.interval, Learned({})), experiment.interval
     )
     restart = system.start(0, truths[0], climate, settings.members, settings.initial_error)
-    statistics = np.empty((CYCLES, 2, 2))
-    start = process_time()
-    for n, cycle in enumerate(system.run(restart, observations.__getitem__, CYCLES)):
-        for index, ensemble in enumerate((cycle.background, cycle.analysis)):
-            error = ensemble.estimate - truths[n + 1]
-            statistics[n, index] = error.dot(error), np.add.reduce(ensemble.variance)
-    errors = np.sqrt(statistics / model.space.size)
+    squares, start = [], process_time()
+    for truth, cycle in zip(truths[1:], system.run(restart, observations.__getitem__, CYCLES), strict=True):
+        for ensemble in cycle.background, cycle.analysis:
+            error = ensemble.estimate - truth
+            squares += error.dot(error), np.add.reduce(ensemble.variance)
+    errors = np.sqrt(np.reshape(squares, (CYCLES, 2, 2)) / model.space.size)
     return process_time() - start, errors[BURN_IN:, 1, 0].mean()
 
 

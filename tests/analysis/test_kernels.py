@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from forerun.analysis.solve_kernel import solve_positive
+from forerun.analysis.kalman_kernel import small_increment
 from forerun.analysis.transform import Transform
 from forerun.analysis.transform_kernel import transform_update
 from forerun.covariance import localization
@@ -33,13 +33,13 @@ def test_the_transform_stays_finite_for_all_but_exact_observations(generator):
 
 
 @pytest.mark.parametrize(("size", "count"), [(1, 1), (8, 3), (13, 20)])
-def test_the_small_solver_equals_numpys_and_refuses_an_indefinite_matrix(size, count, generator):
-    root, values = generator.normal(size=(size, size)), generator.normal(size=(count, size))
-    matrix, out = root @ root.T + np.eye(size), np.empty_like(values)
-    assert solve_positive(matrix, values, out)
-    np.testing.assert_allclose(out, np.linalg.solve(matrix, values.T).T, atol=1e-12)
-    matrix[-1, -1] = -1
-    assert not solve_positive(matrix, values, out)
+def test_a_small_increment_is_the_dense_one_unless_the_total_is_indefinite(size, count, generator):
+    x, seen, innovation = (generator.normal(size=shape) for shape in ((5, size), (5, count), (3, count)))
+    errors, out = 0.3 + np.eye(count), np.empty((3, size))
+    assert small_increment(x, seen, 4, errors, innovation, out)
+    gain = np.linalg.solve(seen.T @ seen / 4 + errors, seen.T @ x / 4)
+    np.testing.assert_allclose(out, innovation @ gain, atol=1e-12)
+    assert not small_increment(x, seen, 4, -100 * errors, innovation, out)
 
 
 @pytest.mark.parametrize("members", [2, 9, 24])

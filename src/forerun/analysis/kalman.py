@@ -1,11 +1,15 @@
 """The Kalman update, which serves analyses, preemptive forecasts and real ensembles alike."""
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 
 from forerun.analysis.solvers import Solver, exact
 from forerun.arrays import Array
 from forerun.covariance.base import Covariance
 from forerun.covariance.hybrid import HybridCovariance
+from forerun.covariance.sample import SampleCovariance
 from forerun.errors import InputError
 from forerun.observing.observations import Network
 
@@ -22,23 +26,27 @@ def kalman_increment(
     """
     if isinstance(covariance, HybridCovariance):
         return covariance.spread(network, solver(covariance, innovation))
-    return covariance.spread(network, kalman_weights(covariance, network, innovation, often=True))
+    if isinstance(covariance, SampleCovariance) and innovation.ndim == 2 and covariance.is_plain:
+        x, out = covariance.perturbations, np.empty((len(innovation), covariance.perturbations.shape[1]))
+        if max(x.shape[1], len(network)) <= _FEW and _compiled()(
+            x, network.operator(x), covariance.divisor, network.errors.dense(), innovation, out
+        ):
+            return out
+    return covariance.spread(network, kalman_weights(covariance, network, innovation))
 
 
-def kalman_weights(
-    covariance: Covariance, network: Network, innovation: Array, *, often: bool = False
-) -> Array:
-    """Return (H P Hᵀ + R)⁻¹ d, which a large target can spread a part at a time.
+@cache
+def _compiled() -> Callable[..., bool]:
+    """Import Numba only for the ensembles of small models."""
+    from forerun.analysis.kalman_kernel import small_increment
 
-    ``often`` says that calls are many, as in a cycle, and so worth the import of Numba.
-    """
+    return small_increment
+
+
+def kalman_weights(covariance: Covariance, network: Network, innovation: Array) -> Array:
+    """Return (H P Hᵀ + R)⁻¹ d, which a large target can spread a part at a time."""
     total = covariance.observed(network) + network.errors.dense()
-    if often and innovation.ndim == 2 and len(total) <= _FEW:
-        from forerun.analysis.solve_kernel import solve_positive
-
-        if solve_positive(total, innovation, weights := np.empty(innovation.shape)):
-            return weights
-    elif innovation.ndim == 2 and innovation.size:
+    if innovation.ndim == 2 and innovation.size:
         from scipy.linalg import lapack
 
         # For a whole ensemble Cholesky's factor is twice as fast, but a taper may have left none.

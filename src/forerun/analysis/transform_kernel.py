@@ -1,31 +1,15 @@
 """The compiled loops of the transform filters. Observations are whitened, so that R = I.
 
 An ensemble's matrices are so small that an eigensolver spends most of its time on getting ready, so the root
-comes from products alone. A matrix is flat and square, with zeros that fill its rows to whole vectors.
+comes from products alone.
 """
 
 import numpy as np
 
+from forerun.analysis.small_matrices import multiply, padded, zeros
 from forerun.arrays import Array, Indices
 from forerun.compiled import allocating_kernel, kernel
 from forerun.models.lanes import LANES, lane_sum, load, spread, store
-
-
-@kernel
-def _multiply(
-    out: Array, keep: float, base: Array, scale: float, a: Array, b: Array, shape: tuple[int, int, int, int]
-) -> None:
-    """Set ``out`` to keep ``base`` + scale a b. ``shape`` is b's rows and columns, and a's two strides."""
-    inner, width, down, across = shape
-    for i in range(0, width, 4):
-        for j in range(0, width, LANES):
-            p = q = r = s = 0.0 * load(base, 0)
-            for k in range(inner):
-                row, at = load(b, k * width + j), i * down + k * across
-                p, q = p + spread(a, at) * row, q + spread(a, at + down) * row
-                r, s = r + spread(a, at + 2 * down) * row, s + spread(a, at + 3 * down) * row
-            for at, total in ((i, p), (i + 1, q), (i + 2, r), (i + 3, s)):
-                store(out, at * width + j, keep * load(base, at * width + j) + scale * total)
 
 
 @kernel
@@ -36,7 +20,7 @@ def _inverse_root(work: Array, members: int, width: int) -> None:
     eigenvalues of Z Y. Y and Z tend to the root and its inverse.
     """
     y, z, product, new_y, new_z, identity = work[0], work[1], work[2], work[3], work[4], work[5]
-    squares, shape = 0.0 * load(y, 0), (members, width, width, 1)
+    squares, shape = 0.0 * load(y, 0), (width, members, width, width, 1)
     for at in range(0, len(y), LANES):
         squares = squares + load(y, at) * load(y, at)
     norm = np.sqrt(lane_sum(squares))
@@ -51,12 +35,12 @@ def _inverse_root(work: Array, members: int, width: int) -> None:
         keep, scale = 1.5 * stretch, -0.5 * stretch**3
         low *= keep + scale * low * low
         if not low < 1 - 1e-15:
-            _multiply(work[0], keep, z, scale, product, z, shape)
+            multiply(work[0], keep, z, scale, product, z, shape)
             return
-        _multiply(new_z, keep, z, scale, product, z, shape)
-        _multiply(new_y, keep, y, scale, y, product, shape)
+        multiply(new_z, keep, z, scale, product, z, shape)
+        multiply(new_y, keep, y, scale, y, product, shape)
         y, z, new_y, new_z = new_y, new_z, y, z
-        _multiply(product, 0.0, y, 1.0, z, y, shape)
+        multiply(product, 0.0, y, 1.0, z, y, shape)
 
 
 @kernel
@@ -78,9 +62,9 @@ def transform_update(
     Observation j counts ``taper[stations[j], places[i]]`` times for element i. Elements that follow one
     another in ``order`` share their transform while they share their place.
     """
-    (members, count), width = seen.shape, -(-len(x) // LANES) * LANES
-    rows, near, tapered = np.zeros(count * width), np.zeros(count * width), np.zeros(count * width)
-    work, vectors, values = np.zeros((6, width * width)), np.zeros((3, width)), np.zeros(count + 1)
+    (members, count), width = seen.shape, padded(len(x))
+    rows, near, tapered = zeros(count * width), zeros(count * width), zeros(count * width)
+    work, vectors, values = np.zeros((6, width * width)), np.zeros((3, width)), zeros(count)
     weights, column, moved, out = vectors[0], vectors[1], vectors[2], np.empty_like(x)
     for k in range(members):
         work[5, k * width + k] = 1.0
@@ -97,7 +81,7 @@ def transform_update(
                         store(near, used * width + k, load(rows, j * width + k))
                         store(tapered, used * width + k, factor * load(rows, j * width + k))
                     values[used], used = innovation[j], used + 1
-            _multiply(root, 0.0, work[5], 1.0, tapered, near, (used, width, 1, width))
+            multiply(root, 0.0, work[5], 1.0, tapered, near, (width, used, width, 1, width))
             _inverse_root(work, members, width)
             _apply(weights, tapered, values, used)
             _apply(column, root, weights, members)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from forerun.arrays import Array
-from forerun.compiled import allocating_kernel, unsigned
+from forerun.compiled import kernel, unsigned
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,16 +16,19 @@ class Ensemble:
     has_control: bool = False
 
     # Kept by hand, since the lock of Python 3.11's cached_property is felt in a cycle of a small model.
-    def _moment(self, index: int) -> Array:
-        kept: dict[str, tuple[Array, Array, Array]] = self.__dict__
-        if "_moments" not in kept:
-            kept["_moments"] = _moments(np.ascontiguousarray(self.states, np.float64), int(self.has_control))
-        return kept["_moments"][index]
+    # A single row is handed out as a copy, so that to keep it is not to keep every member.
+    def _moments(self) -> Array:
+        kept: dict[str, Array] = self.__dict__
+        if "_kept" not in kept:
+            states = np.ascontiguousarray(self.states, np.float64)
+            kept["_kept"] = np.empty((2 + len(states) - self.has_control, states.shape[1]))
+            _fill_moments(states, int(self.has_control), kept["_kept"])
+        return kept["_kept"]
 
     @property
     def estimate(self) -> Array:
         """The control if there is one, otherwise the mean."""
-        return self.states[0] if self.has_control else self._moment(0)
+        return self.states[0] if self.has_control else self._moments()[0].copy()
 
     @property
     def members(self) -> Array:
@@ -35,12 +38,12 @@ class Ensemble:
     @property
     def perturbations(self) -> Array:
         """The members less the estimate."""
-        return self._moment(1)
+        return self._moments()[2:]
 
     @property
     def variance(self) -> Array:
         """The variance about the estimate."""
-        return self._moment(2)
+        return self._moments()[1].copy()
 
     @property
     def divisor(self) -> int:
@@ -48,11 +51,13 @@ class Ensemble:
         return len(self.states) - 1
 
 
-@allocating_kernel
-def _moments(states: Array, controls: int) -> tuple[Array, Array, Array]:
-    """Return the estimate, the perturbations and the variance."""
+@kernel
+def _fill_moments(states: Array, controls: int, out: Array) -> None:
+    """Fill the rows of ``out`` with the estimate, the variance and then the perturbations."""
     (count, size), averaged = states.shape, controls or len(states)
-    estimate, perturbations, variance = np.zeros(size), np.empty((count - controls, size)), np.zeros(size)
+    estimate, variance, perturbations = out[0], out[1], out[2:]
+    for i in range(size):
+        estimate[i] = variance[i] = 0.0
     for k in range(averaged):
         for i in range(size):
             estimate[i] += states[k, i]
@@ -64,4 +69,3 @@ def _moments(states: Array, controls: int) -> tuple[Array, Array, Array]:
             variance[i] += perturbations[k, i] * perturbations[k, i]
     for i in range(size):
         variance[i] /= count - 1
-    return estimate, perturbations, variance

@@ -32,6 +32,11 @@ class SampleCovariance:
     shares: Array | None = None
     _memo: Memo = field(default_factory=Memo)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether P is XᵀX / divisor."""
+        return self.target is None and self.taper is None and self.shares is None
+
     def seen(self, network: Network | None) -> Array:
         """Return H X. Without a network, X holds observed values already."""
         if network is None:
