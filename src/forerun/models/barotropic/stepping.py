@@ -57,7 +57,7 @@ def _biharmonic(z: Memory, k: int, w: int) -> Lanes:
 
 
 @unrolled
-def _stage_strip(
+def _stage_block(
     n: int,
     out: Memory,
     base: Memory,
@@ -68,9 +68,9 @@ def _stage_strip(
     carry: Lanes,
     beta: Lanes,
 ) -> None:
-    """Go down some columns, so that what a row has loaded and summed serves its neighbours too."""
+    """Go down a square block, so that what a row has loaded and summed serves its neighbours too."""
     w = n + LANES
-    for k in range(0, n * w, w):
+    for k in range(0, LANES * w, w):
         slope = shifts.spread(k) - smooth * _biharmonic(z, k, w) + carry * _advection(p, z, k, w, beta)
         out[k] = base[k] + slope
 
@@ -90,18 +90,18 @@ def stage(
     """Set ``out``, halo aside, to ``base`` + reach (sign (J(p, z) + β pₓ) − δ∇⁴z − κ([z] − profile))."""
     n = scheme.n
     carry, smooth, pull = reach * sign / 12, reach * scheme.diffusion, reach * scheme.relaxation
-    first = row_start(n, 0)
-    shifts = out[first - 1 :]  # The halo is free until it is filled.
-    for j in range(n):
-        shifts[unsigned(j * (n + LANES))] = pull * (profile[j] - row_sum(z, n, j) / n)
-    for k in range(first, first + n, LANES):
-        _stage_strip(n, out[k:], base[k:], p[k:], z[k:], shifts, smooth, carry, 6 * beta)
+    for j in range(n):  # Each row's shift waits in the halo, which is free until it is filled.
+        out[unsigned(row_start(n, j) - 1)] = pull * (profile[j] - row_sum(z, n, j) / n)
+    for j in range(0, n, LANES):
+        row = row_start(n, j)
+        for k in range(row, row + n, LANES):
+            _stage_block(n, out[k:], base[k:], p[k:], z[k:], out[row - 1 :], smooth, carry, 6 * beta)
 
 
 @unrolled
-def _advect_strip(n: int, out: Memory, base: Memory, p: Memory, z: Memory, carry: Lanes, beta: Lanes) -> None:
+def _advect_block(n: int, out: Memory, base: Memory, p: Memory, z: Memory, carry: Lanes, beta: Lanes) -> None:
     w = n + LANES
-    for k in range(0, n * w, w):
+    for k in range(0, LANES * w, w):
         out[k] = base[k] + carry * _advection(p, z, k, w, beta)
 
 
@@ -109,8 +109,9 @@ def _advect_strip(n: int, out: Memory, base: Memory, p: Memory, z: Memory, carry
 def advect(scheme: Scheme, out: Array, base: Array, reach: float, p: Array, z: Array) -> None:
     """Set ``out`` to ``base`` + reach (J(p, z) + βpₓ), but for its halo."""
     n = scheme.n
-    for k in range(row_start(n, 0), row_start(n, 0) + n, LANES):
-        _advect_strip(n, out[k:], base[k:], p[k:], z[k:], reach / 12, 6 * scheme.beta)
+    for j in range(0, n, LANES):
+        for k in range(row_start(n, j), row_start(n, j) + n, LANES):
+            _advect_block(n, out[k:], base[k:], p[k:], z[k:], reach / 12, 6 * scheme.beta)
 
 
 @kernel
