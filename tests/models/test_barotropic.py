@@ -83,3 +83,9 @@ def test_first_states_are_as_far_from_the_truth_as_from_their_mean(generator):
     assert np.std(states.mean(axis=0) - truth) == pytest.approx(states.std(axis=0).mean(), rel=0.07)
     blind = [first_states(each, climate, 5, 1.0, np.random.default_rng(1)) for each in (truth, -truth)]
     assert np.array_equal(*blind)
+
+
+def test_a_resumed_forecast_remembers_its_first_state(flow):
+    model, leads = Barotropic(relax_to="first_column"), [6 * HOUR, DAY]
+    whole = model.forecast(flow[None], leads)
+    np.testing.assert_allclose(model.resume(flow[None], whole[0], leads[0], leads), whole, rtol=0, atol=1e-16)

@@ -127,7 +127,16 @@ class Model(ABC):
 
     def forecast(self, states: Array, leads: Sequence[int]) -> Array:
         """Return ``(lead, member, size)`` forecasts from ``(member, size)`` states, which are left alone."""
-        forecasts = self.integrate(self.check_states(states), self.count_steps(leads))
+        return self._bounded(self.integrate(self.check_states(states), self.count_steps(leads)), leads)
+
+    def resume(self, states: Array, reached: Array, lead: int, leads: Sequence[int]) -> Array:
+        """Return the same for ``leads`` from ``lead`` on, where the forecasts are known: ``reached``.
+
+        A model that can go on from there saves those steps. By default it starts again.
+        """
+        return self.forecast(states, leads)
+
+    def _bounded(self, forecasts: Array, leads: Sequence[int]) -> Array:
         # A state beyond single precision has blown up too, and would be archived as infinite.
         if not (np.vdot(forecasts, forecasts) < 1e76 or np.abs(forecasts).max() < 1e38):
             raise BlowUpError(

@@ -6,7 +6,7 @@
 Laplacian and fourth-order Runge–Kutta.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -112,10 +112,20 @@ class Barotropic(TangentModel):
         noise = 0.01 * self.strip_vorticity * generator.standard_normal((self.points, self.points))
         return np.asarray(self.strips[:, None] + noise - noise.mean()).ravel()
 
+    def resume(self, states: Array, reached: Array, lead: int, leads: Sequence[int]) -> Array:
+        states, reached = self.check_states(states), self.check_states(reached)
+        if len(states) != len(reached):
+            raise InputError(f"{len(states)} forecasts cannot have reached {len(reached)} states")
+        steps = self.count_steps([each - lead for each in leads])
+        return self._bounded(self._run(reached, self._profiles(states), steps), leads)
+
     def integrate(self, states: Array, steps: Indices) -> Array:
+        return self._run(states, self._profiles(states), steps)
+
+    def _run(self, states: Array, profiles: Array, steps: Indices) -> Array:
         forecasts = np.empty((len(steps), *states.shape))
         (work,) = aligned_groups(padded_size(self.points), 6)
-        stepping.integrate(*self._constants, states, self._profiles(states), steps, forecasts, work)
+        stepping.integrate(*self._constants, states, profiles, steps, forecasts, work)
         forecasts[steps == 0] = states
         return forecasts
 
