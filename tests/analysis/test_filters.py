@@ -70,6 +70,15 @@ def test_the_stochastic_filter_has_the_kalman_mean_and_with_many_members_its_cov
     np.testing.assert_allclose(np.cov(cycle.analysis.states.T), covariance, atol=0.02)
 
 
+def test_a_large_transform_filter_is_the_kalman_filter(model, observations, generator):
+    cycle = once(model, Etkf(), generator.standard_normal((120, 6)), observations)
+    mean, covariance = dense_update(
+        cycle.background.estimate, np.cov(cycle.background.states.T), observations
+    )
+    np.testing.assert_allclose(cycle.analysis.estimate, mean, atol=1e-10)
+    np.testing.assert_allclose(np.cov(cycle.analysis.states.T), covariance, atol=1e-10)
+
+
 def test_the_letkf_is_a_kalman_update_with_tapered_precision_at_each_place(model, states, observations):
     cycle = once(model, Letkf(localization=Localization.on(model.space, 3.5)), states, observations)
     for place in range(6):

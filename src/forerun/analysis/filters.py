@@ -12,6 +12,7 @@ from forerun.analysis.cycling import Context, Scheme
 from forerun.analysis.kalman import kalman_increment
 from forerun.analysis.serial_kernel import serial_update
 from forerun.analysis.solvers import Solver, exact
+from forerun.analysis.transform import Transform
 from forerun.analysis.transform_kernel import transform_update
 from forerun.arrays import Array
 from forerun.covariance import inflation
@@ -22,6 +23,9 @@ from forerun.covariance.sample import SampleCovariance
 from forerun.covariance.static import StaticCovariance
 from forerun.errors import InputError
 from forerun.observing.observations import Network, ObservationSet
+
+# Beyond this many members, eigenvectors give a single transform faster than the compiled products do.
+_FEW = 80
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -161,7 +165,12 @@ class Etkf(EnsembleFilter):
     """The ensemble transform filter (Bishop et al. 2001), with the symmetric root."""
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
-        return _transformed(prior, observations, None)
+        if len(prior.states) <= _FEW:
+            return _transformed(prior, observations, None)
+        seen, innovation = _whitened(prior, observations)
+        root = Transform.of(seen / np.sqrt(prior.divisor)).symmetric_root()
+        weights = root + seen @ innovation / prior.divisor @ root @ root
+        return np.asarray(prior.estimate + weights @ prior.perturbations)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,6 +180,8 @@ class Letkf(Etkf):
     localization: Localization | None = None
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
+        if self.localization is None:
+            return super().update(prior, observations, context)
         return _transformed(prior, observations, self.localization)
 
 

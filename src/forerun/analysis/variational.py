@@ -130,8 +130,9 @@ class Minimizer:
             if iteration == self.max_iterations or not going.any():
                 break
             if not going.all():
-                active, controls, total, jacobian, descent, backgrounds, values = (
-                    each[going] for each in (active, controls, total, jacobian, descent, backgrounds, values)
+                active = active[going]
+                controls, total, jacobian, descent, backgrounds, values = (
+                    each[going] for each in (controls, total, jacobian, descent, backgrounds, values)
                 )
             hessian = identity + jacobian @ jacobian.swapaxes(1, 2)
             step = np.linalg.solve(hessian, descent.swapaxes(1, 2)).swapaxes(1, 2)

@@ -28,7 +28,7 @@ class Ensemble:
     @property
     def estimate(self) -> Array:
         """The control if there is one, otherwise the mean."""
-        return self.states[0] if self.has_control else self._moments()[0].copy()
+        return self.states[0] if self.has_control else np.array(self._moments()[0])
 
     @property
     def members(self) -> Array:
@@ -43,7 +43,7 @@ class Ensemble:
     @property
     def variance(self) -> Array:
         """The variance about the estimate."""
-        return self._moments()[1].copy()
+        return np.array(self._moments()[1])
 
     @property
     def divisor(self) -> int:

@@ -37,7 +37,8 @@ def random_rotation(members: int, generator: np.random.Generator) -> Array:
     A deterministic filter otherwise gathers its spread in a few outlying members (Sakov and Oke 2008).
     """
     basis = _zero_mean_basis(members)
-    return basis.T.dot(_orthonormal(generator.standard_normal((members - 1, members - 1)))).dot(basis)
+    rotation = _orthonormal(generator.standard_normal((members - 1, members - 1)))
+    return np.asarray(basis.T.dot(rotation).dot(basis))
 
 
 @allocating_kernel

@@ -49,8 +49,11 @@ class SampleCovariance:
 
     def observed(self, network: Network, row: int = 0) -> Array:
         seen = self.seen(network)
-        product = (seen.T if self.shares is None else seen.T * self.shares[row]) @ seen / self.divisor
-        return product if self.taper is None else product * self.taper.between(network)
+        product = (seen.T if self.shares is None else seen.T * self.shares[row]) @ seen
+        product /= self.divisor
+        if self.taper is not None:
+            product *= self.taper.between(network)
+        return product
 
     def cross(self, factors: Array, network: Network | None = None) -> Array:
         """Return H P for any ``(observation, ...)`` factors ρ, of which learning tries many."""

@@ -168,7 +168,8 @@ class Pairs:
                     recipe.widening if later.all() else np.where(later, recipe.widening, 1.0)
                 )
             in_time = weight * gaspari_cohn(self._lag, recipe.time_radius)
-            total = total + self._ensemble.cross(gaspari_cohn(distance, recipe.radius) * in_time)
+            tapered = self._ensemble.cross(gaspari_cohn(distance, recipe.radius) * in_time)
+            total = np.add(tapered, total, out=tapered)
         return total.reshape(len(total), -1)
 
     def target_variance(self, recipe: Recipe) -> Array:

@@ -26,7 +26,7 @@ class Sample:
 
     def _sum(self, values: Array) -> Array:
         """Return each resample's sum of ``(case,)`` values."""
-        return self.draws.sum(np.bincount(self.days, values, self.draws.count))
+        return self.draws.sum(np.asarray(np.bincount(self.days, values, self.draws.count), float))
 
     def pooled(self, name: str) -> Array:
         """Return the mean of a statistic over all places of all cases."""
