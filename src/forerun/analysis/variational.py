@@ -41,10 +41,6 @@ def require_adjoint(model: Model) -> AdjointModel:
     return model
 
 
-def _squared(cases: Array) -> Array:
-    return np.add.reduce(cases * cases, axis=(1, 2))  # type: ignore[no-any-return]
-
-
 @dataclass(frozen=True, eq=False)
 class Cost:
     """J for cases that share all but their backgrounds and values.
@@ -67,7 +63,9 @@ class Cost:
         path = self.model.integrate(states[:, 0], self.model.count_steps(self.leads))
         with np.errstate(all="ignore"):
             misfits = values - self.network.operator(path.swapaxes(0, 1).reshape(len(states), 1, -1))
-            total = _squared(controls) + _squared(self.network.errors.whiten(misfits))
+            total = (controls**2).sum(axis=(1, 2)) + (self.network.errors.whiten(misfits) ** 2).sum(
+                axis=(1, 2)
+            )
         return np.where(total < np.inf, total / 2, np.inf), states, misfits
 
     def gradient(self, controls: Array, states: Array, misfits: Array) -> Array:
@@ -124,15 +122,14 @@ class Minimizer:
             paths = paths.transpose(1, 2, 0, 3).reshape(len(active), len(identity), -1)
             jacobian = errors.whiten(cost.network.operator(paths))
             descent = errors.whiten(misfits) @ jacobian.swapaxes(1, 2) - controls
-            done = _squared(descent) < self.tolerance**2
+            done = (descent**2).sum(axis=(1, 2)) < self.tolerance**2
             fit.states[active], fit.iterations[active], fit.converged[active] = states[:, 0], iteration, done
             going = ~done & (total < np.inf)
             if iteration == self.max_iterations or not going.any():
                 break
             if not going.all():
-                active = active[going]
-                controls, total, jacobian, descent, backgrounds, values = (
-                    each[going] for each in (controls, total, jacobian, descent, backgrounds, values)
+                active, controls, total, jacobian, descent, backgrounds, values = (
+                    each[going] for each in (active, controls, total, jacobian, descent, backgrounds, values)
                 )
             hessian = identity + jacobian @ jacobian.swapaxes(1, 2)
             step = np.linalg.solve(hessian, descent.swapaxes(1, 2)).swapaxes(1, 2)
