@@ -129,6 +129,11 @@ class Model(ABC):
         """Return ``(lead, member, size)`` forecasts from ``(member, size)`` states, which are left alone."""
         return self._bounded(self.integrate(self.check_states(states), self.count_steps(leads)), leads)
 
+    @property
+    def resumes(self) -> bool:
+        """Whether ``resume`` saves anything."""
+        return type(self).resume is not Model.resume
+
     def resume(self, states: Array, reached: Array, lead: int, leads: Sequence[int]) -> Array:
         """Return the same for ``leads`` from ``lead`` on, where the forecasts are known: ``reached``.
 

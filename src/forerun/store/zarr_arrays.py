@@ -36,6 +36,7 @@ class Chunks(BackendArray):
         self.dtype = np.dtype(object if metadata["data_type"] == "string" else metadata["data_type"])
         self.chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         self.codecs = [each["name"] for each in metadata["codecs"] if each["name"] != "bytes"]
+        self._kept: tuple[object, NDArray[Any]] = None, np.empty(0)
 
     def cover(self) -> Iterator[tuple[slice, ...]]:
         """Yield each chunk's slices."""
@@ -55,6 +56,16 @@ class Chunks(BackendArray):
     def __getitem__(self, key: Any) -> Any:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
+    def _chunk(self, numbers: tuple[int, ...]) -> NDArray[Any]:
+        """Return a chunk. The last one is kept, since steps read one case after another."""
+        if (kept := self._kept)[0] != numbers:
+            chunk = self.folder.joinpath("c", *map(str, numbers)).read_bytes()
+            for codec in reversed(self.codecs):
+                chunk = _DECODERS[codec].decode(chunk)
+            values = np.asarray(chunk) if self.dtype.hasobject else np.frombuffer(chunk, self.dtype)
+            kept = self._kept = numbers, values.reshape(self.chunks)
+        return kept[1]
+
     def _read(self, key: tuple[Any, ...]) -> NDArray[Any]:
         """Read only the chunks that hold any of the positions wanted along each axis."""
         wanted = [
@@ -63,12 +74,7 @@ class Chunks(BackendArray):
         values = np.empty(tuple(map(len, wanted)), self.dtype)
         homes = [each // size for each, size in zip(wanted, self.chunks, strict=True)]
         for numbers in product(*(sorted(set(each.tolist())) for each in homes)):
-            chunk = self.folder.joinpath("c", *map(str, numbers)).read_bytes()
-            for codec in reversed(self.codecs):
-                chunk = _DECODERS[codec].decode(chunk)
-            part = (np.asarray(chunk) if self.dtype.hasobject else np.frombuffer(chunk, self.dtype)).reshape(
-                self.chunks
-            )
+            part = self._chunk(numbers)
             box = []
             for axis, (number, home) in enumerate(zip(numbers, homes, strict=True)):
                 # xarray asks for positions in ascending order, so a chunk's are next to each other.

@@ -89,7 +89,11 @@ class ForecastStage(CycleStage):
     def plan(self, run: Run) -> None:
         if self.forecast:
             states = self.states_a_day * len(self.leads) * self.interval / self.forecast_every
-            run.add_blocks(run.step(EnsembleForecast, members=self.forecast.members), states)
+            resumes = self.keep_backgrounds and self.forecaster.resumes and self.leads[0] >= self.interval
+            step = run.step(
+                EnsembleForecast, members=self.forecast.members, resume_after=resumes * self.interval
+            )
+            run.add_blocks(step, states)
 
     def plan_forecasts(self, run: Run) -> None:
         """Add the cycle and the forecasts of a further run, such as that of the training days."""

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from forerun.engine.jobs import Content, Job
+from forerun.engine.jobs import Content, Job, Reads
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration
 from forerun.errors import happening
 from forerun.stages.nature.steps import ModelStep
-from forerun.store.blocks import Days
+from forerun.store.blocks import Days, Series
 from forerun.store.layout import labelled, to_leads, to_times
 from forerun.units import DAY, day_of
 
@@ -49,19 +49,35 @@ class Training(ForecastStep):
 
 @register
 class EnsembleForecast(ForecastStep):
-    """Forecasts from the archived analyses of a block."""
+    """Forecasts from the archived analyses of a block.
 
-    uses = ("cycle",)
+    Attributes:
+        resume_after: The cycle's interval, if forecasts go on from its archived backgrounds. Else 0.
+    """
+
     members: int | None
     seed: int
+    resume_after: int
+
+    def reads(self, days: Days) -> Reads:
+        return {"cycle": (days.first, days.last + day_of(self.resume_after))}
 
     def run(self, job: Job) -> Content:
         model, space, starts = self.model, self.space, job.days.times(self.forecast_every)
-        members = job.read("cycle").on(job.days.first)["member"].to_numpy()
+        cycle, head = job.read("cycle"), self.resume_after
+        assert isinstance(cycle.source, Series)
+        members = cycle.on(job.days.first)["member"].to_numpy()
         members = members[members <= (self.members or len(members))]
         forecasts = np.empty((len(starts), len(self.leads), len(members), space.size), np.float32)
-        for index, states in enumerate(self.states(job, "cycle", starts, "analysis_members")):
+        known = [start + head for start in starts if head and day_of(start + head) <= cycle.source.last]
+        reached = self.states(job, "cycle", known, "background_members")
+        for index, states in enumerate(
+            self.states(job, "cycle", starts, "analysis_members")[:, : len(members)]
+        ):
             with happening(f"in the forecast from day {day_of(starts[index])}"):
-                forecasts[index] = model.forecast(states[: len(members)], self.leads)
+                if index < len(known):
+                    forecasts[index] = model.resume(states, reached[index, : len(members)], head, self.leads)
+                else:
+                    forecasts[index] = model.forecast(states, self.leads)
         axes = {"init": to_times(starts), "lead": to_leads(self.leads), "member": members}
         return xr.Dataset({space.variable: labelled(space, forecasts, axes, "forecast")})

@@ -108,23 +108,19 @@ def _cases(
         name: np.concatenate([[], *(to_seconds(p["init"]) for p in parts)]) for name, parts in found.items()
     }
     forecasts = {each.name: each.leads for each in methods if each.source != "cycle"}
+    shared = {
+        lead: reduce(np.intersect1d, (starts[name] for name, leads in forecasts.items() if lead in leads))
+        for lead in {lead for leads in forecasts.values() for lead in leads}
+    }
     for method in methods:
         name = method.name
-        shared = {
-            lead: reduce(
-                np.intersect1d, (starts[other] for other, leads in forecasts.items() if lead in leads)
-            )
-            if name in forecasts
-            else starts[name]
-            for lead in method.leads
-        }
         for part in found[name]:
             size = max(1, _BATCH_VALUES * len(part) // part.size)
             for first in range(0, len(part), size):
                 batch = part[first : first + size].compute()
                 times = to_seconds(batch["init"])
                 for lead in method.leads:
-                    chosen = np.isin(times, shared[lead])
+                    chosen = np.isin(times, shared[lead] if name in forecasts else times)
                     at_lead = (
                         batch.sel(lead=to_leads([lead + method.delay])[0]) if name in forecasts else batch
                     )
