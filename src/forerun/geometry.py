@@ -27,7 +27,7 @@ def _flat_distance(first: Array, second: Array, *periods: float | None) -> Array
     squares = np.zeros((len(first), len(second)))
     for axis, period in enumerate(periods):
         gap = np.subtract(first[:, None, axis], second[:, axis].copy(), dtype=np.float64)
-        if period is not None:
+        if period is not None and period < np.inf:
             turns = gap * (1 / period)
             gap -= np.multiply(np.rint(turns, out=turns), period, out=turns)
         squares += np.square(gap, out=gap)
