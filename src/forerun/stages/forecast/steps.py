@@ -6,12 +6,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from forerun.engine.jobs import Content, Job, Reads
+from forerun.arrays import Array
+from forerun.engine.jobs import Content, Job
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration
 from forerun.errors import happening
 from forerun.stages.nature.steps import ModelStep
 from forerun.store.blocks import Days, Series
+from forerun.store.cycles import restart_from_dataset
 from forerun.store.layout import labelled, to_leads, to_times
 from forerun.units import DAY, day_of
 
@@ -55,29 +57,32 @@ class EnsembleForecast(ForecastStep):
         resume_after: The cycle's interval, if forecasts go on from its archived backgrounds. Else 0.
     """
 
+    uses = ("cycle",)
     members: int | None
     seed: int
     resume_after: int
 
-    def reads(self, days: Days) -> Reads:
-        return {"cycle": (days.first, days.last + day_of(self.resume_after))}
-
     def run(self, job: Job) -> Content:
         model, space, starts = self.model, self.space, job.days.times(self.forecast_every)
-        cycle, head = job.read("cycle"), self.resume_after
-        assert isinstance(cycle.source, Series)
-        members = cycle.on(job.days.first)["member"].to_numpy()
+        members = job.read("cycle").on(job.days.first)["member"].to_numpy()
         members = members[members <= (self.members or len(members))]
         forecasts = np.empty((len(starts), len(self.leads), len(members), space.size), np.float32)
-        known = [start + head for start in starts if head and day_of(start + head) <= cycle.source.last]
-        reached = self.states(job, "cycle", known, "background_members")
-        for index, states in enumerate(
-            self.states(job, "cycle", starts, "analysis_members")[:, : len(members)]
-        ):
-            with happening(f"in the forecast from day {day_of(starts[index])}"):
-                if index < len(known):
-                    forecasts[index] = model.resume(states, reached[index, : len(members)], head, self.leads)
+        analyses = self.states(job, "cycle", starts, "analysis_members")[:, : len(members)]
+        for index, (start, states) in enumerate(zip(starts, analyses, strict=True)):
+            with happening(f"in the forecast from day {day_of(start)}"):
+                if self.resume_after:
+                    reached = self._background(job, start)[: len(members)]
+                    forecasts[index] = model.resume(states, reached, self.resume_after, self.leads)
                 else:
                     forecasts[index] = model.forecast(states, self.leads)
         axes = {"init": to_times(starts), "lead": to_leads(self.leads), "member": members}
         return xr.Dataset({space.variable: labelled(space, forecasts, axes, "forecast")})
+
+    def _background(self, job: Job, start: int) -> Array:
+        """Return the next cycle's. That of a later block is made again, so as not to depend on that block."""
+        cycle, time = job.read("cycle"), start + self.resume_after
+        assert isinstance(cycle.source, Series)
+        if day_of(time) <= cycle.source.last:
+            return self.states(job, "cycle", time, "background_members")
+        analyses = restart_from_dataset(cycle.open("restart")).states
+        return np.asarray(self.model.forecast(analyses, [self.resume_after])[0], np.float32)
