@@ -14,7 +14,7 @@ OVERHEAD = (
     "/forerun/store/",
     "/forerun/engine/registry",
     "/forerun/engine/study",
-    "/numba/",
+    "/numba/core/dispatcher",  # which compiles a kernel, or loads it
 )
 last = 0.0
 
