@@ -15,6 +15,7 @@ from forerun.analysis.solvers import Solver, exact
 from forerun.analysis.transform import Transform
 from forerun.analysis.transform_kernel import transform_update
 from forerun.arrays import Array
+from forerun.compiled import allocating_kernel
 from forerun.covariance import inflation
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.hybrid import HybridCovariance
@@ -90,8 +91,24 @@ class EnsembleFilter(Scheme):
 
 def perturbed_innovations(prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
     """Return each member's innovation from its own copy of the observations. The added errors sum to zero."""
-    noise = Ensemble(observations.network.draw_errors(context.generator("perturbations"), len(prior.states)))
-    return observations.innovation(prior.states) + noise.perturbations
+    network = observations.network
+    errors = np.ascontiguousarray(network.draw_errors(context.generator("perturbations"), len(prior.states)))
+    return _perturbed(observations.values, network.operator(prior.states), errors)
+
+
+@allocating_kernel
+def _perturbed(values: Array, seen: Array, errors: Array) -> Array:
+    """Overwrite ``errors`` with y − H x + (e − ē) in one pass, since each of NumPy's would be felt."""
+    (members, count), total = errors.shape, np.zeros(len(values))
+    for k in range(members):
+        for j in range(count):
+            total[j] += errors[k, j]
+    for j in range(count):
+        total[j] /= members
+    for k in range(members):
+        for j in range(count):
+            errors[k, j] = (values[j] - seen[k, j]) + (errors[k, j] - total[j])
+    return errors
 
 
 def _whitened(prior: Ensemble, observations: ObservationSet) -> tuple[Array, Array]:

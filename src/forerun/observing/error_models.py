@@ -49,7 +49,9 @@ class IndependentErrors:
         return np.sqrt(self.variance)
 
     def dense(self) -> Array:
-        return np.diag(self.variance)
+        matrix = np.zeros((len(self.variance),) * 2)
+        matrix.ravel()[:: len(matrix) + 1] = self.variance
+        return matrix
 
     def whiten(self, values: Array) -> Array:
         return values / self._deviation

@@ -80,7 +80,9 @@ class Archive:
             rows = np.searchsorted(stored, wanted[here])
             if values is None:
                 values = np.empty((len(wanted), *variable.shape[1:]))
-            values[here] = variable[rows.min() : rows.max() + 1].to_numpy()[rows - rows.min()]
+            stretch = variable.variable[rows.min() : rows.max() + 1].to_numpy()
+            for place, row in zip(np.flatnonzero(here), rows - rows.min(), strict=True):
+                values[place] = stretch[row]  # which needs no copy in between
             done |= here
         return np.empty(0) if values is None else values
 

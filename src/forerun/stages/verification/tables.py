@@ -48,11 +48,14 @@ def published(view: View, settings: ReportSettings) -> Table:
 def scores(view: View, *, folded: bool) -> Iterator[Table]:
     """Yield all scores, paired differences and timings."""
     labels, metrics = _labels(view.scores), view.scores["metric"].unique()
-    lines = [
-        _pick(records(group)[0], *labels, "lead")
-        | {**group.set_index("metric")["value"].reindex(metrics), "cases": group["n"].max()}
-        for _, group in view.scores.groupby([*labels, "lead_hours"], sort=False)
-    ]
+    merged: dict[object, dict[str, Any]] = {}
+    for row in records(view.scores):
+        line = _pick(row, *labels, "lead")
+        line = merged.setdefault(
+            (*line.values(),), line | dict.fromkeys(metrics, float("nan")) | {"cases": 0}
+        )
+        line |= {row["metric"]: row["value"], "cases": max(line["cases"], row["n"])}
+    lines = list(merged.values())
     caption = f"Leads count from the newest observation. {_described(metrics)} Intervals are in scores.csv."
     yield Table("All scores", caption, lines, len(labels), folded)
 
