@@ -67,8 +67,8 @@ class EnsembleForecast(ForecastStep):
         members = job.read("cycle").on(job.days.first)["member"].to_numpy()
         members = members[members <= (self.members or len(members))]
         forecasts = np.empty((len(starts), len(self.leads), len(members), space.size), np.float32)
-        analyses = self.states(job, "cycle", starts, "analysis_members")[:, : len(members)]
-        for index, (start, states) in enumerate(zip(starts, analyses, strict=True)):
+        for index, start in enumerate(starts):
+            states = self.states(job, "cycle", start, "analysis_members")[: len(members)]
             with happening(f"in the forecast from day {day_of(start)}"):
                 if self.resume_after:
                     reached = self._background(job, start)[: len(members)]

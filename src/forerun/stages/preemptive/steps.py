@@ -30,7 +30,6 @@ from forerun.store.blocks import Days, Series
 from forerun.units import DAY, HOUR, day_of
 
 _MOST_VALUES = 2**27
-_BATCH = 20
 _REPEATS = 3
 
 
@@ -65,8 +64,8 @@ class Route(ForecastStep, ObservingStep):
     has_control: bool
 
     @abstractmethod
-    def cases(self, job: Job, days: Days) -> list[Case]:
-        """Return the cases of some days."""
+    def cases(self, job: Job, days: Days) -> Iterator[Case]:
+        """Yield the cases of some days, reading each as it is needed."""
 
     @abstractmethod
     def methods(self, job: Job) -> dict[str, Forecaster]:
@@ -77,10 +76,13 @@ class Route(ForecastStep, ObservingStep):
         return [lead for lead in self.leads if lead > self.delay or not self.delay]
 
     def run(self, job: Job) -> Content:
-        cases, states = self.cases(job, job.days), {}
-        for name, method in self.methods(job).items():
-            states[name] = [_forecast(name, method, case).astype(np.float32) for case in cases]
-        return self.forecasts(states, [case.time - self.delay for case in cases], self.stored_leads)
+        methods, starts = self.methods(job), []
+        states: dict[str, list[Array]] = {name: [] for name in methods}
+        for case in self.cases(job, job.days):
+            starts.append(case.time - self.delay)
+            for name, method in methods.items():
+                states[name].append(_forecast(name, method, case).astype(np.float32))
+        return self.forecasts(states, starts, self.stored_leads)
 
     def _reads(self, days: Days, prior: str, methods: Mapping[str, RescalingSettings], spacing: int) -> Reads:
         history = (_window(methods) - 1) * spacing
@@ -91,7 +93,7 @@ class Route(ForecastStep, ObservingStep):
         }
 
     def _cases(
-        self, job: Job, days: Days, window: int, spacing: int, after: int, read: Callable[[range], Array]
+        self, job: Job, days: Days, window: int, spacing: int, after: int, read: Callable[[int], Array]
     ) -> Iterator[Case]:
         """Yield the cases of some days that follow ``after``, with as much history as an unbroken run's."""
         own = [time for time in days.times(self.interval) if time > after and (time - after) % spacing == 0]
@@ -99,8 +101,8 @@ class Route(ForecastStep, ObservingStep):
             return
         times = range(max(own[0] - (window - 1) * spacing, after + spacing), own[-1] + 1, spacing)
         observe, traces = self.observer(job, times), list[Traces]()
-        for time, states in zip(times, read(times), strict=True):
-            ensembles = [Ensemble(each, self.has_control) for each in states]
+        for time in times:
+            ensembles = [Ensemble(each, self.has_control) for each in read(time)]
             observations = observe(time // self.interval).present()
             traces = [*traces[-window:], Traces.of(ensembles[0], observations)]
             if time >= own[0]:
@@ -126,12 +128,12 @@ class Analysis(Route):
     def reads(self, days: Days) -> Reads:
         return self._reads(days, "cycle", self.analysis.methods, self.interval)
 
-    def cases(self, job: Job, days: Days, since: int = 0) -> list[Case]:
-        def read(times: range) -> Array:
-            return self.states(job, "cycle", times, "background_members")[:, None]
+    def cases(self, job: Job, days: Days, since: int = 0) -> Iterator[Case]:
+        def read(time: int) -> Array:
+            return self.states(job, "cycle", [time], "background_members")
 
         cases = self._cases(job, days, _window(self.analysis.methods), self.interval, since, read)
-        return [case for case in cases if (case.time - self.offset) % self.forecast_every == 0]
+        return (case for case in cases if (case.time - self.offset) % self.forecast_every == 0)
 
     def methods(self, job: Job) -> dict[str, Forecaster]:
         model, known = self.model, learned(self, job, self.interval)
@@ -164,14 +166,11 @@ class PreemptiveUpdate(Route):
     def reads(self, days: Days) -> Reads:
         return self._reads(days, "ensemble_forecast", self.update.methods, self.forecast_every)
 
-    def cases(self, job: Job, days: Days) -> list[Case]:
-        def read(times: range) -> Array:
-            forecasts = self.states(job, "ensemble_forecast", np.subtract(times, self.delay))
-            return forecasts[:, self.leads.index(self.delay) :]
+    def cases(self, job: Job, days: Days) -> Iterator[Case]:
+        def read(time: int) -> Array:
+            return self.states(job, "ensemble_forecast", time - self.delay)[self.leads.index(self.delay) :]
 
-        return list(
-            self._cases(job, days, _window(self.update.methods), self.forecast_every, self.delay, read)
-        )
+        return self._cases(job, days, _window(self.update.methods), self.forecast_every, self.delay, read)
 
     def methods(self, job: Job) -> dict[str, Forecaster]:
         model, leads = self.model, [self.delay, *self.stored_leads]
@@ -228,14 +227,14 @@ class LearnUpdate(Training, ObservingStep):
     def run(self, job: Job) -> Content:
         first, starts = self.leads.index(self.after), self.starts(self.leads[-1])
 
-        def read(starts: list[int]) -> Array:
-            return self.states(job, "ensemble_forecast", starts)[:, first:, int(self.has_control) :]
+        def read(start: int) -> Array:
+            return self.states(job, "ensemble_forecast", start)[first:, int(self.has_control) :]
 
-        leads, example = self.leads[first:], read(starts[:1])[0]
+        leads, example = self.leads[first:], read(starts[0])
         starts = starts[:: -(-len(starts) * example.size // _MOST_VALUES)]
         members = np.empty((len(starts), *example.shape), np.float32)
-        for row in range(0, len(starts), _BATCH):
-            members[row : row + _BATCH] = read(starts[row : row + _BATCH])
+        for row, start in enumerate(starts):
+            members[row] = read(start)
         truth = self.states(job, "nature_run", np.add.outer(starts, leads))
         times = [s + self.after for s in starts]
         observe, kinds = self.observer(job, times), [(each.mos, each.terms) for each in self.learned.values()]
@@ -262,7 +261,7 @@ class TimeRoutes(Step):
     def run(self, job: Job) -> Content:
         groups = {}
         for route in (each.informed(job) for each in (self.analysis, self.update) if each):
-            cases, lead = route.cases(job, job.days), route.leads[-1] - route.delay
+            cases, lead = list(route.cases(job, job.days)), route.leads[-1] - route.delay
             for name, method in route.methods(job).items():
                 seconds = {case.time: min(_time(method, case) for _ in range(_REPEATS)) for case in cases}
                 groups[name] = timing(seconds, "to a forecast", route.space.variable, lead)
