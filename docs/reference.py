@@ -51,8 +51,8 @@ _TOPICS = {
         "errors",
     ),
     "Extensions": ("engine", "stages", "report.view", "report.page"),
-    "Models and geometries": ("models", "geometry", "formats.python_file"),
-    "Observations and covariances": ("observing", "covariance"),
+    "Models and geometries": ("models", "geometry", "formats.python_file", "formats.program"),
+    "Observations and covariances": ("observing", "covariance", "real.reports"),
     "Analysis and sensitivity": ("analysis", "sensitivity"),
     "Real ensembles": ("real", "formats", "report"),
 }

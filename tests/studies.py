@@ -1,6 +1,7 @@
 """Small studies, run through Snakemake or, much faster, in this process."""
 
 import re
+import shutil
 import subprocess
 import sys
 from collections import Counter
@@ -10,6 +11,7 @@ import pandas as pd
 import yaml
 
 import forerun
+from forerun.engine.document import Document
 from forerun.engine.study import RerunDay, plan_folder
 from forerun.engine.sweeps import merge
 
@@ -69,6 +71,14 @@ def workspace(folder, values):
     (folder / "config/config.yaml").write_text("studies: [tiny]\n")
     write_study(folder, values)
     return folder
+
+
+def example(name, folder, **changes):
+    """Return the example's study, after laying the example over a workspace."""
+    values = Document.read(ROOT / f"examples/{name}/config/studies/{name}.yaml").values
+    values = merge(values, changes)
+    shutil.copytree(ROOT / "examples" / name, workspace(folder, values), dirs_exist_ok=True)
+    return values
 
 
 def snakemake(folder, *arguments, cores=1, succeeds=True):

@@ -30,6 +30,11 @@ def multiply_and_add(values: Array) -> None:
     store(values, 8, a + b + c + d + e + f)
 
 
+def peak_rate() -> float:
+    """Return the most operations that a core does in a second."""
+    return 2 * 6 * LANES * ROUNDS / best_times(lambda: multiply_and_add(np.linspace(0.1, 0.9, 7 * LANES)))[0]
+
+
 def run() -> Iterator[Row]:
     """Time one step of an ensemble."""
     model, generator = Barotropic(), np.random.default_rng(0)
@@ -37,12 +42,11 @@ def run() -> Iterator[Row]:
         (MEMBERS, model.space.size)
     )
     twin = BarotropicTwin(model)
-    ours, theirs, full = best_times(
+    ours, theirs = best_times(
         lambda: model.forecast(states, [STEPS * model.step]),
         lambda: twin.forecast(states, STEPS),
-        lambda: multiply_and_add(np.linspace(0.1, 0.9, 7 * LANES)),
     )
-    rate, peak = 4 * OPERATIONS * states.size * STEPS / ours, 2 * 6 * LANES * ROUNDS / full
+    rate, peak = 4 * OPERATIONS * states.size * STEPS / ours, peak_rate()
     note = (
         f"{ours / STEPS / MEMBERS * 1e6:.1f} µs a member: {rate / 1e9:.1f} GFLOP/s, "
         f"{rate / peak:.0%} of the core's measured peak of {peak / 1e9:.1f}."

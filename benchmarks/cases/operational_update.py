@@ -19,7 +19,7 @@ import xarray as xr
 from harness import Row
 
 import forerun
-from forerun.real.places import unit_vectors
+from forerun.geometry import unit_vectors
 
 THREADS = min(2, int(os.environ.get("OMP_NUM_THREADS", 2)))
 MEMBERS, OBSERVATIONS, WAVES = 50, 5000, 150

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from math import inf
+from numbers import Integral, Real
 
 
 class ForerunError(Exception):
@@ -23,6 +25,23 @@ class StoreError(ForerunError):
 
 class BlowUpError(ForerunError):
     """A model state that is no longer finite."""
+
+
+class MemberError(InputError):
+    """A run of a user's program that crashed, hung or wrote a bad file."""
+
+
+def require(
+    *, above: float = -inf, least: float = -inf, most: float = inf, whole: bool = False, **values: object
+) -> None:
+    """Raise an error for any named value that is neither None nor a finite number within the limits."""
+    for name, value in values.items():
+        number = isinstance(value, Integral if whole else Real) and abs(float(value)) < inf  # type: ignore[arg-type]
+        if value is not None and not (number and value > above and least <= value <= most):  # type: ignore[operator]
+            limits = {"above": above, "at least": least, "at most": most}
+            wanted = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if abs(limit) < inf)
+            kind = "a whole number" if whole else "a finite number"
+            raise InputError(f"{name} must be {kind}{', ' * bool(wanted)}{wanted}, not {value!r}")
 
 
 def suggest(found: str, valid: Iterable[str]) -> str:

@@ -3,12 +3,21 @@
 import logging
 import time
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import TypeVar
 
 Item = TypeVar("Item")
 
 LOGGER = logging.getLogger("forerun")
 _PATIENCE_SECONDS = 5.0
+LOGS: ContextVar[str | None] = ContextVar("logs", default=None)
+"""The folder in which a job keeps what a failed run of a user's program left behind."""
+WARNING = "Warning: "
+
+
+def warn(message: str) -> None:
+    """Say that a result is not to be trusted. The console repeats such lines of a job's log."""
+    LOGGER.warning("%s%s", WARNING, message)
 
 
 def note(message: str) -> None:

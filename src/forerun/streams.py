@@ -20,8 +20,8 @@ class _Key(ISeedSequence):
         return np.array(self.words, dtype=np.uint64)
 
 
-def stream(seed: int, purpose: str, cycle: int = 0) -> np.random.Generator:
+def stream(seed: int, purpose: str, cycle: int = 0, member: int = 0) -> np.random.Generator:
     """Return the generator for one purpose in one cycle. Cycles before day 0 are negative."""
     key = _Key(seed % _WORD, crc32(purpose.encode()))
-    counter = np.array([0, 0, 0, cycle % _WORD], dtype=np.uint64)
+    counter = np.array([0, 0, member, cycle % _WORD], dtype=np.uint64)
     return np.random.Generator(np.random.Philox(key, counter))  # type: ignore[arg-type]

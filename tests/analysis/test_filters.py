@@ -4,7 +4,7 @@ from linear import Linear, dense_gain, dense_update
 
 import forerun
 from forerun import Enkf, Etkf, Letkf, Localization, ObservationSet, Restart, SerialFilter, System
-from forerun.covariance.localization import gaspari_cohn
+from forerun.covariance.taper import gaspari_cohn
 from forerun.errors import InputError
 from forerun.observing.error_models import CorrelatedErrors
 

@@ -8,9 +8,8 @@ from forerun import ConjugateGradients, Localization, QGChannel, Restart, System
 from forerun.analysis.solvers import exact
 from forerun.covariance import sample
 from forerun.covariance.hybrid import HybridCovariance
-from forerun.covariance.localization import gaspari_cohn
+from forerun.covariance.taper import gaspari_cohn
 from forerun.errors import InputError
-from forerun.observing.soundings import bilinear
 
 TINY = QGChannel(8, 6)
 PLACES = np.array([[0, 1.6e6], [6e6, 4.8e6], [15e6, 3e6]])
@@ -128,7 +127,7 @@ def test_soundings_interpolate_across_the_seam_and_have_correlated_errors(genera
         drawn[[0, 0, 0, 23], [0, 1, 8, 23]], [1.5**2, 0.5 * 1.5 * 1.6, 0, 1.1**2], atol=0.06
     )
     with pytest.raises(InputError, match="outside the grid"):
-        bilinear(field.space, np.array([[0, 9e6]]))
+        forerun.soundings(TINY, np.array([[0, 9e6]]))
 
 
 def test_a_single_observations_increment_is_a_column_of_the_gain(generator):

@@ -9,10 +9,11 @@ from forerun.analysis.kalman import kalman_increment
 from forerun.analysis.transform import Transform
 from forerun.covariance.base import Blend
 from forerun.covariance.ensemble import Ensemble
-from forerun.covariance.localization import Localization, gaspari_cohn
+from forerun.covariance.localization import Localization
 from forerun.covariance.rescaling import RescaledCovariance, Traces
 from forerun.covariance.sample import SampleCovariance
 from forerun.covariance.static import MatrixCovariance, isotropic
+from forerun.covariance.taper import gaspari_cohn
 from forerun.covariance.zonal import ZonalCovariance, zonal_columns
 from forerun.errors import InputError
 from forerun.geometry import Torus

@@ -6,9 +6,9 @@ import pytest
 from forerun.analysis.kalman_kernel import small_increment
 from forerun.analysis.transform import Transform
 from forerun.analysis.transform_kernel import transform_update
-from forerun.covariance import localization
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.inflation import random_rotation
+from forerun.covariance.taper import gaspari_cohn
 
 
 @pytest.mark.parametrize(("members", "count"), [(2, 1), (7, 40), (8, 3), (25, 11)])
@@ -17,7 +17,8 @@ def test_the_transform_equals_that_by_eigenvectors(members, count, scale, genera
     x, seen = generator.normal(size=(members, 9)), scale * generator.normal(size=(members, count))
     innovation, taper = generator.normal(size=count), generator.random((4, 3)).round(1) * [1, 0, 1]
     stations, places = generator.integers(4, size=count), np.arange(9) % 3
-    found = transform_update(x, seen, innovation, taper, stations, places, places.argsort())
+    found, order = np.zeros(x.shape), places.argsort()
+    transform_update(x, seen, innovation, taper, stations, places[order], order, np.ones(9), found)
     for i, place in enumerate(places):
         tapered = seen * taper[stations, place] / (members - 1)
         root = Transform.of_product(tapered @ seen.T).symmetric_root()
@@ -28,7 +29,8 @@ def test_the_transform_equals_that_by_eigenvectors(members, count, scale, genera
 
 def test_the_transform_stays_finite_for_all_but_exact_observations(generator):
     x, zeros = generator.normal(size=(12, 5)), np.zeros(5, np.intp)
-    found = transform_update(x, 1e10 * x, np.zeros(5), np.ones((1, 1)), zeros, zeros, np.arange(5))
+    found = np.zeros(x.shape)
+    transform_update(x, 1e10 * x, np.zeros(5), np.ones((1, 1)), zeros, zeros, np.arange(5), np.ones(5), found)
     assert np.abs(found).max() < 1e-6
 
 
@@ -61,5 +63,5 @@ def test_an_ensembles_moments_are_about_its_control_or_its_mean(has_control, gen
 
 def test_a_taper_has_the_same_bits_for_few_distances_and_for_many(generator):
     distances = generator.normal(size=(100, 100)).T
-    by_row = [localization.gaspari_cohn(row, 1.7) for row in distances]
-    assert np.array_equal(localization.gaspari_cohn(distances, 1.7), by_row)
+    by_row = [gaspari_cohn(row, 1.7) for row in distances]
+    assert np.array_equal(gaspari_cohn(distances, 1.7), by_row)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from forerun import ForerunError, TableOptions, read_observations
 from forerun.formats.names import station_key
 from forerun.formats.observations import as_observations, observations_dataset
-from forerun.formats.unit_names import conversion, split_units
+from forerun.unit_names import conversion, split_units
 
 CLEAN = "time,station,t2m\n2021-03-04 06:00,04177,-1.5\n2021-03-14 18:00,04177,2.25\n"
 TIMES = np.array(["2021-03-04T06:00", "2021-03-14T18:00"], "datetime64[s]")

@@ -29,7 +29,7 @@ def test_the_blend_finds_the_forecasts_weight(generator):
     targets = (
         3 + np.array([[0.9], [0.4]]) * (forecasts - 3) + 0.1 * generator.standard_normal(forecasts.shape)
     )
-    np.testing.assert_allclose(fit_blend(forecasts, targets).coefficients[:, 0, 0, 0], [0.9, 0.4], atol=0.01)
+    np.testing.assert_allclose(fit_blend(forecasts, targets).coefficients[:, 0, 0], [0.9, 0.4], atol=0.01)
     np.testing.assert_allclose(fit_climatology(targets).apply(forecasts), 3, atol=0.03)
 
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from forerun.covariance.localization import gaspari_cohn
+from forerun.covariance.taper import gaspari_cohn
 from forerun.geometry import Ring
 from forerun.preemptive.blended import Recipe, follow_wind
 from forerun.preemptive.learned import Evidence, LearnedUpdate, solve_update

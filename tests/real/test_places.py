@@ -4,7 +4,8 @@ import pytest
 from archives import ensemble
 
 from forerun import ForerunError
-from forerun.real.places import Places, unit_vectors
+from forerun.geometry import unit_vectors
+from forerun.real.places import Places
 
 
 def smooth(points):

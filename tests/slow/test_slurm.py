@@ -4,7 +4,7 @@ import shutil
 import subprocess
 
 import pytest
-from studies import assert_same_bits, ring, snakemake, workspace
+from studies import assert_same_bits, example, jobs, ring, snakemake, workspace
 
 
 def has_slurm():
@@ -26,3 +26,20 @@ def test_a_cluster_gives_the_bits_of_a_local_run(tmp_path, grouping):
     output = snakemake(cluster, *options, cores=2)
     assert output.count("has been submitted with SLURM jobid") > 10
     assert_same_bits(local / "results/tiny", cluster / "results/tiny")
+
+
+def test_members_spread_over_a_cluster_give_the_bits_of_one_job(tmp_path):
+    if not has_slurm():
+        pytest.skip("no SLURM answers here")
+    changes = {
+        "days": 1,
+        "interval": "12h",
+        "cycle": {"keep_members": "12h"},
+        "verification": {"burn_in": "0h"},
+    }
+    for name, size in (("local", None), ("cluster", 8)):
+        example("tracer", tmp_path / name, members_per_job=size, **changes)
+    snakemake(tmp_path / "local", cores=2)
+    options = ["--profile", "workflow/profiles/slurm", "--seconds-between-status-checks", "1"]
+    assert jobs(snakemake(tmp_path / "cluster", *options, cores=2))["forecast_members"] == 6
+    assert_same_bits(tmp_path / "local/results/tiny", tmp_path / "cluster/results/tiny")

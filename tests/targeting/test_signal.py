@@ -98,7 +98,13 @@ def test_overlapping_probes_share_their_places(now):
     def at(places):
         return fields[:, *places.astype(int).T].reshape(MEMBERS, -1)
 
-    assert_allclose(deployments.information(at(deployments.places)), [at(p) @ at(p).T for p in probes])
+    assert_allclose(
+        deployments.information(
+            seen := at(deployments.places),
+            np.arange(len(deployments.places)).repeat(seen.shape[1] // len(deployments.places)),
+        ),
+        [at(p) @ at(p).T for p in probes],
+    )
 
 
 def test_a_large_norm_is_summed_in_parts(generator):

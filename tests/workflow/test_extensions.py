@@ -1,22 +1,12 @@
 """A workspace's own stages and schemes."""
 
-import shutil
-
 import numpy as np
 import pytest
 import xarray as xr
-from studies import ROOT, jobs, run_here, scores, snakemake, workspace, write_study
+from studies import ROOT, example, jobs, run_here, scores, snakemake, write_study
 
 import forerun
-from forerun.engine.document import Document
 from forerun.errors import ForerunError
-
-
-def example(name, folder, **changes):
-    """Return the example's study, after laying the example over a workspace."""
-    values = Document.read(ROOT / f"examples/{name}/config/studies/{name}.yaml").values | changes
-    shutil.copytree(ROOT / "examples" / name, workspace(folder, values), dirs_exist_ok=True)
-    return values
 
 
 def test_a_stage_adds_settings_a_rule_scores_and_a_finding(tmp_path):

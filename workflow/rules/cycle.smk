@@ -4,8 +4,8 @@
 use rule step as static_covariance with:
     """Cycle 3D-Var on the training days, and keep its errors for a spectral covariance."""
     input:
-        truth=made_by("nature_run"),
-        observations=made_by("simulate_observations"),
+        truth=made_by("nature_run", "read_truth"),
+        observations=made_by("simulate_observations", "read_observations"),
         climate=made_by("climatology"),
         forcing=made_by("estimate_forcing"),
     output:
@@ -17,8 +17,9 @@ use rule step as cycle with:
     """Forecast and analyse in turn. Only the first block reads the truth, to start near it."""
     input:
         previous=made_by("cycle"),
-        observations=made_by("simulate_observations"),
-        truth=made_by("nature_run"),
+        pieces=made_by("assimilate"),
+        observations=made_by("simulate_observations", "read_observations"),
+        truth=made_by("nature_run", "read_truth"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),
         model_error=made_by("model_error"),
@@ -29,12 +30,43 @@ use rule step as cycle with:
     priority: 1
 
 
+use rule step as forecast_members with:
+    """With members_per_job, forecast a few members for one cycle."""
+    input:
+        previous=made_by("cycle", "assimilate"),
+        observations=made_by("simulate_observations", "read_observations"),
+        truth=made_by("nature_run", "read_truth"),
+        climate=made_by("climatology"),
+        static=made_by("static_covariance"),
+        model_error=made_by("model_error"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("forecast_members"),
+    priority: 1
+
+
+use rule step as assimilate with:
+    """Analyse those forecasts. The rule cycle then only joins its cycles."""
+    input:
+        members=made_by("forecast_members"),
+        previous=made_by("cycle", "assimilate"),
+        observations=made_by("simulate_observations", "read_observations"),
+        truth=made_by("nature_run", "read_truth"),
+        climate=made_by("climatology"),
+        static=made_by("static_covariance"),
+        model_error=made_by("model_error"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("assimilate"),
+    priority: 1
+
+
 use rule step as single_observation with:
     """Cycle up to a day, and there assimilate one observation alone."""
     input:
         previous=made_by("cycle"),
-        observations=made_by("simulate_observations"),
-        truth=made_by("nature_run"),
+        observations=made_by("simulate_observations", "read_observations"),
+        truth=made_by("nature_run", "read_truth"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),
         model_error=made_by("model_error"),

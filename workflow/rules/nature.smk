@@ -9,6 +9,12 @@ use rule step as nature_run with:
         **stored("nature_run"),
 
 
+use rule step as read_truth with:
+    """Or take a recorded truth, on the model's grid and in its units."""
+    output:
+        **stored("read_truth"),
+
+
 use rule step as estimate_forcing with:
     """Average what a two-scale truth's fast variables do to the slow ones, in a free run."""
     output:
@@ -26,15 +32,24 @@ use rule step as climatology with:
 use rule step as simulate_observations with:
     """Observe the truth at every cycle, with errors."""
     input:
-        truth=made_by("nature_run"),
+        truth=made_by("nature_run", "read_truth"),
     output:
         **stored("simulate_observations"),
+
+
+use rule step as read_observations with:
+    """Or take a table of real observations, and check them against the model's grid and climate."""
+    input:
+        climate=made_by("climatology"),
+        forcing=made_by("estimate_forcing"),
+    output:
+        **stored("read_observations"),
 
 
 use rule step as model_error with:
     """Forecast from the truth of the training days, and keep the errors."""
     input:
-        truth=made_by("nature_run"),
+        truth=made_by("nature_run", "read_truth"),
         forcing=made_by("estimate_forcing"),
     output:
         **stored("model_error"),

@@ -5,8 +5,8 @@ use rule step as learn_rerun with:
     """Fit MOS to the training days' forecasts from new analyses."""
     input:
         cycle=made_by("cycle"),
-        observations=made_by("simulate_observations"),
-        truth=made_by("nature_run"),
+        observations=made_by("simulate_observations", "read_observations"),
+        truth=made_by("nature_run", "read_truth"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),
         model_error=made_by("model_error"),
@@ -19,7 +19,7 @@ use rule step as analysis with:
     """Analyse the cycle's backgrounds anew by each method, and run the model from there."""
     input:
         cycle=made_by("cycle"),
-        observations=made_by("simulate_observations"),
+        observations=made_by("simulate_observations", "read_observations"),
         mos=made_by("learn_rerun"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),
@@ -33,8 +33,8 @@ use rule step as learn_update with:
     """Learn MOS and the update's settings from the training days' forecasts."""
     input:
         forecasts=made_by("ensemble_forecast"),
-        observations=made_by("simulate_observations"),
-        truth=made_by("nature_run"),
+        observations=made_by("simulate_observations", "read_observations"),
+        truth=made_by("nature_run", "read_truth"),
         forcing=made_by("estimate_forcing"),
     output:
         **stored("learn_update"),
@@ -44,7 +44,7 @@ use rule step as preemptive_update with:
     """Move an old ensemble forecast by fresh observations."""
     input:
         forecasts=made_by("ensemble_forecast"),
-        observations=made_by("simulate_observations"),
+        observations=made_by("simulate_observations", "read_observations"),
         learned=made_by("learn_update"),
         model_error=made_by("model_error"),
         forcing=made_by("estimate_forcing"),
@@ -57,7 +57,7 @@ use rule step as time_routes with:
     input:
         cycle=made_by("cycle"),
         forecasts=made_by("ensemble_forecast"),
-        observations=made_by("simulate_observations"),
+        observations=made_by("simulate_observations", "read_observations"),
         learned=made_by("learn_rerun", "learn_update"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),

@@ -5,6 +5,7 @@ use rule step as sensitivity with:
     """Correct an old analysis by its forecast's error, and forecast from both."""
     input:
         cycle=made_by("cycle"),
+        climate=made_by("climatology"),
         forcing=made_by("estimate_forcing"),
     output:
         **stored("sensitivity"),
@@ -14,6 +15,7 @@ use rule step as sensitivity_examples with:
     """Follow a few such corrections step by step."""
     input:
         cycle=made_by("cycle"),
+        climate=made_by("climatology"),
         forcing=made_by("estimate_forcing"),
     output:
         **stored("sensitivity_examples"),
@@ -22,8 +24,8 @@ use rule step as sensitivity_examples with:
 use rule step as time_cycles with:
     """Time the iterated cycle beside the plain one, on the first days."""
     input:
-        observations=made_by("simulate_observations"),
-        truth=made_by("nature_run"),
+        observations=made_by("simulate_observations", "read_observations"),
+        truth=made_by("nature_run", "read_truth"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),
         forcing=made_by("estimate_forcing"),
@@ -35,7 +37,7 @@ use rule step as observation_impact with:
     """Share the change of a forecast's error among the observations."""
     input:
         cycle=made_by("cycle"),
-        observations=made_by("simulate_observations"),
+        observations=made_by("simulate_observations", "read_observations"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),
         model_error=made_by("model_error"),

@@ -6,7 +6,7 @@ use rule step as target with:
     input:
         forecasts=made_by("ensemble_forecast"),
         cycle=made_by("cycle"),
-        truth=made_by("nature_run"),
+        truth=made_by("nature_run", "read_truth"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),
         model_error=made_by("model_error"),

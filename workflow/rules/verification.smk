@@ -4,7 +4,8 @@
 use rule step as verify with:
     """Set every method's forecasts against the truth, and keep a few sums a case."""
     input:
-        truth=made_by("nature_run"),
+        truth=made_by("nature_run", "read_truth"),
+        withheld=made_by("simulate_observations", "read_observations"),
         cycle=made_by("cycle"),
         forecasts=made_by("ensemble_forecast"),
         reruns=made_by("analysis"),

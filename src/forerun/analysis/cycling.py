@@ -1,21 +1,22 @@
 """The one cycling loop: forecast, check the observations, analyse."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
 import numpy as np
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Mask
 from forerun.compiled import kernel
 from forerun.covariance.ensemble import Ensemble
-from forerun.errors import ForerunError, happening
+from forerun.covariance.seen import seen_by
+from forerun.errors import BlowUpError, ForerunError, MemberError, happening, require
 from forerun.models.base import Model
 from forerun.models.climate import first_states
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.operators import Interpolation
-from forerun.observing.quality import background_check
+from forerun.observing.quality import GROSS_ERROR, background_check
 from forerun.streams import stream
 from forerun.units import day_of
 
@@ -31,6 +32,8 @@ DIAGNOSTICS = {
     "expected_variance": "the same as the background and observation errors predict it",
 }
 _NONE_REJECTED = np.empty((0, 2))
+# The most values of the members that are kept between two analyses, for the reports of those times.
+_PATH_VALUES = 2**27
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +106,9 @@ class Scheme(ABC):
         """The number of earlier cycles whose observations the scheme reads."""
         return 0
 
+    def check(self, network: Network, members: int) -> None:  # noqa: B027
+        """Raise an error for observations or a number of members that the scheme cannot take."""
+
     def background_variance(self, background: Ensemble, network: Network) -> Array:
         """Return the variance that the scheme expects of the background's error at each observation."""
         if isinstance(network.operator, Interpolation) and network.operator.picks:
@@ -127,13 +133,22 @@ class Revision(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """The outcome of one cycle."""
+    """The outcome of one cycle.
+
+    Attributes:
+        observations: All that arrived, as the background sees them.
+        passed: Of those that were present, which passed the checks. None if there was no check.
+        expected: The background's variance at those that were present.
+    """
 
     background: Ensemble
     analysis: Ensemble
     restart: Restart
     diagnostics: Mapping[str, float]
     products: Mapping[str, Array]
+    observations: ObservationSet
+    passed: Mask | None
+    expected: Array
 
 
 @dataclass(frozen=True)
@@ -152,6 +167,10 @@ class System:
     background_check: float | None = None
     revision: Revision | None = None
 
+    def __post_init__(self) -> None:
+        require(interval=self.interval, least=1, whole=True)
+        require(background_check=self.background_check, above=0)
+
     @property
     def history(self) -> int:
         """The number of earlier cycles whose observations a cycle reads."""
@@ -166,17 +185,14 @@ class System:
         states = first_states(
             truth, climate, members, initial_error, stream(self.seed, "first states", cycle)
         )
+        states = self.model.begin(states, stream(self.seed, "first parameters", cycle))
         with_control = self.scheme.has_control and members > 1
         return Restart(cycle, np.vstack([states.mean(axis=0), states]) if with_control else states)
 
     def run(self, restart: Restart, observer: Observer, last: int) -> Iterator[Cycle]:
         """Yield the cycles after ``restart`` up to ``last``. ``observer`` gives a cycle's observations."""
         while restart.cycle < last:
-            try:
-                outcome = self._advance(restart, observer)
-            except ForerunError:
-                with happening(f"on day {day_of((restart.cycle + 1) * self.interval)}"):
-                    raise
+            outcome = self.advance(restart, observer)
             restart = outcome.restart
             yield outcome
 
@@ -184,35 +200,69 @@ class System:
         """Return analyses after further observations of the same time, for a scheme without memory."""
         prior = Ensemble(states, self.scheme.has_control)
         context = Context(self, cycle, states, lambda _: observations, {})
-        return Ensemble(self.scheme.analyse(prior, self._screen(prior, context), context), prior.has_control)
+        screened = self._screen(prior, seen_by(prior, observations), context)[0]
+        return Ensemble(self.model.settle(self.scheme.analyse(prior, screened, context)), prior.has_control)
 
-    def _advance(self, restart: Restart, observer: Observer) -> Cycle:
+    def leads(self, restart: Restart, observations: ObservationSet) -> Sequence[int]:
+        """Return the leads that a cycle needs: its interval, and the model's steps round earlier reports."""
+        if (lags := observations.network.labels.get("lag")) is None:
+            return [self.interval]
+        most = max(_PATH_VALUES // restart.states.size, 1)
+        step = self.model.step * -(-self.interval // self.model.step // most)
+        times = (self.interval - lags[lags > 0]) / step
+        around = np.concatenate([np.floor(times), np.ceil(times)]) * step
+        return np.unique(np.append(around, self.interval).clip(0, self.interval)).astype(int).tolist()  # type: ignore[no-any-return]
+
+    def forecast(self, restart: Restart, leads: Sequence[int], rows: slice = slice(None)) -> Array:
+        """Return the ``(lead, member, size)`` forecasts of the next cycle, of some members or of all."""
+        numbers = np.arange(1 - self.scheme.has_control, len(restart.states) + 1 - self.scheme.has_control)
+        model = self.model.at(restart.cycle * self.interval, self.seed, numbers[rows])
+        try:
+            return model.forecast(restart.states[rows], leads)
+        except ForerunError as error:
+            cycle = f", in cycle {restart.cycle + 1}" * isinstance(error, MemberError)
+            with happening(f"on day {day_of((restart.cycle + 1) * self.interval)}{cycle}"):
+                raise
+
+    def advance(self, restart: Restart, observer: Observer, path: Array | None = None) -> Cycle:
+        """Return the next cycle. ``path`` holds its forecasts, if they have been made."""
         memory = dict(restart.memory)
         if "first_cycle" not in memory:
             memory["first_cycle"] = np.array(restart.cycle)
         context = Context(self, restart.cycle + 1, restart.states, observer, memory)
-        background = Ensemble(
-            self.model.forecast(restart.states, [self.interval])[0], self.scheme.has_control
-        )
-        states = self.scheme.analyse(background, self._screen(background, context), context)
-        if self.revision is not None:
-            states = self.revision.revise(states, context)
-        return Cycle(
-            background,
-            Ensemble(states, background.has_control),
-            Restart(context.cycle, states, memory),
-            context.diagnostics,
-            context.products,
-        )
+        arrived = observer(context.cycle)
+        leads = self.leads(restart, arrived)
+        path = self.forecast(restart, leads) if path is None else path
+        try:
+            background = Ensemble(path[-1], self.scheme.has_control)
+            arrived = seen_by(
+                background, arrived, path[-2::-1], [self.interval - each for each in leads[-2::-1]]
+            )
+            observations, *checked = self._screen(background, arrived, context)
+            states = self.scheme.analyse(background, observations, context)
+            if self.revision is not None:
+                states = self.revision.revise(states, context)
+            if states.shape != path.shape[1:] or not np.vdot(states, states) < np.inf:
+                raise BlowUpError(f"the scheme did not give finite analyses of the shape {path.shape[1:]}")
+        except ForerunError:
+            with happening(f"on day {day_of(context.cycle * self.interval)}"):
+                raise
+        states = self.model.settle(states)
+        analysis, restart = Ensemble(states, background.has_control), Restart(context.cycle, states, memory)
+        return Cycle(background, analysis, restart, context.diagnostics, context.products, arrived, *checked)
 
-    def _screen(self, background: Ensemble, context: Context) -> ObservationSet:
-        """Return the observations to assimilate, and record their statistics."""
-        arrived = context.source(context.cycle)
+    def _screen(
+        self, background: Ensemble, arrived: ObservationSet, context: Context
+    ) -> tuple[ObservationSet, Mask | None, Array]:
+        """Return the observations to assimilate, which passed, and their variances; and note statistics."""
         observations = present = arrived.present()
         error, innovation = present.network.errors.variance, present.innovation(background.estimate)
-        variance = self.scheme.background_variance(background, present.network)
-        if self.background_check is not None:
-            keep = background_check(innovation, variance + error, self.background_check)
+        variance = expected = self.scheme.background_variance(background, present.network)
+        keep, scale = None, present.network.labels.get("scale")
+        if self.background_check is not None or scale is not None:
+            keep = background_check(innovation, variance + error, self.background_check or np.inf)
+            if scale is not None:
+                keep &= background_check(innovation, variance + error + scale**2, GROSS_ERROR)
             observations = present.select(keep)
             innovation, variance, error = innovation[keep], variance[keep], error[keep]
             earlier = context.memory.get("rejected", _NONE_REJECTED)
@@ -221,10 +271,11 @@ class System:
             context.memory["rejected"] = np.vstack([recent, now])
         count, noted = len(innovation), context.diagnostics
         noted["observations"], noted["rejected"] = count, len(present) - count
-        noted["missing"] = len(arrived) - len(present)
+        withheld = arrived.network.labels.get("withheld")
+        noted["missing"] = len(arrived) - len(present) - (0 if withheld is None else int(withheld.sum()))
         means = _innovation_means(innovation, variance, error)
         noted["innovation_mean"], noted["innovation_variance"], noted["expected_variance"] = means
-        return observations
+        return observations, keep, expected
 
 
 @kernel
@@ -246,9 +297,7 @@ def single_observation_increment(
     It is the difference of two analyses, so that a stochastic scheme's noise cancels.
     """
     cycle = restart.cycle + 1
-    background = Ensemble(
-        system.model.forecast(restart.states, [system.interval])[0], system.scheme.has_control
-    )
+    background = Ensemble(system.forecast(restart, [system.interval])[0], system.scheme.has_control)
     error = np.sqrt(network.errors.variance)
 
     def analyse(innovation: Array) -> Array:

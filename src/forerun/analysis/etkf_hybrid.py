@@ -13,7 +13,8 @@ from forerun.arrays import Array
 from forerun.covariance.base import Covariance
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.rescaling import RescaledCovariance, Traces
-from forerun.observing.observations import ObservationSet
+from forerun.errors import InputError
+from forerun.observing.observations import Network, ObservationSet
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,16 @@ class EtkfHybrid(Scheme):
     has_control = True
     diagnostics: ClassVar[Mapping[str, str]] = {"inflation": "factor on the perturbations"}
 
+    def check(self, network: Network, members: int) -> None:
+        if self.covariance.ensemble_weight < 1:
+            _ = network.linear
+        if members < 2 or (members > len(network) and "lag" not in network.labels):
+            raise InputError(
+                f"etkf_hybrid needs from 2 members up to as many as observations ({len(network)}), not "
+                f"{members}: its inflation would blow up the directions that none of them constrains. Take "
+                "fewer members, or the scheme letkf or hybrid"
+            )
+
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
         memory, window = context.memory, self.covariance.window
         context.diagnostics["inflation"] = 1.0
@@ -44,14 +55,27 @@ class EtkfHybrid(Scheme):
 
         network = observations.network
         centred = Ensemble(background.members).perturbations
-        transform = Transform.of(network.errors.whiten(network.operator(centred)) / np.sqrt(len(centred) - 1))
+        mixed = "variable" in network.labels or not getattr(network.operator, "linear", False)
+        seen = (
+            Ensemble(network.operator(background.states)[1:]).perturbations
+            if mixed
+            else network.operator(centred)
+        )
+        transform = Transform.of(network.errors.whiten(seen) / np.sqrt(len(centred) - 1))
         perturbations = transform.symmetric_root() @ centred
         if "inflation" in memory:
             misfit = np.sum(network.errors.whiten(observations.innovation(background.estimate)) ** 2)
             ratio = np.clip((misfit - len(network)) / transform.values.sum(), 0.1, 10.0)
             inflation = memory["inflation"] * ratio ** (0.5 / window)
+        elif mixed:  # a sum over the state would add up unlike units
+            inflation = np.sqrt(
+                0.5 * transform.values.sum() / np.sum(transform.values / (transform.values + 1))
+            )
         else:
             inflation = np.sqrt(0.5 * np.sum(centred**2) / np.sum(perturbations**2))
         memory["inflation"] = np.asarray(inflation)
         context.diagnostics["inflation"] = float(inflation)
+        if len(network) < len(centred) - 1:  # a cycle with few reports must not inflate what they do not see
+            factors = np.minimum(inflation / np.sqrt(transform.values + 1), 1)
+            return np.vstack([control, control + transform.function(factors) @ centred])
         return np.vstack([control, control + inflation * perturbations])

@@ -1,7 +1,7 @@
 """The standard ensemble Kalman filters."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import ClassVar, Literal
@@ -19,10 +19,11 @@ from forerun.compiled import allocating_kernel
 from forerun.covariance import inflation
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.hybrid import HybridCovariance
-from forerun.covariance.localization import Factors, Localization
+from forerun.covariance.localization import Block, Localization
 from forerun.covariance.sample import SampleCovariance
+from forerun.covariance.seen import inflated
 from forerun.covariance.static import StaticCovariance
-from forerun.errors import InputError
+from forerun.errors import InputError, require
 from forerun.observing.observations import Network, ObservationSet
 
 # Beyond this many members, eigenvectors give a single transform faster than the compiled products do.
@@ -53,6 +54,15 @@ class EnsembleFilter(Scheme):
     def __post_init__(self) -> None:
         if self.inflation != "adaptive" and (isinstance(self.inflation, str) or not self.inflation > 0):
             raise InputError(f"inflation must be a factor above zero or 'adaptive', not {self.inflation!r}")
+        require(inflation=None if self.inflation == "adaptive" else self.inflation)
+        require(adaptive_cycles=self.adaptive_cycles, least=1, whole=True)
+        weights = ("relax_to_perturbations", "relax_to_spread", "ensemble_weight")
+        require(least=0, most=1, **{name: getattr(self, name, None) for name in weights})
+        require(weight_stride=getattr(self, "weight_stride", None), least=1, whole=True)
+
+    def check(self, network: Network, members: int) -> None:
+        if members < 2:
+            raise InputError("the ensemble has no spread: a filter needs two or more members that differ")
 
     @abstractmethod
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
@@ -73,7 +83,7 @@ class EnsembleFilter(Scheme):
             context.memory["innovations"], factor = inflation.adapt(
                 averages, excess, predicted, self.adaptive_cycles
             )
-            prior, noted["inflation"] = Ensemble(prior.estimate + factor * prior.perturbations), factor
+            (prior, observations), noted["inflation"] = inflated(prior, observations, factor), factor
         posterior = Ensemble(self.update(prior, observations, context))
         spread = posterior.perturbations
         if self.relax_to_perturbations:
@@ -83,7 +93,8 @@ class EnsembleFilter(Scheme):
         if self.relax_to_spread:
             spread = inflation.relax_to_spread(prior.perturbations, spread, self.relax_to_spread)
         if self.inflation != "adaptive":
-            spread, noted["inflation"] = self.inflation * spread, self.inflation
+            spread *= self.inflation  # in place, since the ensemble may fill the memory
+            noted["inflation"] = self.inflation
         if self.rotate:
             spread = inflation.random_rotation(len(spread), context.generator("rotation")) @ spread
         return posterior.estimate + spread
@@ -114,7 +125,7 @@ def _perturbed(values: Array, seen: Array, errors: Array) -> Array:
 def _whitened(prior: Ensemble, observations: ObservationSet) -> tuple[Array, Array]:
     """Return R^(−1/2) H X and R^(−1/2) d."""
     network = observations.network
-    seen, innovation = network.operator(prior.perturbations), observations.innovation(prior.estimate)
+    seen, innovation = network.differences(prior.perturbations), observations.innovation(prior.estimate)
     return network.errors.whiten(seen), network.errors.whiten(innovation)
 
 
@@ -140,6 +151,10 @@ class Hybrid(EnsembleFilter):
     leave_one_out: bool = True
     solver: Solver = exact
 
+    def check(self, network: Network, members: int) -> None:
+        super().check(network, members)
+        _ = network.linear
+
     def background_variance(self, background: Ensemble, network: Network) -> Array:
         own, weight = super().background_variance(background, network), self.ensemble_weight
         return weight * own + (1 - weight) * self.static.variance(network)
@@ -159,22 +174,44 @@ class Hybrid(EnsembleFilter):
 
 
 @lru_cache(maxsize=8)
-def _untapered(count: int, size: int) -> Factors:
+def _untapered(count: int, size: int) -> tuple[Block]:
     """Return the taper for which all observations are one station, and all elements one place."""
-    return Factors(np.ones((1, 1)), np.ones((1, 1)), np.zeros(count, np.intp), np.zeros(size, np.intp))
-
-
-def _factors(localization: Localization | None, prior: Ensemble, network: Network) -> Factors:
-    return localization.factors(network) if localization else _untapered(len(network), prior.states.shape[1])
-
-
-def _transformed(prior: Ensemble, observations: ObservationSet, localization: Localization | None) -> Array:
-    taper, _, stations, places = _factors(localization, prior, observations.network)
-    seen, innovation = _whitened(prior, observations)
-    order = places.argsort(kind="stable")
-    return prior.estimate + transform_update(
-        prior.perturbations, seen, innovation, taper, stations, places, order
+    return (
+        Block(slice(None), slice(None), np.ones((1, 1)), np.zeros(count, np.intp), np.zeros(size, np.intp)),
     )
+
+
+def _blocks(localization: Localization | None, network: Network, size: int | None) -> Iterable[Block]:
+    return (
+        localization.blocks(network, size) if localization else _untapered(len(network), size or len(network))
+    )
+
+
+def local_transforms(
+    target: Ensemble,
+    seen: Array,
+    innovation: Array,
+    network: Network,
+    taper: Localization | None,
+    stride: int = 1,
+) -> Array:
+    """Return members after an ETKF for each place, from R^(−1/2) H X and R^(−1/2) d.
+
+    The transforms are linear in the members, so those of a coarser grid are interpolated as their results
+    are (Yang et al. 2009). The target may be the same members at a later time.
+    """
+    x, size = target.perturbations, target.states.shape[1]
+    out, blocks, listed = np.empty(x.shape), None, None
+    out[:] = target.estimate
+    if taper and stride > 1:
+        sites, *listed = taper.coarse(size, stride)
+        blocks = taper.blocks(network, sites)
+    for block in blocks or _blocks(taper, network, size):
+        places, chosen, shares = block.by_place
+        elements, shares = (listed[0][chosen], listed[1][chosen]) if listed else (chosen, shares)
+        near = np.ascontiguousarray(seen[:, block.observations]), innovation[block.observations]
+        transform_update(x, *near, block.values, block.stations, places, elements, shares, out)
+    return out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,9 +219,9 @@ class Etkf(EnsembleFilter):
     """The ensemble transform filter (Bishop et al. 2001), with the symmetric root."""
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
-        if len(prior.states) <= _FEW:
-            return _transformed(prior, observations, None)
         seen, innovation = _whitened(prior, observations)
+        if len(prior.states) <= _FEW:
+            return local_transforms(prior, seen, innovation, observations.network, None)
         root = Transform.of(seen / np.sqrt(prior.divisor)).symmetric_root()
         weights = root + seen @ innovation / prior.divisor @ root @ root
         return np.asarray(prior.estimate + weights @ prior.perturbations)
@@ -192,14 +229,27 @@ class Etkf(EnsembleFilter):
 
 @dataclass(frozen=True, kw_only=True)
 class Letkf(Etkf):
-    """An ETKF for each place, in which R⁻¹ is tapered with the distance (Hunt et al. 2007)."""
+    """An ETKF for each place, in which R⁻¹ is tapered with the distance (Hunt et al. 2007).
+
+    Attributes:
+        weight_stride: Compute the transforms at every so many grid points, and interpolate between them.
+    """
 
     localization: Localization | None = None
+    weight_stride: int = 1
+
+    def check(self, network: Network, members: int) -> None:
+        super().check(network, members)
+        if self.weight_stride > 1 and not (self.localization and self.localization.radius < np.inf):
+            raise InputError("a weight_stride needs a localization radius")
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         if self.localization is None:
             return super().update(prior, observations, context)
-        return _transformed(prior, observations, self.localization)
+        seen, innovation = _whitened(prior, observations)
+        return local_transforms(
+            prior, seen, innovation, observations.network, self.localization, self.weight_stride
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -210,12 +260,19 @@ class SerialFilter(EnsembleFilter):
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         seen, innovation = _whitened(prior, observations)
-        count, size = len(observations), prior.states.shape[1]
-        values, between, stations, places = _factors(self.localization, prior, observations.network)
-        table, columns = np.hstack([values, between]), np.concatenate([places, values.shape[1] + stations])
-        mean, spread = (
-            np.concatenate([prior.estimate, np.zeros(count)]),
-            np.hstack([prior.perturbations, seen]),
-        )
-        serial_update(mean, spread, innovation, table, stations, columns)
-        return mean[:size] + spread[:, :size]
+        network, out = observations.network, np.empty(prior.states.shape)
+        among = _blocks(self.localization, network, None)
+        if isinstance(among, tuple):
+            taper = among[0].values, among[0].stations, among[0].places
+        else:
+            assert self.localization
+            taper = self.localization.between(network), np.arange(len(network)), np.arange(len(network))
+        seen = np.ascontiguousarray(seen)
+        serial_update(-innovation, seen.copy(), seen, innovation, *taper, True)
+        estimate = prior.estimate
+        for block in _blocks(self.localization, network, out.shape[1]):
+            mean, x = estimate[block.elements], np.array(prior.perturbations[:, block.elements], order="C")
+            near = np.ascontiguousarray(seen[:, block.observations]), innovation[block.observations]
+            serial_update(mean, x, *near, block.values, block.stations, block.places, False)
+            out[:, block.elements] = mean + x
+        return out

@@ -29,7 +29,7 @@ def kalman_increment(
     if isinstance(covariance, SampleCovariance) and innovation.ndim == 2 and covariance.is_plain:
         x, out = covariance.perturbations, np.empty((len(innovation), covariance.perturbations.shape[1]))
         if max(x.shape[1], len(network)) <= _FEW and _compiled()(
-            x, network.operator(x), covariance.divisor, network.errors.dense(), innovation, out
+            x, network.differences(x), covariance.divisor, network.errors.dense(), innovation, out
         ):
             return out
     return covariance.spread(network, kalman_weights(covariance, network, innovation))

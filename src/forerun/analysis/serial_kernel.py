@@ -1,4 +1,8 @@
-"""The compiled loop of the serial filter. Observations are whitened, so that R = I."""
+"""The compiled loops of the serial filter. Observations are whitened, so that R = I.
+
+The observed values are updated first, among themselves. Any part of the state can then follow on its own
+(Anderson and Collins 2007).
+"""
 
 import numpy as np
 
@@ -8,29 +12,41 @@ from forerun.compiled import allocating_kernel
 
 @allocating_kernel
 def serial_update(
-    mean: Array, x: Array, values: Array, factors: Array, stations: Indices, columns: Indices
+    mean: Array,
+    x: Array,
+    seen: Array,
+    innovation: Array,
+    factors: Array,
+    stations: Indices,
+    places: Indices,
+    own: bool,
 ) -> None:
-    """Assimilate one observation at a time, in place (Whitaker and Hamill 2002).
+    """Assimilate one observation at a time into a mean and its perturbations (Whitaker and Hamill 2002).
 
-    ``mean`` and the perturbations ``x`` hold the state followed by its observed values, which are updated
-    along with it. Observation j is tapered by ``factors[stations[j], columns]``.
+    ``seen`` and ``innovation`` are each observation's at its turn, and observation j is tapered by
+    ``factors[stations[j], places]``. If ``own``, the state is the observed values less the observations, and
+    those two are filled in.
     """
     members, size = x.shape
     gain, y = np.empty(size), np.empty(members)
-    for j in range(len(values)):
-        own, variance = size - len(values) + j, 1.0
+    for j in range(len(innovation)):
+        if own:
+            innovation[j] = -mean[j]
+            for k in range(members):
+                seen[k, j] = x[k, j]
+        variance = 1.0
         for k in range(members):
-            y[k] = x[k, own]
+            y[k] = seen[k, j]
             variance += y[k] * y[k] / (members - 1)
         gain[:] = 0.0
         for k in range(members):
             weight = y[k] / ((members - 1) * variance)
             for i in range(size):
                 gain[i] += weight * x[k, i]
-        innovation, taper = values[j] - mean[own], factors[stations[j]]
+        taper = factors[stations[j]]
         for i in range(size):
-            gain[i] *= taper[columns[i]]
-            mean[i] += innovation * gain[i]
+            gain[i] *= taper[places[i]]
+            mean[i] += innovation[j] * gain[i]
         for k in range(members):
             weight = y[k] / (1 + np.sqrt(1 / variance))
             for i in range(size):

@@ -7,7 +7,7 @@ import numpy as np
 
 from forerun.arrays import Array
 from forerun.covariance.hybrid import HybridCovariance
-from forerun.errors import InputError
+from forerun.errors import InputError, require
 
 MAXIMUM_EXACT = 20_000
 
@@ -61,6 +61,10 @@ class ConjugateGradients:
 
     tolerance: float = 1e-4
     max_iterations: int = 2000
+
+    def __post_init__(self) -> None:
+        require(tolerance=self.tolerance, above=0, most=1)
+        require(max_iterations=self.max_iterations, least=1, whole=True)
 
     def __call__(self, covariance: HybridCovariance, innovations: Array) -> Array:
         errors = covariance.network.errors

@@ -1,7 +1,8 @@
 """Schemes that cycle one state with a static covariance: 3D-Var and 4D-Var."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
@@ -26,6 +27,9 @@ class StaticScheme(Scheme):
     static: StaticCovariance
 
     has_control = True
+
+    def check(self, network: Network, members: int) -> None:
+        _ = network.linear
 
     def background_variance(self, background: Ensemble, network: Network) -> Array:
         return self.static.variance(network)
@@ -69,25 +73,31 @@ class FourDVar(StaticScheme):
     }
 
     def __post_init__(self) -> None:
-        if self.window < 1:
-            raise InputError(f"the window must be at least one cycle, not {self.window}")
+        if not (isinstance(self.window, Integral) and self.window >= 1):
+            raise InputError(
+                f"the window must be at least one cycle, and a whole number, not {self.window!r}"
+            )
 
     @property
     def history(self) -> int:
         return 0 if self.newest_only else self.window
 
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
-        model, interval, memory = (
-            require_adjoint(context.system.model),
-            context.system.interval,
-            context.memory,
-        )
+        system, interval, memory = context.system, context.system.interval, context.memory
         # The first windows are shorter: they start where the cycle did.
         start, length = memory.get("window_start", context.previous), int(memory.get("window_length", 1))
+        model = require_adjoint(system.model).at((context.cycle - length) * interval, system.seed, 0)
         ages = range(min(length, self.history, context.cycle - context.first - 1), 0, -1)
-        sets = [*(context.observer(context.cycle - age) for age in ages), observations]
+        arrived = {age: context.observer(context.cycle - age) for age in ages} | {0: observations}
+        timed = [
+            (lead, part)
+            for age, each in arrived.items()
+            for lag, part in _by_step(each, model.step)
+            if (lead := (length - age) * interval - lag) >= 0
+        ]
+        leads, sets = zip(*timed, strict=True)
         network = window_network(tuple(each.network for each in sets), model.space.size)
-        cost = Cost(model, self.static, [(length - age) * interval for age in (*ages, 0)], network)
+        cost = Cost(model, self.static, leads, network)
         values = np.concatenate([each.values for each in sets])
         fit = self.minimizer.fit(cost, start, np.tile(values, (len(start), 1)))
         path = model.forecast(fit.states, range(0, length * interval + 1, interval))
@@ -97,6 +107,18 @@ class FourDVar(StaticScheme):
         middle = length - self.window // 2
         context.products["reanalysis"] = path[middle, 0] if middle >= 0 else np.full(model.space.size, np.nan)
         return np.asarray(path[-1])
+
+
+def _by_step(observations: ObservationSet, step: int) -> list[tuple[int, ObservationSet]]:
+    """Return observations by the model's step that is nearest to their time, the oldest first."""
+    network = observations.network
+    if not len(network) or "lag" not in network.labels:
+        return [(0, observations)]
+    plain = replace(
+        observations, network=replace(network, operator=getattr(network.operator, "own", network.operator))
+    )
+    lags = np.rint(network.labels["lag"] / step).astype(int) * step
+    return [(int(lag), plain.select(lags == lag)) for lag in np.unique(lags)[::-1]]
 
 
 def background_errors(

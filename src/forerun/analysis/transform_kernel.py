@@ -55,25 +55,33 @@ def _apply(out: Array, matrix: Array, vector: Array, count: int) -> None:
 
 @allocating_kernel
 def transform_update(
-    x: Array, seen: Array, innovation: Array, taper: Array, stations: Indices, places: Indices, order: Indices
-) -> Array:
-    """Return the analysis members less the prior's mean, from the perturbations ``x`` and H x.
+    x: Array,
+    seen: Array,
+    innovation: Array,
+    taper: Array,
+    stations: Indices,
+    places: Indices,
+    elements: Indices,
+    shares: Array,
+    out: Array,
+) -> None:
+    """Add to ``out`` the analysis members less the prior's mean, from the perturbations ``x`` and H x.
 
-    Observation j counts ``taper[stations[j], places[i]]`` times for element i. Elements that follow one
-    another in ``order`` share their transform while they share their place.
+    Element ``elements[n]`` gains ``shares[n]`` of the analysis in which observation j counts
+    ``taper[stations[j], places[n]]`` times. Neighbours in that list share the transform of a place.
     """
     (members, count), width = seen.shape, padded(len(x))
     rows, near, tapered = zeros(count * width), zeros(count * width), zeros(count * width)
     work, vectors, values = np.zeros((6, width * width)), np.zeros((3, width)), zeros(count)
-    weights, column, moved, out = vectors[0], vectors[1], vectors[2], np.empty_like(x)
+    weights, column, moved = vectors[0], vectors[1], vectors[2]
     for k in range(members):
         work[5, k * width + k] = 1.0
         for j in range(count):
             rows[j * width + k] = seen[k, j]
     place, root = -1, work[0]
-    for i in order:
-        if places[i] != place:
-            place, used = places[i], 0
+    for n, i in enumerate(elements):
+        if places[n] != place:
+            place, used = places[n], 0
             for j in range(count):
                 factor = taper[stations[j], place] / (members - 1)
                 if factor:
@@ -92,5 +100,4 @@ def transform_update(
             increment += weights[k] * x[k, i]
         _apply(moved, root, column, members)
         for k in range(members):
-            out[k, i] = increment + moved[k]
-    return out
+            out[k, i] += shares[n] * (increment + moved[k])

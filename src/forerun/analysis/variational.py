@@ -7,13 +7,13 @@ In v the background term is the identity, which preconditions the problem and ne
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.covariance.static import StaticCovariance
-from forerun.errors import InputError
+from forerun.errors import InputError, require, suggest
 from forerun.models.base import AdjointModel, Model, TangentModel
 from forerun.observing.observations import Network
 
@@ -90,6 +90,12 @@ class Minimizer:
     solver: Solver = "auto"
     tolerance: float = 0.01
     max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        require(tolerance=self.tolerance, above=0)
+        require(max_iterations=self.max_iterations, least=0, whole=True)
+        if self.solver not in get_args(Solver):
+            raise InputError(f"'{self.solver}' is no solver. {suggest(self.solver, get_args(Solver))}")
 
     def uses_tangent(self, model: Model, controls: int) -> bool:
         if self.solver == "gauss_newton" and not isinstance(model, TangentModel):

@@ -6,19 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from forerun.arrays import Array
 from forerun.covariance.base import Blend, Covariance
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.localization import Localization
 from forerun.covariance.sample import SampleCovariance
-from forerun.errors import InputError
+from forerun.errors import InputError, require
 from forerun.observing.observations import Network, ObservationSet
 
 # Where Q alone explains the innovations, the ensemble keeps this share of their variance.
 _FLOOR = 0.05
 
 
+def _weights(network: Network) -> Array | float:
+    """Return each observation's weight in a trace. Where units may differ, it is 1/R."""
+    return 1 / network.errors.variance if "variable" in network.labels else 1.0
+
+
+def _trace(covariance: Covariance, network: Network) -> float:
+    return float(np.sum(_weights(network) * covariance.observed(network).diagonal()))
+
+
 class Traces(NamedTuple):
-    """One cycle's dᵀd, tr H F Hᵀ, tr R and number of observations."""
+    """One cycle's dᵀd, tr H F Hᵀ, tr R and number of observations. See ``_weights``."""
 
     innovation: float
     ensemble: float
@@ -28,10 +38,11 @@ class Traces(NamedTuple):
     @classmethod
     def of(cls, prior: Ensemble, observations: ObservationSet) -> "Traces":
         seen = Ensemble(observations.network.operator(prior.states), prior.has_control)
+        weights = _weights(observations.network)
         return cls(
-            float(np.sum((observations.values - seen.estimate) ** 2)),
-            float(np.sum(seen.perturbations**2) / seen.divisor),
-            float(observations.network.errors.variance.sum()),
+            float(np.sum(weights * (observations.values - seen.estimate) ** 2)),
+            float(np.sum(weights * seen.perturbations**2) / seen.divisor),
+            float(np.sum(weights * observations.network.errors.variance)),
             len(observations),
         )
 
@@ -55,6 +66,8 @@ class RescaledCovariance:
     window: int = 5
 
     def __post_init__(self) -> None:
+        require(ensemble_weight=self.ensemble_weight, least=0, most=1)
+        require(window=self.window, least=1, whole=True)
         if self.ensemble_weight < 1 and self.static is None:
             raise InputError("an ensemble_weight below 1 needs a static covariance to blend with")
 
@@ -85,7 +98,7 @@ class RescaledCovariance:
         terms: list[tuple[float, Covariance]] = []
         if model_error is not None:
             terms.append((1.0, model_error))
-            unexplained -= np.trace(model_error.observed(network)) * recent.observations / len(network)
+            unexplained -= _trace(model_error, network) * recent.observations / len(network)
         scale = max(unexplained, _FLOOR * recent.innovation) / recent.ensemble
         later = None if target is None else target.perturbations
         sample = SampleCovariance(prior.perturbations, prior.divisor, later, self.taper)
@@ -93,6 +106,6 @@ class RescaledCovariance:
         if self.static is not None and self.ensemble_weight < 1:
             if target is not None:
                 raise InputError("a static covariance holds at one time, and cannot update a later forecast")
-            match = scale * history[-1].ensemble / np.trace(self.static.observed(network))
+            match = scale * history[-1].ensemble / _trace(self.static, network)
             terms.append(((1 - self.ensemble_weight) * match, self.static))
         return Blend(terms)

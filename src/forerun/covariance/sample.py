@@ -41,7 +41,7 @@ class SampleCovariance:
         """Return H X. Without a network, X holds observed values already."""
         if network is None:
             return self.perturbations
-        return self._memo.keep("seen", network, lambda: network.operator(self.perturbations))
+        return self._memo.keep("seen", network, lambda: network.differences(self.perturbations))
 
     @property
     def _target(self) -> Array:
@@ -68,13 +68,17 @@ class SampleCovariance:
         if self.taper is None:
             return (weights @ seen.T if shares is None else shares * (weights @ seen.T)) @ target
         if shares is None and not observed and len(network) * target.shape[1] <= _LARGE:
-            return weights @ self.cross(self.taper.to_target(network), network)
+            return weights @ self.cross(self.taper.to_target(network, target.shape[1]), network)
         # The levels of a column share their factors, so the sums go by way of stations and distinct places.
-        values, between, stations, places = self.taper.factors(network)
-        table, places = (between, stations) if observed else (values, places)
-        cells, rows = (stations + len(table) * np.arange(len(seen))[:, None]).ravel(), []
-        for index, row in enumerate(weights.reshape(-1, len(network))):
-            weighted = row * (seen if shares is None else shares[index, :, None] * seen)
-            by_station = np.bincount(cells, weighted.ravel()).reshape(len(seen), -1)
-            rows.append(np.einsum("ki,ki->i", (by_station @ table).take(places, axis=1), target))
-        return np.reshape(rows, (*weights.shape[:-1], -1))
+        rows = weights.reshape(-1, len(network))
+        product = np.zeros((len(rows), target.shape[1]))
+        for block in self.taper.blocks(network, None if observed else target.shape[1]):
+            near, own, count = seen[:, block.observations], target[:, block.elements], len(block.values)
+            cells = (block.stations + count * np.arange(len(seen))[:, None]).ravel()
+            for index, row in enumerate(rows[:, block.observations] if count else ()):
+                weighted = row * (near if shares is None else shares[index, :, None] * near)
+                by_place = np.bincount(cells, weighted.ravel()).reshape(len(seen), -1) @ block.values
+                product[index, block.elements] = np.einsum(
+                    "ki,ki->i", by_place.take(block.places, axis=1), own
+                )
+        return product.reshape(*weights.shape[:-1], -1)

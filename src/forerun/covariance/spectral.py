@@ -23,8 +23,16 @@ class _Waves:
     @classmethod
     def of(cls, space: Space) -> "_Waves":
         needed = {Ring: 1, Torus: 2, Channel: 2}.get(type(space.geometry))
-        if not needed or len(space.shape) not in (needed, needed + 1):
-            raise InputError("a spectral covariance needs a regular grid on a ring, a torus or a channel")
+        if (
+            not needed
+            or len(space.shape) not in (needed, needed + 1)
+            or space.parts
+            or space.mask is not None
+        ):
+            raise InputError(
+                "a spectral covariance needs one variable without a mask, on a regular grid on a ring, a "
+                "torus or a channel"
+            )
         rows, columns = space.shape[-2] if needed == 2 else 1, space.shape[-1]
         return cls((space.size // (rows * columns), rows, columns), isinstance(space.geometry, Channel))
 

@@ -7,15 +7,21 @@ from functools import cached_property
 
 import numpy as np
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Mask
 from forerun.covariance.memo import Memo
-from forerun.errors import InputError
+from forerun.errors import InputError, require
 from forerun.models.base import Space
 from forerun.observing.observations import Network
 
 MAXIMUM_DENSE_SIZE = 10_000
 _BATCH = 16
 _FEW = 1000
+
+
+def _origin(network: Network) -> tuple[Network, Mask] | None:
+    """Return what a network is a part of. One that is not linear is refused."""
+    _ = network.linear
+    return network.origin
 
 
 class StaticCovariance(ABC):
@@ -44,8 +50,8 @@ class StaticCovariance(ABC):
         return Memo()
 
     def observed(self, network: Network) -> Array:
-        if network.origin is not None:
-            whole, keep = network.origin
+        if origin := _origin(network):
+            whole, keep = origin
             return self.observed(whole)[np.ix_(keep, keep)]
         return self.memo.keep("observed", network, lambda: self._observe(network))
 
@@ -53,27 +59,27 @@ class StaticCovariance(ABC):
         count = len(network)
         product = np.empty((count, count))
         for first, units in _unit_vectors(count):
-            product[first : first + len(units)] = network.operator(self.spread(network, units))
+            product[first : first + len(units)] = network.linear(self.spread(network, units))
         product.flags.writeable = False
         return product
 
     def variance(self, network: Network) -> Array:
         """Return the diagonal of H B Hᵀ. The rest is formed, and kept for the solver, only if it is small."""
-        if network.origin is not None:
-            return self.variance(network.origin[0])[network.origin[1]]
+        if origin := _origin(network):
+            return self.variance(origin[0])[origin[1]]
         if len(network) <= _FEW:
             return self.observed(network).diagonal()
 
         def compute() -> Array:
             roots = (
-                self.root_adjoint(network.operator.adjoint(each)) for _, each in _unit_vectors(len(network))
+                self.root_adjoint(network.linear.adjoint(each)) for _, each in _unit_vectors(len(network))
             )
             return np.concatenate([np.empty(0), *((root**2).sum(axis=1) for root in roots)])
 
         return self.memo.keep("variance", network, compute)
 
     def spread(self, network: Network, weights: Array) -> Array:
-        return self.multiply(network.operator.adjoint(weights))
+        return self.multiply(network.linear.adjoint(weights))
 
 
 def _unit_vectors(count: int) -> Iterator[tuple[int, Array]]:
@@ -94,7 +100,12 @@ class MatrixCovariance(StaticCovariance):
 
     @cached_property
     def _root(self) -> Array:
-        return symmetric_root(self.matrix)
+        """Uᵀ. Beside much larger variances, the root of the matrix itself would lose the small ones."""
+        deviation = np.sqrt(self.matrix.diagonal())
+        if deviation.max() < 1e3 * deviation[deviation > 0].min(initial=np.inf):
+            return symmetric_root(self.matrix)
+        inverse = 1 / np.where(deviation > 0, deviation, np.inf)
+        return symmetric_root(self.matrix * np.outer(inverse, inverse)) * deviation
 
     @property
     def control_size(self) -> int:
@@ -104,7 +115,7 @@ class MatrixCovariance(StaticCovariance):
         return controls @ self._root
 
     def root_adjoint(self, states: Array) -> Array:
-        return states @ self._root
+        return states @ self._root.T
 
     def multiply(self, states: Array) -> Array:
         return states @ self.matrix
@@ -117,9 +128,9 @@ class MatrixCovariance(StaticCovariance):
 
     def _rows(self, network: Network) -> Array:
         """Return H B."""
-        if network.origin is not None:
-            return self._rows(network.origin[0])[network.origin[1]]
-        return self.memo.keep("rows", network, lambda: np.ascontiguousarray(network.operator(self.matrix).T))
+        if origin := _origin(network):
+            return self._rows(origin[0])[origin[1]]
+        return self.memo.keep("rows", network, lambda: np.ascontiguousarray(network.linear(self.matrix).T))
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +166,9 @@ def isotropic(space: Space, length: float, variance: float = 1.0) -> MatrixCovar
     """
     if space.geometry is None or space.points is None:
         raise InputError("an isotropic covariance needs distances, and this model has no geometry")
+    if space.parts:
+        raise InputError("an isotropic covariance is for one variable: choose the kind climatological")
+    require(length=length, variance=variance, above=0)
     check_dense(space.size)
     s = np.log(0.1) * (space.geometry.distance(space.points, space.points) / length) ** 2
     correlation = (1 + s) * np.exp(s)
@@ -180,6 +194,7 @@ def climatological(climate: Array, *, scale: float = 1.0, error: float | None = 
 
     With ``error``, keep their correlations and give every element that standard deviation instead.
     """
+    require(scale=scale, error=error, above=0)
     matrix = sample_matrix(climate)
     if error is not None:
         deviation = np.sqrt(np.diag(matrix))

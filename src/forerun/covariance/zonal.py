@@ -13,14 +13,27 @@ from forerun.covariance.memo import Memo
 from forerun.errors import InputError
 from forerun.geometry import Channel, Ring, Torus
 from forerun.models.base import Space
+from forerun.models.layouts import role_of
 from forerun.observing.observations import Network
 
 
 def zonal_columns(space: Space) -> int:
     """Return the number of points along x, if x is periodic."""
-    if not isinstance(space.geometry, Ring | Torus | Channel):
-        raise InputError("pooling along x needs a regular grid on a ring, a torus or a channel")
+    if not isinstance(space.geometry, Ring | Torus | Channel) or space.parts or space.mask is not None:
+        raise InputError(
+            "pooling along x needs one variable without a mask, on a regular grid on a ring, a torus or a "
+            "channel"
+        )
     return space.shape[-1]
+
+
+def pooled_columns(space: Space) -> int:
+    """Return the points along which one variable's statistics can be pooled: its last axis, or else one."""
+    last = [*space.axes][-1:]
+    along = space.coordinates is None or [
+        role_of(n, space.coordinates.get(n, ((), (), {}))[2]) for n in last
+    ] in (["x"], ["lon"])
+    return space.shape[-1] if last and along and space.mask is None else 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +64,12 @@ class ZonalCovariance:
 
     def observed(self, network: Network) -> Array:
         def compute() -> Array:
-            return network.operator(self.multiply(self.own, network.operator.adjoint(np.eye(len(network)))))
+            return network.linear(self.multiply(self.own, network.linear.adjoint(np.eye(len(network)))))
 
         return self._memo.keep("observed", network, compute)
 
     def spread(self, network: Network, weights: Array) -> Array:
-        return self.multiply(self.across, network.operator.adjoint(weights))
+        return self.multiply(self.across, network.linear.adjoint(weights))
 
 
 def _waves(states: Array, columns: int) -> Array:

@@ -9,6 +9,8 @@ from typing import Any
 from rich.console import Console as Terminal
 from rich.progress import MofNCompleteColumn, Progress
 
+from forerun.progress import WARNING
+
 _LOG_LINES = 20
 _MOST_FINDINGS = 4
 # Of Snakemake's plain messages, only these are not left to its log file.
@@ -20,7 +22,7 @@ class Console(logging.Filter):
 
     def __init__(self, workflow: Any) -> None:
         super().__init__()
-        self.workflow, self.reports = workflow, list[Path]()
+        self.workflow, self.reports, self.logs = workflow, list[Path](), list[Path]()
         self.terminal = Terminal(stderr=True)
         self.bar = Progress(
             *Progress.get_default_columns()[1:3], MofNCompleteColumn(), "jobs", console=self.terminal
@@ -39,6 +41,8 @@ class Console(logging.Filter):
             return event != "workflow_started"
         if event == "job_info" and facts["rule_name"] == "report":
             self.reports.append(Path(facts["output"][0]))
+        elif event == "job_info":
+            self.logs += map(Path, facts["log"][:1])
         elif event == "progress":
             self._advance(facts["done"], facts["total"])
         elif event == "job_error" and facts["log"]:
@@ -63,12 +67,21 @@ class Console(logging.Filter):
         self.terminal.print(text, markup=False, highlight=False, emoji=False, soft_wrap=True)
 
     def finish(self) -> None:
-        """End the bar, and print the findings of the reports that were made."""
+        """End the bar, and print the findings of the reports that were made, or else the jobs' warnings."""
         if self.terminal.is_terminal:
             self.bar.stop()
-        for report in sorted(filter(Path.exists, set(self.reports))):
+        reports = sorted(filter(Path.exists, set(self.reports)))
+        logs = (
+            log for log in self.logs if log.exists() and not any(r.parent in log.parents for r in reports)
+        )
+        lines = [line for log in logs for line in log.read_text("utf-8", "replace").splitlines()]
+        for line in [line for line in lines if line.startswith(WARNING)][: 2 * _MOST_FINDINGS]:
+            self.say(line)
+        for report in reports:
             found = re.findall(r'<p class="finding( warning)?">(.*?)</p>', report.read_text("utf-8"))
-            # The first finding is the study's headline.
-            shown = [found[0], *(each for each in found[1:] if each[0])][:_MOST_FINDINGS] if found else []
-            lines = [f"  {'Warning: ' * bool(warning)}{html.unescape(text)}" for warning, text in shown]
+            # Warnings come first, and then the study's headline.
+            shown = [each for each in found if each[0]][:_MOST_FINDINGS] + [
+                each for each in found if not each[0]
+            ][:1]
+            lines = [f"  {WARNING * bool(warning)}{html.unescape(text)}" for warning, text in shown]
             self.say("\n".join([f"{report.parent.name}:", *lines, f"  {report}"]))

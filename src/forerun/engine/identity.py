@@ -15,11 +15,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import forerun
+from forerun.formats.paths import naming
 from forerun.formats.python_file import module_file, read_source, search_path
 
 PACKAGE = SOURCE = Path(forerun.__file__).parent
 # What runs whenever its module is imported counts for all of that module's definitions.
 _MODULE = ""
+_SMALL = 2**25
 _DEFINITIONS = (ast.FunctionDef, ast.ClassDef)
 
 
@@ -134,12 +136,29 @@ def _in_package(name: str) -> dict[tuple[str, str], Node]:
     return found
 
 
+def _stamp(path: Path) -> str:
+    """Return a digest of a program or of data: of a small file's content, or else of sizes and times."""
+    with naming(path):
+        states = [(each.stat().st_size, each.stat().st_mtime_ns) for each in (path, *sorted(path.rglob("*")))]
+        return (
+            _content(path.resolve(), states[0]) if path.is_file() and states[0][0] < _SMALL else repr(states)
+        )
+
+
+@cache
+def _content(path: Path, _: object) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
 def reach(classes: Iterable[type], files: Iterable[str | Path]) -> dict[tuple[str, str], Node]:
     """Return the nodes that some classes and files lead to, by module or path and by definition."""
     names: list[str] = []
     pending: list[tuple[Path, str, list[Path]]] = []
+    found: dict[tuple[str, str], Node] = {}
     for path in map(Path, files):
-        if path.is_relative_to(PACKAGE):
+        if path.suffix != ".py":
+            found[str(path.resolve()), _MODULE] = Node(_stamp(path), set())
+        elif path.is_relative_to(PACKAGE):
             names.append(".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts))
         else:
             pending.append((path, "", search_path(path)))
@@ -148,7 +167,6 @@ def reach(classes: Iterable[type], files: Iterable[str | Path]) -> dict[tuple[st
             names.append(f"{each.__module__}.{each.__name__}")
         elif file := getattr(sys.modules.get(each.__module__), "__file__", None):
             pending.append((Path(file), "", search_path(file)))
-    found: dict[tuple[str, str], Node] = {}
     for path, module, folders in pending:
         if (key := (str(path.resolve()), _MODULE)) not in found:
             found[key] = _nodes(path, module, read_source(path))[_MODULE]

@@ -15,15 +15,20 @@ from forerun.engine.identity import digest_of
 from forerun.engine.registry import EXTENSIONS, Entry, entries, load_extensions
 from forerun.engine.settings import Settings
 from forerun.errors import BlowUpError, InputError
+from forerun.progress import LOGS
 from forerun.store.archive import Archive
 from forerun.store.atomic import replacing
 from forerun.store.blocks import Days, Source, source_from_json, source_to_json, store_names
+from forerun.store.layout import dated
 from forerun.store.zarr_files import write_store
 
 Content: TypeAlias = xr.Dataset | dict[str, xr.Dataset]
 """What goes into a store: its root, or groups by path with the root as ``""``."""
 Reads: TypeAlias = Mapping[str, tuple[int, int] | None]
 """By a store's role, the first and last day to read of it; or None for all of it."""
+
+PART = "part."
+"""Begins the role of a store that holds a piece of the job's own work. Without them, it does all itself."""
 
 _digest_once = cache(digest_of)
 
@@ -57,6 +62,10 @@ class Step(Entry):
         """The time from a stored entry's label to the day that holds it."""
         return 0
 
+    def for_days(self, days: Days) -> Self:
+        """Return the step of one block, with whatever else should rerun that block alone."""
+        return self
+
     def informed(self, job: "Job") -> Self:
         """Return the step with whatever settings earlier jobs have estimated."""
         return self
@@ -85,6 +94,7 @@ class Job:
         inputs: The stores that it reads, by role.
         block: Its days, if it has any.
         also_runs: Further settings whose code it runs.
+        start: The date of day 0 in its store, if the study has one.
         fresh: By a series' folder and then by day, datasets to read in place of the stored ones.
     """
 
@@ -95,6 +105,7 @@ class Job:
     block: Days | None = None
     resources: Resources = Resources()
     also_runs: tuple[Settings, ...] = ()
+    start: str | None = None
     fresh: Mapping[str, Mapping[int, xr.Dataset]] = field(default_factory=dict)
 
     @property
@@ -127,7 +138,8 @@ class Job:
     def _description(self) -> dict[str, object]:
         inputs = {role: source_to_json(source) for role, source in self.inputs.items()}
         settings = self.step.model_dump(mode="json")
-        return {"step": self.step.label(), "settings": settings, "inputs": inputs, "days": self.block}
+        own = {"step": self.step.label(), "settings": settings, "inputs": inputs, "days": self.block}
+        return own | ({"start": self.start} if self.start else {})
 
     def identity(self) -> list[str]:
         """Return a digest of its settings and inputs, and one of the code that it can reach."""
@@ -155,6 +167,7 @@ class Job:
     def content(self) -> dict[str, xr.Dataset]:
         """Run the step, and return its groups."""
         job = replace(self)  # whose archives are freed afterwards
+        LOGS.set(str(self.root / "logs" / "members"))
         try:
             content = self.step.informed(job).run(job)
         except (BlowUpError, InputError) as error:
@@ -166,6 +179,7 @@ class Job:
         groups, settings, digest = self.content(), self.step.model_dump(mode="json"), "-"
         if not self.step.outputs:
             path, seed = self.root / f"{self.name}.zarr", settings.get("seed")
+            groups = {name: dated(each, self.start) for name, each in groups.items()}
             digest = write_store(path, groups.pop(""), settings=settings, seed=seed, groups=groups)
         self.sign(digest, identity or self.identity())
 
@@ -184,4 +198,4 @@ def job_from_json(values: Mapping[str, Any]) -> tuple[Job, list[str]]:
         raise InputError(f"{step.files()[0]} has changed since the study was planned: run Snakemake again")
     inputs = {role: source_from_json(source) for role, source in values["inputs"].items()}
     job = Job(Path(values["root"]), values["name"], step, inputs, values["days"] and Days(*values["days"]))
-    return job, values["identity"]
+    return replace(job, start=values.get("start")), values["identity"]

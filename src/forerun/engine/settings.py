@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -19,6 +20,7 @@ from pydantic import (
 from pydantic_core import PydanticCustomError
 
 from forerun.errors import InputError, suggest
+from forerun.unit_names import split_amount
 from forerun.units import Length, format_duration, parse_duration, parse_length
 
 NAME = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}"
@@ -61,7 +63,7 @@ class Settings(BaseModel):
         return {step for section in self._sections() for step in section.needs()}
 
     def files(self) -> list[str]:
-        """Return the Python files that these settings, or any within them, run without importing them."""
+        """Return the files that these settings, or any within them, read or run without importing them."""
         return [file for section in self._sections() for file in section.files()]
 
 
@@ -124,6 +126,33 @@ def _ascending(leads: list[int]) -> list[int]:
     return leads
 
 
+def _time(value: object) -> str:
+    from forerun.formats.table_times import parse_time
+
+    return str(parse_time(value))
+
+
+def _amount(value: object) -> float | str:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise InputError(f"expected a number above zero, perhaps with units as in 1hPa, found {value!r:.60}")
+    if not isinstance(value, str) and not value > 0:
+        raise InputError(f"should be greater than 0, found {value}")
+    size, units = split_amount(value)
+    return str(value) if units else size
+
+
+def _amounts(value: object) -> float | str | dict[str, float | str]:
+    return (
+        {name: _amount(each) for name, each in value.items()} if isinstance(value, dict) else _amount(value)
+    )
+
+
+def _existing(path: str) -> str:
+    if not Path(path).exists():
+        raise InputError(f"{path}: No such file or directory. Give the path from the workspace's folder")
+    return path
+
+
 def default(text: str) -> Any:
     """Return a field whose default is written as in a study file."""
     return Field(default=text, validate_default=True)
@@ -153,5 +182,13 @@ Metres = Annotated[Distance, AfterValidator(_metres)]
 Name = Annotated[str, BeforeValidator(_name)]
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
+Amount = Annotated[float | str, PlainValidator(_amount, json_schema_input_type=float | str)]
+Amounts = Annotated[
+    float | str | dict[str, float | str],
+    PlainValidator(_amounts, json_schema_input_type=float | str | dict[str, float | str]),
+]
+File = Annotated[str, AfterValidator(_existing)]
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+Time = Annotated[str, BeforeValidator(_time)]
 Count = Annotated[int, Field(ge=1)]
 Seed = Annotated[int, Field(ge=0, lt=2**53)]

@@ -8,12 +8,12 @@ from functools import cache
 from itertools import chain, islice
 from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import Field, create_model
+from pydantic import Field, create_model, model_validator
 
-from forerun.engine.jobs import Job, Reads, Resources, Step
+from forerun.engine.jobs import PART, Job, Reads, Resources, Step
 from forerun.engine.plan import Plan
 from forerun.engine.registry import Entry, entries, import_stages
-from forerun.engine.settings import Name, Seed, Settings
+from forerun.engine.settings import Name, Seed, Settings, Time, fault
 from forerun.errors import InputError, SettingsError, suggest
 from forerun.store.blocks import Days, Series, Source, source_to_json
 
@@ -24,6 +24,8 @@ DETAILED = 3
 
 AnyStep = TypeVar("AnyStep", bound=Step)
 Reporter = TypeVar("Reporter", bound=Callable[..., Iterable[Any]])
+Parts = Callable[[Job], Iterable[tuple[Job, bool]]]
+"""Yields the jobs that do a job's work, upstream first, each with whether that job gathers its store."""
 _REPORTERS: dict[type, list[Callable[..., Iterable[Any]]]] = defaultdict(list)
 
 
@@ -38,6 +40,14 @@ class Period(Settings):
     """A stretch of the nature run before day 1, for everything that is learned."""
     seed: Seed = 0
     """Seeds the nature run, and all else unless an experiment has its own."""
+    start: Time | None = None
+    """The date of day 0 in UTC, such as `2025-12-01T00:00`. The first analysis is one interval later."""
+
+    @model_validator(mode="after")
+    def _has_dates(self) -> Self:
+        if self.start and not 1700 + self.training_days / 365 < int(self.start[:4]) < 2250 - self.days / 365:
+            raise fault("start", "the days of a study must lie between the years 1700 and 2250")
+        return self
 
 
 class Stage(Entry):
@@ -193,26 +203,53 @@ class Run:
         whole = Days(-self.period.training_days, 0) if learns else self.span
         inputs = self._inputs(step, days or whole, self.training if learns else self)
         resources = self.experiment.resources(step, states, self.period.days_per_job)
-        job = Job(self.plan.root, f"{step.label()}/{self.name}{suffix}", step, inputs, days, resources)
-        self._share(suffix, job.name, iter([job]))
+        job = Job(
+            self.plan.root,
+            f"{step.label()}/{self.name}{suffix}",
+            step,
+            inputs,
+            days,
+            resources,
+            start=self.period.start,
+        )
+        self._share(suffix, job.name, iter([job]), None)
         if learns:  # the training days' later jobs may need it too
             self.training.stores[step.label() + suffix] = self.stores[step.label() + suffix]
 
     def add_blocks(
-        self, step: Step, states_a_day: float = 0, *, days: Days | None = None, suffix: str = ""
+        self,
+        step: Step,
+        states_a_day: float = 0,
+        *,
+        days: Days | None = None,
+        suffix: str = "",
+        parts: Parts | None = None,
     ) -> None:
-        """Add a job for each block of the run's or other days. ``suffix`` tells a step's stores apart."""
+        """Add a job for each block of the run's or other days.
+
+        ``suffix`` tells a step's stores apart. ``parts`` gives further jobs that do a block's work in pieces.
+        """
         series = Series(f"{step.label()}/{self.name}{suffix}", *(days or self.span), self.period.days_per_job)
         length = min(series.size, series.last - series.first + 1)
         resources = self.experiment.resources(step, states_a_day * length, length)
         self.stores[step.label() + suffix] = series
         jobs = (
-            Job(self.plan.root, series.name(block), step, self._inputs(step, block, self), block, resources)
+            Job(
+                self.plan.root,
+                series.name(block),
+                step.for_days(block),
+                self._inputs(step, block, self),
+                block,
+                resources,
+                start=self.period.start,
+            )
             for block in series.blocks()
         )
-        self._share(suffix, series, jobs, series.first, series.last)
+        self._share(suffix, series, jobs, parts, series.first, series.last)
 
-    def _share(self, suffix: str, source: Source, jobs: Iterator[Job], *span: int) -> None:
+    def _share(
+        self, suffix: str, source: Source, jobs: Iterator[Job], parts: Parts | None, *span: int
+    ) -> None:
         """Plan some jobs, unless another run has the same."""
         first = next(jobs)
         role = first.step.label() + suffix
@@ -221,7 +258,9 @@ class Run:
         if key not in self.plan.shared:
             self.plan.shared[key] = source
             for job in chain([first], jobs):
-                self.plan.add(job)
+                pieces = {self.plan.add(each): wanted for each, wanted in parts(job)} if parts else {}
+                gathered = {f"{PART}{n}": name for n, name in enumerate(n for n in pieces if pieces[n])}
+                self.plan.add(replace(job, inputs={**job.inputs, **gathered}) if parts else job)
         self.stores[role] = self.plan.shared[key]
         self.plan.runs.setdefault(self.name, self.stores)
 

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import xarray as xr
 
 from forerun.engine.document import Document
-from forerun.engine.jobs import Content, Job, Step
+from forerun.engine.jobs import PART, Content, Job, Step
 from forerun.engine.plan import Plan
 from forerun.engine.registry import Entry, entries, load_extensions, register
 from forerun.engine.settings import NAME
 from forerun.errors import InputError, SettingsError, suggest
 from forerun.store.archive import Archive
 from forerun.store.blocks import Days, Series
-from forerun.store.layout import TIME_DIMENSIONS, to_seconds
+from forerun.store.layout import TIME_DIMENSIONS, dated, to_seconds
 from forerun.store.results import MANIFEST, Results
 from forerun.store.zarr_files import write_store
 from forerun.units import DAY
@@ -156,9 +156,9 @@ class RerunDay(Step):
             days = Days(each.days.first if each.step.follows else day, day)
             folder = each.name.rsplit("/", 1)[0]
             delays[folder] = each.step.delay
-            fresh[folder] = {
-                day: self._select(replace(each, block=days, fresh=fresh).content()[""], each.step.delay)
-            }
+            inputs = {role: source for role, source in each.inputs.items() if not role.startswith(PART)}
+            again = replace(each, block=days, inputs=inputs, fresh=fresh)
+            fresh[folder] = {day: self._select(again.content()[""], each.step.delay)}
         groups = {}
         for run, stores in plan.runs.items():
             for role, source in stores.items():
@@ -168,7 +168,9 @@ class RerunDay(Step):
                         self._select(Archive(job.root, source).on(day), delays[source.folder])
                     )
                     print(f"{run}/{role}: {'equals' if same else 'DIFFERS FROM'} the original")
-                    groups[f"{run}/{role}"] = remade.assign_attrs(equals_original=int(same))
+                    groups[f"{run}/{role}"] = dated(remade, results.settings.get("start")).assign_attrs(
+                        equals_original=int(same)
+                    )
         path, settings = job.root / "days" / f"{day}.zarr", results.settings
         write_store(
             path, xr.Dataset(attrs={"day": day}), settings=settings, seed=settings["seed"], groups=groups

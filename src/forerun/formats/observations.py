@@ -22,29 +22,38 @@ from forerun.formats.table_cells import MAXIMUM_ROWS, read_cells
 from forerun.formats.table_numbers import cell_place, decimal_marks, parse_numbers
 from forerun.formats.table_options import ROLES, TableOptions
 from forerun.formats.table_times import looks_like_time, parse_times, parse_zone, split_zone
-from forerun.formats.unit_names import split_units
+from forerun.unit_names import split_units
 
 COLUMNS = ["time", "station", "lat", "lon", "variable", "value", "units"]
 _DATE_PARTS = ("year", "month", "day")
+Carried = dict[str, list[str]]
 
 
-def read_observations(path: str | Path, options: TableOptions | None = None) -> pd.DataFrame:
-    """Return the tidy table of a CSV, TSV, xlsx or NetCDF file, or of a Zarr store."""
+def read_observations(
+    path: str | Path, options: TableOptions | None = None, *, carried: Carried | None = None
+) -> pd.DataFrame:
+    """Return the tidy table of a CSV, TSV, xlsx or NetCDF file, or of a Zarr store.
+
+    ``carried`` names further columns of numbers that describe each row, such as a level, by their usual
+    headers.
+    """
     path, options = Path(path), options or TableOptions()
     with naming(path):
         kind = file_kind(path)
         if kind == "grib":
             raise InputError("it is GRIB, not a table: give the forecasts first and the observations second")
         if kind is None:
-            table = _tidy(read_cells(path, options), options)
+            table = _tidy(read_cells(path, options), options, carried)
         else:
             with open_arrays(path, kind) as dataset:
-                table = as_observations(dataset, options)
+                table = as_observations(dataset, options, carried)
     table.attrs.setdefault("source", str(path))
     return table
 
 
-def as_observations(data: pd.DataFrame | xr.Dataset, options: TableOptions | None = None) -> pd.DataFrame:
+def as_observations(
+    data: pd.DataFrame | xr.Dataset, options: TableOptions | None = None, carried: Carried | None = None
+) -> pd.DataFrame:
     """Return the tidy table of a long or wide frame, or of a dataset. A tidy table is returned as it is."""
     if isinstance(data, xr.Dataset):
         if "forerun_table" in data.attrs:
@@ -59,7 +68,7 @@ def as_observations(data: pd.DataFrame | xr.Dataset, options: TableOptions | Non
         or name_key(data.index.name) in ROLES["station"]
     ):
         data = data.reset_index(names=[name or "time" for name in data.index.names])
-    return _tidy(data, options or TableOptions())
+    return _tidy(data, options or TableOptions(), carried)
 
 
 def observations_dataset(table: pd.DataFrame) -> xr.Dataset:
@@ -189,14 +198,15 @@ def _times(frame: pd.DataFrame, roles: dict[str, str], options: TableOptions) ->
     return parse_times(text, options.time_format, _zone(used, options), used[0]), used
 
 
-def _tidy(frame: pd.DataFrame, options: TableOptions) -> pd.DataFrame:
+def _tidy(frame: pd.DataFrame, options: TableOptions, carried: Carried | None = None) -> pd.DataFrame:
     headers = [
         " ".join(str(header).split()) or f"column {number}" for number, header in enumerate(frame.columns, 1)
     ]
     twice = {header for header in headers if headers.count(header) > 1}
     frame = frame.set_axis(headers, axis=1).loc[:, ~pd.Index(headers).duplicated()]
     unreadable = {header: f"two columns are named '{header}': rename or delete one" for header in twice}
-    roles = assign_roles(list(frame.columns), options)
+    known = ROLES | (carried := carried or {})
+    roles = assign_roles(list(frame.columns), options, known)
     for header in twice & set(roles.values()):
         raise InputError(unreadable[header])
     times, used = _times(frame, roles, options)
@@ -227,15 +237,17 @@ def _tidy(frame: pd.DataFrame, options: TableOptions) -> pd.DataFrame:
                 raise InputError(
                     f"{place}: {base[role].iloc[row]:g} is not within ±{limit}: give decimal degrees"
                 )
+    described = {role: split_units(roles[role])[1] for role in carried if role in roles}
+    base = base.assign(**{role: numbers(numeric[roles[role]]) for role in described})
 
     series: dict[str, tuple[np.ndarray, pd.Series]] = {}
     if "variable" in roles:
         names = _text(frame[roles["variable"]]).to_numpy()
         series = {name: (names == name, numeric[roles["value"]][names == name]) for name in pd.unique(names)}
     else:
-        coordinates = {header for role, header in roles.items() if role in ROLES}
+        coordinates = {header for role, header in roles.items() if role in known}
         series = {h: (np.ones(len(frame), bool), numeric[h]) for h in others if h not in coordinates}
-    renamed = {roles.get(name, wanted): name for name, wanted in options.columns.items() if name not in ROLES}
+    renamed = {roles.get(name, wanted): name for name, wanted in options.columns.items() if name not in known}
     for wanted in renamed.keys() - series.keys():
         raise InputError(f"--column {renamed[wanted]}={wanted} names no variable. {suggest(wanted, series)}")
     stated = _text(frame[roles["units"]]).to_numpy() if "units" in roles else np.full(len(frame), "")
@@ -263,4 +275,5 @@ def _tidy(frame: pd.DataFrame, options: TableOptions) -> pd.DataFrame:
         )
     table = pd.concat(parts, ignore_index=True)
     table.attrs = {"unreadable": unreadable, "rows_without_time": int((~timed).sum()), "time_columns": used}
+    table.attrs |= {"carried": described} if carried else {}
     return table

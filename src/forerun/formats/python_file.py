@@ -58,15 +58,20 @@ def run_file(path: str | Path) -> ModuleType:
     return module
 
 
+def defined_in(
+    path: str | Path, required: Sequence[str], optional: Sequence[str], advice: str
+) -> dict[str, Any]:
+    """Run a file, and return what it defines of some names."""
+    module = run_file(path)
+    if missing := [name for name in required if not hasattr(module, name)]:
+        raise InputError(f"{path} does not define {' or '.join(missing)}. {advice}")
+    return {name: getattr(module, name) for name in (*required, *optional) if hasattr(module, name)}
+
+
 def load_model(path: str | Path, parameters: Mapping[str, Any] | None = None) -> FunctionModel:
     """Run a Python file that defines the arguments of ``function_model``, and return the model."""
-    module = run_file(path)
-    if missing := [name for name in _REQUIRED if not hasattr(module, name)]:
-        raise InputError(
-            f"{path} does not define {' or '.join(missing)}. A model has step(states), "
-            'initial_state(generator) and a time_step such as "1h"'
-        )
-    defined = {name: getattr(module, name) for name in (*_REQUIRED, *_OPTIONAL) if hasattr(module, name)}
+    advice = 'A model has step(states), initial_state(generator) and a time_step such as "1h"'
+    defined = defined_in(path, _REQUIRED, _OPTIONAL, advice)
     try:
         return function_model(**defined, parameters=parameters)
     except InputError as error:

@@ -13,7 +13,8 @@ from forerun.formats.paths import naming
 from forerun.formats.table_cells import read_cells
 from forerun.formats.table_numbers import cell_place, decimal_marks, parse_numbers
 from forerun.formats.table_options import ROLES, TableOptions
-from forerun.formats.unit_names import split_units
+from forerun.geometry import Geometry, periods
+from forerun.unit_names import conversion, split_units
 
 _TRACK = "track trackid trackname tracknumber trackno flighttrack flight flightid flightnumber route name id"
 _ROLES = {"lat": ROLES["lat"], "lon": ROLES["lon"], "track": _TRACK.split()}
@@ -38,6 +39,32 @@ def read_places(
     options = _PlaceOptions(**{**asdict(options or TableOptions()), "timezone": "UTC"})
     with naming(path):
         return as_places(read_cells(Path(path), options), options, tracks=tracks)
+
+
+def read_stations(path: str | Path, geometry: Geometry) -> pd.DataFrame:
+    """Return a table's places in a geometry, with their ``station`` if it names them."""
+    flat = {role: [role] for role in periods(geometry) if role in "xy"}
+    options = _PlaceOptions({role: role for role in flat}, timezone="UTC")
+    with naming(path):
+        frame = read_cells(Path(path), options)
+        frame = frame.set_axis([" ".join(str(header).split()) for header in frame.columns], axis=1)
+        roles = assign_roles(list(frame.columns), options, {**flat, "station": ROLES["station"]})
+        table = pd.DataFrame() if flat else as_places(frame)
+        for role in flat:
+            cells, units = frame[roles[role]].map(str), split_units(roles[role])[1]
+            values = parse_numbers(
+                cells, None, decimal_marks(c for r in flat for c in frame[roles[r]].map(str)), ()
+            )
+            if (wrong := np.isnan(values)).any():
+                raise InputError(
+                    f"{cell_place(cells, wrong, cells.name)} is not a position: give one, or delete the row"
+                )
+            table[role] = values * (conversion(units, "m")[0] if units and geometry.unit == "m" else 1)
+    if "station" in roles:
+        table["station"] = [
+            str(each).strip() or f"#{n}" for n, each in enumerate(frame[roles["station"]].fillna(""))
+        ]
+    return table
 
 
 def as_places(

@@ -2,43 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from math import prod
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 
 from forerun.arrays import Array, Indices
 from forerun.errors import BlowUpError, InputError, suggest
-from forerun.geometry import Geometry
+from forerun.models.space import Space as Space
 from forerun.units import format_duration
-
-
-@dataclass(frozen=True, eq=False)
-class Space:
-    """The layout of a flat state.
-
-    Attributes:
-        variable: The name of the state's variable in stores and scores.
-        axes: The coordinate along each dimension, slowest first.
-        attributes: The variable's CF attributes.
-        geometry: None for a state whose elements have no place.
-        points: ``(size, dimensions)``, the place of each element in the geometry.
-    """
-
-    variable: str
-    axes: Mapping[str, Array]
-    attributes: Mapping[str, str] = field(default_factory=lambda: {"units": "1"})
-    geometry: Geometry | None = None
-    points: Array | None = None
-
-    @cached_property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(axis) for axis in self.axes.values())
-
-    @cached_property
-    def size(self) -> int:
-        return prod(self.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +27,17 @@ class Field:
     space: Space
     apply: Callable[[Array], Array]
     adjoint: Callable[[Array], Array]
+
+
+def part_of(space: Space, part: Space, where: slice) -> Field:
+    """Return the field that is a stretch of a state."""
+
+    def adjoint(values: Array) -> Array:
+        states = np.zeros((*values.shape[:-1], space.size))
+        states[..., where] = values
+        return states
+
+    return Field(part, lambda states: states[..., where], adjoint)
 
 
 @lru_cache(maxsize=64)
@@ -103,16 +87,52 @@ class Model(ABC):
         """Return the part of ``(..., size)`` states that lies in ``resolved_space``."""
         return states
 
+    def at(
+        self, time: int, seed: int = 0, members: Indices | int | None = None, run: str = "members"
+    ) -> Self:
+        """Return the model for forecasts that start at a time. One without a clock or noise returns itself.
+
+        Args:
+            time: Seconds from day 0.
+            seed: Seeds the model's noise.
+            members: The number of each state, by default from 1 up; or one for all, so that they share it.
+            run: Tells the noise of the truth, of a free run and of the members apart.
+        """
+        return self
+
+    def constants(self) -> dict[str, float]:
+        """Return the parameters that can be estimated, with their values."""
+        named = (each.name for each in fields(self) if each.type is float) if is_dataclass(self) else ()
+        return {name: getattr(self, name) for name in named}
+
+    def integrate_each(self, states: Array, steps: Indices, constants: Mapping[str, Array]) -> Array:
+        """Return what ``integrate`` does, with a value of some constants for each member."""
+        own: Any = self
+        models = (replace(own, **{n: float(v[k]) for n, v in constants.items()}) for k in range(len(states)))
+        return np.hstack(
+            [each.integrate(state[None], steps) for each, state in zip(models, states, strict=True)]
+        )
+
+    def begin(self, states: Array, generator: np.random.Generator) -> Array:
+        """Return a cycle's first members, given those that were drawn from the climate."""
+        return self.settle(states)
+
+    def settle(self, states: Array) -> Array:
+        """Return a cycle's analyses as the model can take them."""
+        return self.space.clip(states)
+
     def derived_fields(self) -> Mapping[str, Field]:
         """Return what can be derived from a state. The mean square of ``energy`` is the total energy."""
         return {}
 
     def field(self, name: str) -> Field:
-        """Return a derived field, or the state itself under its variable's name."""
-        fields = {self.space.variable: Field(self.space, np.asarray, np.asarray), **self.derived_fields()}
-        if name not in fields:
-            raise InputError(f"the model has no field '{name}'. {suggest(name, fields)}")
-        return fields[name]
+        """Return a derived field, or the state or one of its variables under its own name."""
+        space = self.space
+        known = {each.variable: part_of(space, each, space.slices[each.variable]) for each in space.parts}
+        known |= {space.variable: Field(space, np.asarray, np.asarray), **self.derived_fields()}
+        if name not in known:
+            raise InputError(f"the model has no field '{name}'. {suggest(name, known)}")
+        return known[name]
 
     def count_steps(self, leads: Sequence[int]) -> Indices:
         """Return the number of time steps to each lead."""

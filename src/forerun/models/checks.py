@@ -1,13 +1,17 @@
 """Checks of a user's model for the mistakes that would otherwise spoil a study silently."""
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from forerun.arrays import Array
 from forerun.errors import ForerunError, InputError
-from forerun.models.functions import AdjointFunctionModel, FunctionModel
+from forerun.models.base import Model
+from forerun.models.functions import AdjointFunctionModel, FunctionModel, call, handed, taken, unlike_any_axis
+from forerun.models.space import Space
+from forerun.streams import stream
 
 _SPIN_UP_STEPS = 100
 _MEMBERS = 4
@@ -22,19 +26,26 @@ class Check(NamedTuple):
     detail: str
 
 
+@lru_cache(maxsize=8)
+def try_step(model: Model) -> None:
+    """Raise the error of a user's step, if it fails on a few members."""
+    if isinstance(getattr(model, "model", model), FunctionModel):
+        states = np.tile(model.initial_state(stream(0, "trial")), (unlike_any_axis(model.space, 2), 1))
+        model.integrate(states, np.array([1]))
+
+
 def check_model(model: FunctionModel) -> list[Check]:
     """Check shapes, determinism, untouched input, independent members and the adjoint."""
-    # A count that no axis has, so that an operation along the wrong axis shows.
-    count = next(n for n in range(_MEMBERS, 99) if n not in model.space.shape)
+    count, space = unlike_any_axis(model.space, _MEMBERS), model.space
     try:
         starts = np.array([model.initial_state(np.random.default_rng(seed)) for seed in range(count)])
         model.forecast(starts[:1], [model.step])
-        states = model.forecast(starts, [_SPIN_UP_STEPS * model.step])[0].reshape(count, *model.space.shape)
+        states = model.forecast(starts, [_SPIN_UP_STEPS * model.step])[0]
     except ForerunError as error:
         return [Check("shapes", False, str(error))]
-    checks = [
-        Check("shapes", True, f"states of shape {model.space.shape} stay finite for {_SPIN_UP_STEPS} steps")
-    ]
+    shapes = ", ".join(f"{name} {each.shape} in {each.units}" for name, each in space.variables.items())
+    shapes = shapes if space.parts else f"shape {space.shape}"
+    checks = [Check("shapes", True, f"states of {shapes} stay finite for {_SPIN_UP_STEPS} steps")]
     for name, test in _tests(model):
         try:
             checks.append(Check(name, True, test(model, states)))
@@ -55,53 +66,69 @@ def _determinism(model: FunctionModel, states: Array) -> str:
         raise InputError("initial_state differs for the same generator: draw from its argument alone")
     if np.array_equal(first, other):
         raise InputError(
-            "initial_state ignores its generator, so free runs would repeat the truth: add noise"
+            "initial_state ignores its generator, so a free run starts next to the truth: add noise"
         )
-    if not np.array_equal(model.one_step(states.copy()).copy(), model.one_step(states.copy())):
+    if not np.array_equal(model.one_step(states.copy()), model.one_step(states.copy())):
         raise InputError(
-            "step gives two answers for the same states: keep no state and draw no random numbers"
+            "step gives two answers for the same states: keep no state, and draw noise only from an "
+            "argument 'generator'"
         )
     return "the same input gives the same bits"
 
 
 def _purity(model: FunctionModel, states: Array) -> str:
-    given, gradients = states.copy(), np.ones_like(states)
-    model.one_step(given)
-    if not np.array_equal(given, states):
+    space, (rows, named) = model.space, next(model.calls(len(states), 0, {}))
+    given, gradients = handed(space, states[rows].copy()), np.ones_like(states)
+    # A dict is made anew for each call, so only its arrays must stay as they are.
+    call(model.advance, "step", dict(given) if isinstance(given, dict) else given, **named)
+    if not np.array_equal(taken(space, given, "step", len(states[rows])), states[rows]):
         raise InputError("step changes its input: write states = states + ..., not states += ...")
     if isinstance(model, AdjointFunctionModel):
-        model.one_step_back(given, gradients)
+        model.one_step_back(given := states.copy(), gradients)
         if not np.array_equal(given, states) or np.any(gradients != 1):
             raise InputError("adjoint changes its input: copy it first")
     return "it is unchanged after a call"
 
 
 def _independence(model: FunctionModel, states: Array) -> str:
-    together = model.one_step(states.copy()).copy()
-    alone = np.concatenate([model.one_step(state[None].copy()).copy() for state in states])
-    if not np.allclose(together, alone, rtol=1e-9, atol=1e-12 * np.abs(together).max()):
+    together = model.one_step(states.copy())
+    alone = np.vstack(
+        [model.at(0, members=k).one_step(each[None].copy()) for k, each in enumerate(states, 1)]
+    )
+    if np.array_equal(together, alone):
+        return "each steps as it would alone"
+    if (
+        np.abs(together - alone) > (1e-4 if _single(together) else 1e-9) * _sizes(model.space, together)
+    ).any():
         raise InputError(
             "a member's step depends on the others: give np.roll, sum and mean an axis other than 0"
         )
-    return "each steps as it would alone"
+    return "each steps as it would alone, but for rounding: so members_per_job changes the last bits"
+
+
+def _single(values: Array) -> bool:
+    """Return whether values were computed in single precision, as JAX's are by default."""
+    return bool(np.mean(values.astype(np.float32) == values) > 0.99)
+
+
+def _sizes(space: Space, states: Array) -> Array:
+    return np.asarray(space.spread(np.abs(states[:, where]).max() or 1.0 for where in space.slices.values()))
 
 
 def _adjoint(model: AdjointFunctionModel, states: Array) -> str:
     """Compare ⟨Mᵀg, δ⟩ with ⟨g, Mδ⟩, where Mδ is a centred difference of the best of several sizes."""
     directions, gradients = np.random.default_rng(0).standard_normal((2, *states.shape))
-    backward = (
-        (model.one_step_back(states.copy(), gradients.copy()) * directions).reshape(len(states), -1).sum(1)
-    )
-    errors = []
-    for size in (np.abs(states).max() or 1.0) * np.logspace(-3, -7, 5):
-        change = model.one_step(states + size * directions).copy() - model.one_step(
-            states - size * directions
-        )
-        forward = (gradients * change).reshape(len(states), -1).sum(axis=1) / (2 * size)
+    sizes, errors = _sizes(model.space, states), []
+    directions, gradients = directions * sizes, gradients / sizes
+    backward = (model.one_step_back(states.copy(), gradients.copy()) * directions).sum(axis=1)
+    tolerance = 1e-3 if _single(model.one_step(states.copy())) else _ADJOINT_TOLERANCE
+    for size in np.logspace(-2, -7, 6):
+        change = model.one_step(states + size * directions) - model.one_step(states - size * directions)
+        forward = (gradients * change).sum(axis=1) / (2 * size)
         errors.append(np.linalg.norm(backward - forward) / (np.linalg.norm(forward) or 1.0))
-    if not min(errors) < _ADJOINT_TOLERANCE:
+    if not min(errors) < tolerance:
         raise InputError(
-            f"it differs from finite differences by {min(errors):.1e}, above {_ADJOINT_TOLERANCE:.0e}: "
+            f"it differs from finite differences by {min(errors):.1e}, above {tolerance:.0e}: "
             "it must be the transpose of the derivative of step as coded, at the states before the step"
         )
     return f"it agrees with finite differences to {min(errors):.0e}"

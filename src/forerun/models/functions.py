@@ -1,21 +1,26 @@
 """A user's own model, from a step function in plain NumPy."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isqrt
+from numbers import Real
 from traceback import extract_tb
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 
 from forerun.arrays import Array, Indices
-from forerun.errors import InputError
-from forerun.geometry import Geometry, Sphere
-from forerun.models.base import AdjointModel, Model, Space
+from forerun.errors import BlowUpError, InputError, require
+from forerun.geometry import Geometry
+from forerun.models.base import AdjointModel, Model
+from forerun.models.layouts import array_space, dataset_space
+from forerun.models.space import Space
+from forerun.streams import stream
 from forerun.units import parse_duration
 
-_AXES = ("level", "y", "x")
 # Up to this many steps, an adjoint run keeps every state instead of recomputing from checkpoints.
 _KEPT_STEPS = 64
 
@@ -27,57 +32,202 @@ def describe(error: BaseException, file: str) -> str:
     return f"{file}{f', line {line}' if line else ''}: {type(error).__name__}: {error}"
 
 
-def _call(function: Callable[..., Any], name: str, *arguments: Any, **parameters: Any) -> Array:
-    """Call a user's function, and check that it returns real numbers in the shape of its first array."""
+def call(function: Callable[..., Any], name: str, /, *arguments: Any, **named: Any) -> Any:
+    """Call a user's function, and tell its exception by the file and the line."""
     try:
         with np.errstate(all="ignore"):  # a blow-up is reported by its day instead
-            result = np.asarray(function(*arguments, **parameters))
+            return function(*arguments, **named)
     except Exception as error:
-        file = getattr(getattr(function, "__code__", None), "co_filename", "the model")
+        file = getattr(getattr(inspect.unwrap(function), "__code__", None), "co_filename", "the model")
         raise InputError(f"{name} failed: {describe(error, file)}") from error
-    if result.dtype.kind not in "fiu":
-        raise InputError(f"{name} must return an array of real numbers, and returned {result!r:.60}")
-    if isinstance(arguments[0], np.ndarray) and result.shape != arguments[0].shape:
-        raise InputError(
-            f"{name} was given states of shape {arguments[0].shape} and returned {result.shape}. The first "
-            "axis is the member: use states[:, 0] and np.roll(states, 1, axis=-1), and return the same shape"
-        )
-    return result.astype(np.float64, copy=False)
+
+
+def numbers(result: Any, name: str) -> Array:
+    """Return what a user's function gave, from NumPy, JAX or the like, as float64."""
+    values = np.asarray(result)
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"{name} must return an array of real numbers, and returned {values!r:.60}")
+    return values.astype(np.float64, copy=False)
+
+
+def arguments_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """Return a function's named arguments, each with its default or None."""
+    try:
+        found = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return {}
+    named = (each for each in found if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD))
+    return {each.name: None if each.default is each.empty else each.default for each in named}
+
+
+def handed(space: Space, states: Array, fill: float = np.nan) -> Any:
+    """Return flat states as a user's function takes them: by name for a dataset, or else one array."""
+    values = space.split(states, fill)
+    return values[space.variable] if space.coordinates is None and not space.parts else values
+
+
+def taken(space: Space, result: Any, name: str, *leading: int) -> Array:
+    """Return the inverse of ``handed``, after checking the names and shapes."""
+    if space.coordinates is None and not space.parts:
+        result = {space.variable: result}
+    elif not isinstance(result, Mapping) or set(result) != set(space.variables):
+        found = ", ".join(map(str, result)) if isinstance(result, Mapping) else f"a {type(result).__name__}"
+        raise InputError(f"{name} must return a dict of {', '.join(space.variables)}, and returned {found}")
+    values = {key: numbers(result[key], name) for key in space.variables}
+    for key, each in space.variables.items():
+        if values[key].shape != (shape := (*leading, *each.shape)):
+            raise InputError(
+                f"{name} was given {key if space.parts else 'states'} of shape {shape} and returned "
+                f"{values[key].shape}. The first axis is the member: use states[:, 0] and "
+                "np.roll(states, 1, axis=-1), and return the same shape"
+            )
+    return space.join(values)
+
+
+def unlike_any_axis(space: Space, least: int) -> int:
+    """Return a count of members that no axis has, so that an operation along the wrong axis shows."""
+    return next(n for n in range(least, 999) if all(n not in each.shape for each in space.variables.values()))
+
+
+class Moment(NamedTuple):
+    """What ``Model.at`` was given."""
+
+    time: int = 0
+    seed: int = 0
+    members: Indices | int | None = None
+    run: str = "members"
+
+    def numbers(self, count: int) -> Indices:
+        return np.arange(1, count + 1) if self.members is None else np.broadcast_to(self.members, count)
 
 
 @dataclass(frozen=True, eq=False)
-class FunctionModel(Model):
-    """A model whose states are passed to the user's functions as ``(member, *shape)``."""
+class UserModel(Model):
+    """A model that a user wrote, which may have parameters, a clock and noise."""
 
-    advance: Callable[..., Any]
-    first_state: Callable[..., Any]
     time_step: int
     layout: Space
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    moment: Moment = Moment()  # noqa: RUF009
 
     @property
     def step(self) -> int:
         return self.time_step
 
-    @cached_property
+    @property
     def space(self) -> Space:
         return self.layout
 
-    def initial_state(self, generator: np.random.Generator) -> Array:
-        return _call(self.first_state, "initial_state", generator).flatten()
+    def at(
+        self, time: int, seed: int = 0, members: Indices | int | None = None, run: str = "members"
+    ) -> Self:
+        return replace(self, moment=Moment(int(time), seed, members, run))
 
-    def one_step(self, states: Array) -> Array:
-        """Call the user's step on the very array that is given."""
-        return _call(self.advance, "step", states, **self.parameters)
+    def constants(self) -> dict[str, float]:
+        return {name: float(each) for name, each in self.parameters.items() if isinstance(each, Real)}
 
     def integrate(self, states: Array, steps: Indices) -> Array:
-        out = np.empty((len(steps), *states.shape))
-        now, done = states.reshape(-1, *self.space.shape).copy(), 0
+        return self.integrate_each(states, steps, {})
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FunctionModel(UserModel):
+    """A model whose states are passed to the user's functions as ``(member, *shape)``.
+
+    Attributes:
+        arguments: Those of ``advance`` after the states, with their defaults.
+    """
+
+    advance: Callable[..., Any]
+    first_state: Callable[..., Any]
+    arguments: Mapping[str, Any]
+    tried: dict[tuple[str, ...], bool] = field(default_factory=dict)
+
+    @cached_property
+    def offered(self) -> set[str]:
+        """Which of ``time`` and ``generator`` the step is given. A value of its own makes one a parameter."""
+        free = (
+            name for name, default in self.arguments.items() if name not in self.parameters and not default
+        )
+        return {"time", "generator"}.intersection(free)
+
+    def at(self, *moment: Any, **named: Any) -> Self:
+        return super().at(*moment, **named) if self.offered else self
+
+    def constants(self) -> dict[str, float]:
+        given = {**self.arguments, **self.parameters}
+        return {
+            n: float(each) for n, each in given.items() if isinstance(each, Real) and n not in self.offered
+        }
+
+    def initial_state(self, generator: np.random.Generator) -> Array:
+        first = call(self.first_state, "initial_state", generator)
+        if isinstance(first, xr.Dataset):
+            first = {name: first[name].transpose(*each.axes) for name, each in self.space.variables.items()}
+        state = taken(self.space, first, "initial_state")
+        if not np.isfinite(state).all():
+            raise InputError(
+                "initial_state must have its NaN, which are the mask, at the same places each time"
+            )
+        return self.space.clip(np.array(state))
+
+    def calls(
+        self, count: int, step: int, constants: Mapping[str, Array]
+    ) -> Iterator[tuple[slice, dict[str, Any]]]:
+        """Yield the members and the keyword arguments of each call that makes a step.
+
+        With noise, each member has a call and a stream of its own, so that it does not depend on the others.
+        """
+        time, seed, _, run = self.moment
+        named = {**self.parameters, **({"time": time + step * self.step} if "time" in self.offered else {})}
+        if "generator" not in self.offered and (not constants or self._takes_many(constants)):
+            yield slice(count), {**named, **constants}
+            return
+        for row, member in enumerate(self.moment.numbers(count)):
+            own = {name: values[row : row + 1] for name, values in constants.items()}
+            if "generator" in self.offered:
+                named["generator"] = stream(
+                    seed, f"noise of the {run}", time // self.step + step, int(member)
+                )
+            yield slice(row, row + 1), {**named, **own}
+
+    def _takes_many(self, constants: Mapping[str, Array]) -> bool:
+        """Return whether the step can take a value for each of several members, as ``x + forcing`` cannot."""
+        if (names := tuple(constants)) not in self.tried:
+            self.tried[names], count = True, unlike_any_axis(self.space, 2)
+            states = np.tile(self.initial_state(stream(0, "trial")), (count, 1))
+            try:
+                self.one_step(
+                    states, 0, {name: values[:1].repeat(count) for name, values in constants.items()}
+                )
+            except InputError:
+                self.tried[names] = False
+        return self.tried[names]
+
+    def one_step(self, states: Array, step: int = 0, constants: Mapping[str, Array] | None = None) -> Array:
+        """Return flat states after a step, which is so many into the forecast. They may be overwritten."""
+        parts = []
+        for rows, named in self.calls(len(states), step, constants or {}):
+            result = call(self.advance, "step", handed(self.space, states[rows]), **named)
+            parts.append(self.space.clip(taken(self.space, result, "step", len(states[rows]))))
+        return np.concatenate(parts)
+
+    def integrate_each(self, states: Array, steps: Indices, constants: Mapping[str, Array]) -> Array:
+        out, now, done = np.empty((len(steps), *states.shape)), self.space.clip(states.copy()), 0
         for lead, count in enumerate(steps):
-            for _ in range(count - done):
-                now = self.one_step(now)
-            out[lead], done = now.reshape(states.shape), count
+            for step in range(done, count):
+                now = self.one_step(now, step, constants)
+                if not step:
+                    self._check_mask(now)
+            out[lead], done = now, count
         return out
+
+    def _check_mask(self, states: Array) -> None:
+        if any(each.mask is not None for each in self.space.variables.values()) and np.isnan(states).any():
+            raise BlowUpError(
+                "a step turned elements into NaN that are not masked. It is handed the masked ones as NaN: "
+                "fill them, as with np.nan_to_num, before their neighbours use them"
+            )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,21 +236,37 @@ class AdjointFunctionModel(FunctionModel, AdjointModel):
 
     retreat: Callable[..., Any]
 
-    def one_step_back(self, states: Array, gradients: Array) -> Array:
-        """Call the user's adjoint on the very arrays that are given."""
-        return _call(self.retreat, "adjoint", states, gradients, **self.parameters)
+    def one_step_back(self, states: Array, gradients: Array, step: int = 0) -> Array:
+        """Return flat gradients before a step. Both arguments may be overwritten."""
+        space, parts, unwanted = (
+            self.space,
+            [],
+            self.offered - set(arguments_of(self.retreat) if self.offered else ()),
+        )
+        for rows, named in self.calls(len(states), step, {}):
+            named = {name: each for name, each in named.items() if name not in unwanted}
+            result = call(
+                self.retreat,
+                "adjoint",
+                handed(space, states[rows]),
+                handed(space, gradients[rows], 0),
+                **named,
+            )
+            parts.append(taken(space, result, "adjoint", len(states[rows])))
+        return np.concatenate(parts)
 
     def integrate_adjoint(self, states: Array, forcings: Array, steps: Indices) -> Array:
-        shape, last = (len(states), *self.space.shape), int(steps.max(initial=0))
+        last, (time, *others) = int(steps.max(initial=0)), self.moment
         stride = max(isqrt(last), _KEPT_STEPS)
         starts = np.arange(0, last, stride)
-        gradient: Array = np.zeros(shape)
+        gradient: Array = np.zeros(states.shape)
         for start, checkpoint in zip(starts[::-1], self.integrate(states, starts)[::-1], strict=True):
-            path = self.integrate(checkpoint, np.arange(min(stride, last - start)))
+            later = self.at(time + start * self.step, *others)
+            path = later.integrate(checkpoint, np.arange(min(stride, last - start)))
             for offset in reversed(range(len(path))):
-                gradient = gradient + forcings[steps == start + offset + 1].sum(axis=0).reshape(shape)
-                gradient = self.one_step_back(path[offset].reshape(shape), gradient)
-        return np.asarray(gradient.reshape(states.shape) + forcings[steps == 0].sum(axis=0))
+                gradient = gradient + forcings[steps == start + offset + 1].sum(axis=0)
+                gradient = later.one_step_back(path[offset], gradient, offset)
+        return np.asarray(gradient + forcings[steps == 0].sum(axis=0))
 
 
 def function_model(
@@ -119,54 +285,34 @@ def function_model(
     """Return a model that every ensemble method can use, and with an adjoint every other.
 
     Args:
-        step: Takes ``(member, *shape)`` states and the ``parameters``, and returns them one step later.
-        initial_state: Takes a random generator and returns one state, on (x), (y, x) or (level, y, x).
+        step: Takes ``(member, *shape)`` states and the ``parameters``, and returns them one step later. If
+            it has such arguments, it is given the ``time`` and a ``generator``.
+        initial_state: Takes a random generator and returns one state: an array on (x), (y, x) or
+            (level, y, x); or an ``xarray.Dataset``, and then ``step`` takes and returns a dict of arrays.
         time_step: The time that one step stands for, such as ``1h``.
         adjoint: Takes the states before a step, gradients after it and the ``parameters``, and returns the
             gradients before it.
         geometry: Measures distances, for localization.
         spacing: The distance between grid points, in the geometry's unit.
-        points: ``(size, dimensions)`` places of the flat state's elements, if they are no regular grid.
-        variable: The state's name in stores and scores.
+        points: ``(size, dimensions)`` places of an array's elements, if they are no regular grid.
+        variable: An array's name in stores and scores.
         units: Its units.
         parameters: Keyword arguments for ``step`` and ``adjoint``.
     """
-    seconds = parse_duration(time_step)
-    shape = _call(initial_state, "initial_state", np.random.default_rng(0)).shape
+    seconds, first = parse_duration(time_step), call(initial_state, "initial_state", np.random.default_rng(0))
     if not seconds:
         raise InputError("time_step must be longer than zero, such as 1h")
-    if not 1 <= len(shape) <= 3 or 0 in shape:
-        raise InputError(f"initial_state must return an array of 1 to 3 dimensions, not of shape {shape}")
-    if not (isinstance(variable, str) and variable.isidentifier()) or variable in (*_AXES, "time", "member"):
-        raise InputError(
-            f"variable must be a name such as 'temperature', other than an axis, not {variable!r}"
-        )
-    names = _AXES[-len(shape) :]
-    axes = {
-        n: np.arange(length) * (1.0 if n == "level" else spacing)
-        for n, length in zip(names, shape, strict=True)
-    }
-    space = Space(variable, axes, {"units": str(units)}, geometry, _places(geometry, axes, points))
-    arguments = (step, initial_state, seconds, space, parameters or {})
-    return FunctionModel(*arguments) if adjoint is None else AdjointFunctionModel(*arguments, retreat=adjoint)
-
-
-def _places(geometry: Geometry | None, axes: Mapping[str, Array], points: Any) -> Array | None:
-    if geometry is None:
-        return None
-    if not (hasattr(geometry, "distance") and hasattr(geometry, "unit")):
+    if geometry is not None and not (hasattr(geometry, "distance") and hasattr(geometry, "unit")):
         raise InputError(f"geometry must be a Ring, Torus, Channel or Sphere, or None, not {geometry!r}")
-    grid = [each.ravel() for each in np.meshgrid(*axes.values(), indexing="ij")]
-    if points is None and isinstance(geometry, Sphere):
-        raise InputError("on a Sphere, give points: the latitude and longitude of each element")
-    places = np.column_stack(grid[::-1][:2]) if points is None else np.asarray(points, dtype=np.float64)
-    places = places[:, None] if places.ndim == 1 else places
-    if places.ndim != 2 or len(places) != len(grid[0]):
-        raise InputError(f"points must have the shape ({len(grid[0])}, dimensions), not {places.shape}")
-    try:
-        geometry.distance(places[:1], places[:1])
-    except IndexError:
-        raise InputError(
-            f"{type(geometry).__name__} needs two coordinates: give a state on (y, x), or points"
-        ) from None
-    return places
+    require(spacing=float(spacing), above=0)
+    if isinstance(first, xr.Dataset):
+        space = dataset_space(first, geometry, spacing)
+    elif isinstance(first, Mapping):
+        raise InputError("for several variables, initial_state must return an xarray.Dataset, not a dict")
+    else:
+        space = array_space(numbers(first, "initial_state"), variable, units, geometry, spacing, points)
+    own: dict[str, Any] = {"advance": step, "first_state": initial_state}
+    own["arguments"] = dict(list(arguments_of(step).items())[1:])
+    if adjoint is None:
+        return FunctionModel(seconds, space, parameters or {}, **own)
+    return AdjointFunctionModel(seconds, space, parameters or {}, **own, retreat=adjoint)

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.errors import InputError
+from forerun.errors import InputError, require
 from forerun.geometry import Ring
 from forerun.models import lorenz96_kernel
 from forerun.models.base import Space, TangentModel
@@ -38,6 +38,7 @@ class Lorenz96(TangentModel):
     def __post_init__(self) -> None:
         if self.size < 4:
             raise InputError(f"the ring needs at least 4 variables, not {self.size}")
+        require(time_step=self.time_step, above=0, whole=True)
 
     @property
     def step(self) -> int:

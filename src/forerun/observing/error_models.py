@@ -1,11 +1,12 @@
 """Observation-error covariances, R."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from forerun.arrays import Array, Mask
 from forerun.errors import InputError
@@ -72,16 +73,37 @@ class CorrelatedErrors:
 
     Attributes:
         blocks: ``(group, n, n)`` covariances.
+        symmetric: Take L from the symmetric root of the correlations, in place of Cholesky's. A whitened
+            observation then stays near its own place, as localization needs where a group spans many.
     """
 
     blocks: Array
+    symmetric: bool = False
+
+    @classmethod
+    def of_matrix(cls, covariance: ArrayLike) -> "CorrelatedErrors":
+        """Return the errors of a whole matrix R."""
+        matrix = np.asarray(covariance, dtype=np.float64)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"R must be a square matrix, not of shape {matrix.shape}")
+        scale = IndependentErrors(matrix.diagonal()).colour(np.ones(len(matrix)))
+        if not np.allclose(matrix / np.outer(scale, scale), matrix.T / np.outer(scale, scale), 0, 1e-6):
+            raise InputError("R must be finite and symmetric")
+        errors = cls(((matrix + matrix.T) / 2)[None], symmetric=True)
+        errors.colour(scale)  # which refuses one that is not positive definite
+        return errors
 
     @cached_property
     def _root(self) -> Array:
         try:
-            return np.linalg.cholesky(self.blocks)
+            root = np.linalg.cholesky(self.blocks)
         except np.linalg.LinAlgError:
             raise InputError("the observations' error covariance is not positive definite") from None
+        if not self.symmetric:
+            return root
+        scale = np.sqrt(self.variance).reshape(len(root), -1, 1)
+        left, _, right = np.linalg.svd(root / scale)
+        return np.asarray(root @ right.mT @ left.mT)
 
     @cached_property
     def _inverse_root(self) -> Array:
@@ -114,12 +136,8 @@ class CorrelatedErrors:
     def select(self, keep: Mask) -> ErrorModel:
         kept = keep.reshape(self.blocks.shape[:2])
         groups = kept.any(axis=1)
-        whole = kept[groups].all()
-        return (
-            CorrelatedErrors(self.blocks[groups])
-            if whole
-            else _Subset.of(self.blocks[groups], kept[groups].ravel())
-        )
+        some = replace(self, blocks=self.blocks[groups])
+        return some if kept[groups].all() else _Subset.of(some, kept[groups].ravel())
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,12 +148,12 @@ class _Subset:
     keep: Mask
 
     @classmethod
-    def of(cls, blocks: Array, keep: Mask) -> "_Subset":
-        kept = keep.reshape(blocks.shape[:2])
-        return cls(
-            CorrelatedErrors(np.where(kept[:, :, None] & kept[:, None], blocks, np.eye(blocks.shape[1]))),
-            keep,
+    def of(cls, errors: CorrelatedErrors, keep: Mask) -> "_Subset":
+        kept = keep.reshape(errors.blocks.shape[:2])
+        blocks = np.where(
+            kept[:, :, None] & kept[:, None], errors.blocks, np.eye(kept.shape[1]) * errors.blocks
         )
+        return cls(replace(errors, blocks=blocks), keep)
 
     def _through(self, function: Callable[[Array], Array], values: Array) -> Array:
         whole = np.zeros((*values.shape[:-1], len(self.keep)))

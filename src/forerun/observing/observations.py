@@ -1,14 +1,17 @@
 """Networks, and the sets of observations that they give."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from math import isfinite
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
-from forerun.observing.error_models import ErrorModel
-from forerun.observing.operators import Operator
+from forerun.observing.error_models import CorrelatedErrors, ErrorModel
+from forerun.observing.operators import NOT_LINEAR, Interpolation, Operator
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,22 +19,41 @@ class Network:
     """What is observed, where and how well. Covariances need no more than this.
 
     Attributes:
-        operator: H.
-        errors: R.
+        operator: H, or its matrix.
+        errors: R, or its matrix.
         points: ``(observation, dimensions)`` places in the state's geometry, if it has one.
         origin: The network that this is a part of, and which part, so that what is known of it can serve.
+        labels: What else is known of each observation, by name. ``variable``, ``level`` and ``station`` (a
+            number) are as they say. ``lag`` is the seconds by which it precedes the analysis, ``withheld``
+            keeps it out of every analysis, and ``scale`` is an innovation that is never a gross error.
     """
 
     operator: Operator
     errors: ErrorModel
     points: Array | None = None
     origin: "tuple[Network, Mask] | None" = None
+    labels: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        given: Any = self
+        if isinstance(given.errors, np.ndarray | list):
+            object.__setattr__(self, "errors", CorrelatedErrors.of_matrix(given.errors))
+        if isinstance(matrix := given.operator, np.ndarray):
+            if matrix.ndim != 2 or len(matrix) != len(self):
+                raise InputError(f"H must have the shape ({len(self)}, size), as R has, not {matrix.shape}")
+            used = np.argsort(matrix == 0, axis=1, kind="stable")[
+                :, : (matrix != 0).sum(axis=1).max(initial=1)
+            ]
+            weights = np.take_along_axis(matrix.astype(np.float64), used, 1)
+            object.__setattr__(self, "operator", Interpolation(used, weights, matrix.shape[1]))
 
     def __len__(self) -> int:
         return len(self.errors.variance)
 
     def stations(self) -> Indices:
         """Return each observation's station. Those at one place share one; they are numbered as they come."""
+        if "station" in self.labels:
+            return self.labels["station"]
         if self.points is None:
             return np.arange(len(self))
         _, first, index = np.unique(self.points, axis=0, return_index=True, return_inverse=True)
@@ -41,8 +63,28 @@ class Network:
         """Return a part of the network."""
         if keep.all():
             return self
-        points = None if self.points is None else self.points[keep]
-        return Network(self.operator.select(keep), self.errors.select(keep), points, (self, keep))
+        # The same part is often wanted in every cycle, and what is known of it is kept by its identity.
+        last: Network | None = self.__dict__.get("_last")
+        if last is None or not (last.origin and np.array_equal(last.origin[1], keep)):
+            points = None if self.points is None else self.points[keep]
+            labels = {name: values[keep] for name, values in self.labels.items()}
+            last = Network(
+                self.operator.select(keep), self.errors.select(keep), points, (self, keep.copy()), labels
+            )
+            if getattr(self.operator, "prior", None) is None:  # a circle would keep an ensemble in memory
+                self.__dict__["_last"] = last
+        return last
+
+    @property
+    def linear(self) -> Operator:
+        """H, for a method that needs it to be linear."""
+        if getattr(self.operator, "linear", None) is False:
+            raise InputError(NOT_LINEAR)
+        return self.operator
+
+    def differences(self, perturbations: Array) -> Array:
+        """Return what differences of states, such as an ensemble's perturbations, do to the observations."""
+        return np.asarray((getattr(self.operator, "differences", None) or self.linear)(perturbations))
 
     def draw_errors(self, generator: np.random.Generator, *shape: int) -> Array:
         """Return ``(*shape, observation)`` draws from N(0, R)."""
@@ -74,7 +116,9 @@ class ObservationSet:
         return self if keep.all() else ObservationSet(self.values[keep], self.network.select(keep))
 
     def present(self) -> "ObservationSet":
-        """Return the observations that have a finite value."""
+        """Return the observations that have a finite value, and are not withheld."""
+        if "withheld" in self.network.labels:
+            return self.select(np.isfinite(self.values) & ~self.network.labels["withheld"])
         # One product shows, at a fraction of the cost, that all of them have.
         return self if isfinite(np.vdot(self.values, self.values)) else self.select(np.isfinite(self.values))
 

@@ -1,18 +1,30 @@
-"""Linear observation operators, H."""
+"""Observation operators, H."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
+from forerun.errors import InputError
 from forerun.models.base import Field
+from forerun.models.functions import call, handed, numbers
+from forerun.models.space import Space
+
+NOT_LINEAR = (
+    "this method needs a linear observation operator with its adjoint, and this one is not known to be: "
+    "choose an ensemble filter, such as letkf, etkf, enkf or serial"
+)
 
 
 class Operator(Protocol):
-    """A linear map from states to observed values. Both directions take any leading dimensions."""
+    """A map from states to observed values. Both directions take any leading dimensions.
+
+    One that has no attribute ``linear`` is tried, to find out whether it is.
+    """
 
     def __call__(self, states: Array) -> Array:
         """Return H x: ``(..., size)`` to ``(..., observation)``."""
@@ -38,6 +50,8 @@ class Interpolation:
     weights: Array
     size: int
 
+    linear = True
+
     @classmethod
     def at(cls, indices: Indices, size: int) -> "Interpolation":
         """Return the operator that picks the given elements."""
@@ -48,6 +62,11 @@ class Interpolation:
     def picks(self) -> bool:
         """Whether each observation is one element, as it stands."""
         return self.indices.shape[1] == 1 and bool((self.weights == 1).all())
+
+    @property
+    def nearest(self) -> Indices:
+        """The element that counts most in each observation."""
+        return np.take_along_axis(self.indices, self.weights.argmax(axis=1)[:, None], 1)[:, 0]
 
     @cached_property
     def _identity(self) -> bool:
@@ -79,6 +98,8 @@ class Derived:
     field: Field
     interpolation: Interpolation
 
+    linear = True
+
     def __call__(self, states: Array) -> Array:
         return self.interpolation(self.field.apply(states))
 
@@ -87,3 +108,63 @@ class Derived:
 
     def select(self, keep: Mask) -> "Derived":
         return Derived(self.field, self.interpolation.select(keep))
+
+
+@dataclass(frozen=True, eq=False)
+class Leading:
+    """An operator for the first ``own`` of a state's ``size`` elements, which parameters follow."""
+
+    operator: Operator
+    own: int
+    size: int
+
+    @property
+    def linear(self) -> bool | None:
+        return getattr(self.operator, "linear", None)
+
+    def __call__(self, states: Array) -> Array:
+        return self.operator(states[..., : self.own])
+
+    def adjoint(self, values: Array) -> Array:
+        return np.pad(
+            self.operator.adjoint(values), [(0, 0)] * (values.ndim - 1) + [(0, self.size - self.own)]
+        )
+
+    def select(self, keep: Mask) -> "Leading":
+        return replace(self, operator=self.operator.select(keep))
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionOperator:
+    """The ``kept`` ones of the ``count`` values that a user's function gives for each member."""
+
+    function: Callable[[Any], Any]
+    space: Space
+    count: int
+    kept: Indices
+
+    linear = False
+
+    @classmethod
+    def of(cls, function: Callable[[Any], Any], space: Space, states: Array) -> "FunctionOperator":
+        """Return the operator of a function that is tried on some states."""
+        shape = numbers(call(function, "observe", handed(space, states.copy())), "observe").shape
+        operator = cls(function, space, shape[-1] if shape else 0, np.arange(shape[-1] if shape else 0))
+        operator(states)
+        return operator
+
+    def __call__(self, states: Array) -> Array:
+        rows = self.space.clip(states.reshape(-1, states.shape[-1]).astype(np.float64))
+        values = numbers(call(self.function, "observe", handed(self.space, rows)), "observe")
+        if values.shape != (len(rows), self.count) or not self.count:
+            raise InputError(
+                f"observe was given {len(rows)} members and returned the shape {values.shape}: it must "
+                "return (member, observation), with the same observations each time"
+            )
+        return values.take(self.kept, axis=1).reshape(*states.shape[:-1], len(self.kept))
+
+    def adjoint(self, values: Array) -> Array:
+        raise InputError(NOT_LINEAR)
+
+    def select(self, keep: Mask) -> "FunctionOperator":
+        return replace(self, kept=self.kept[keep])

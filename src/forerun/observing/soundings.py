@@ -5,12 +5,13 @@ from typing import Literal
 import numpy as np
 
 from forerun.arrays import Array
-from forerun.errors import InputError
-from forerun.geometry import Channel, Torus
+from forerun.errors import InputError, require
+from forerun.geometry import Channel
 from forerun.models.base import Model, Space
 from forerun.observing.error_models import CorrelatedErrors
+from forerun.observing.interpolation import to_places
 from forerun.observing.observations import Network
-from forerun.observing.operators import Derived, Interpolation
+from forerun.observing.operators import Derived
 from forerun.streams import stream
 
 Layout = Literal["low", "moderate", "high", "void"]
@@ -44,35 +45,24 @@ def station_places(space: Space, layout: Layout, seed: int = 0) -> Array:
     return places[places[:, 0] < 2 / 3 * geometry.length] if layout == "void" else places
 
 
-def bilinear(space: Space, places: Array) -> Interpolation:
-    """Return the operator that gives every level of a field at each ``(x, y)``, station by station."""
-    if not isinstance(space.geometry, Channel | Torus):
-        raise InputError("places between grid points need a model on (y, x) in a channel or on a torus")
-    y, x = space.axes["y"], space.axes["x"]
-    if len(places) and not y[0] <= places[:, 1].min() <= places[:, 1].max() <= y[-1]:
-        raise InputError(f"a station lies outside the grid, whose y runs from {y[0]:g} to {y[-1]:g}")
-    column, row = ((places[:, n] - axis[0]) / (axis[1] - axis[0]) for n, axis in enumerate((x, y)))
-    i, j = np.floor(column).astype(int), np.minimum(np.floor(row).astype(int), len(y) - 2)
-    corners = [(di, dj) for dj in (0, 1) for di in (0, 1)]
-    indices = np.stack([(j + dj) * len(x) + (i + di) % len(x) for di, dj in corners], axis=1)
-    weights = np.stack([(1 - abs(column - i - di)) * (1 - abs(row - j - dj)) for di, dj in corners], axis=1)
-    used = weights.any(axis=0) | (np.arange(4) == 0)
-    layers = np.arange(0, space.size, len(x) * len(y))
-    indices = (indices[:, None, used] + layers[:, None]).reshape(-1, used.sum())
-    return Interpolation(indices, weights[:, used].repeat(len(layers), axis=0), space.size)
-
-
 def soundings(model: Model, places: Array, *, error_scale: float = 1.0, correlation: float = 0.5) -> Network:
     """Return the network that observes, at each place, u, v and then θ from the bottom up.
 
     ``correlation`` is that of errors on neighbouring levels, and falls geometrically beyond.
     """
+    require(error_scale=error_scale, above=0)
+    require(correlation=correlation, above=-1, most=1)
     field = model.field("sounding")
+    operator, inside = to_places(field.space, places)
+    if not inside.all():
+        y = field.space.axes["y"]
+        raise InputError(f"a station lies outside the grid, whose y runs from {y[0]:g} to {y[-1]:g}")
     levels = np.arange(len(WIND_ERRORS))
     sizes = error_scale * np.array([WIND_ERRORS, WIND_ERRORS, THETA_ERRORS])
     blocks = sizes[:, :, None] * sizes[:, None] * correlation ** np.abs(levels[:, None] - levels)
     return Network(
-        Derived(field, bilinear(field.space, places)),
+        Derived(field, operator),
         CorrelatedErrors(np.tile(blocks, (len(places), 1, 1))),
         places.repeat(sizes.size, axis=0),
+        labels={"level": field.space.levels[operator.nearest]},
     )

@@ -19,6 +19,8 @@ class _Window:
     networks: Sequence[Network]
     size: int
 
+    linear = True
+
     @cached_property
     def _edges(self) -> list[int]:
         return list(np.cumsum([len(network) for network in self.networks[:-1]], dtype=int))
@@ -60,10 +62,11 @@ class _Window:
 def window_network(networks: tuple[Network, ...], size: int) -> Network:
     """Return the network of a trajectory of states of ``size``, one for each of ``networks``."""
     window = _Window(networks, size)
+    operators = [each.linear for each in networks]
     operator: Operator = window
     errors: ErrorModel = window
     # Where they can be, the times are joined: a loop over them is most of a small 4D-Var's cost.
-    points = [each.operator for each in networks if isinstance(each.operator, Interpolation)]
+    points = [each for each in operators if isinstance(each, Interpolation)]
     if len(points) == len(networks) and len({each.indices.shape[1] for each in points}) == 1:
         indices = np.vstack([each.indices + time * size for time, each in enumerate(points)])
         operator = Interpolation(indices, np.vstack([each.weights for each in points]), size * len(points))

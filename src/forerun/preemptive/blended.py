@@ -1,16 +1,16 @@
 """The covariance of the learned update: a tapered ensemble blended with past errors, across leads."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.covariance.localization import gaspari_cohn
 from forerun.covariance.memo import Memo
 from forerun.covariance.sample import SampleCovariance
-from forerun.geometry import Geometry
+from forerun.covariance.taper import gaspari_cohn
+from forerun.geometry import Geometry, tiles, within
 from forerun.observing.observations import Network
 from forerun.preemptive.past_errors import PastErrors
 
@@ -191,7 +191,7 @@ class BlendedCovariance:
             return self.among.covariance(self.recipe)
         seen, geometry, past = self.among.observed, self.among.geometry, self.among.past
         product = np.zeros((len(network), len(network)))
-        for tile in tiles(seen.points):
+        for tile in tiles(seen.points, _TILE):
             near = within(reach(self.recipe, past), seen.points[tile], seen.points[:, None], geometry)
             pairs = Pairs(seen.take(near), seen.take(tile), geometry, past)
             product[np.ix_(near, tile)] = pairs.covariance(self.recipe)
@@ -205,24 +205,3 @@ def reach(recipe: Recipe, past: PastErrors) -> float:
     """Return the distance beyond which an observation changes nothing."""
     ensemble = recipe.radius * max(recipe.widening, 1) if recipe.ensemble_weight > 0 else 0.0
     return max(ensemble, float(past.radii.max()) if recipe.ensemble_weight < 1 else 0.0)
-
-
-def tiles(points: Array, most: int = _TILE) -> Iterator[Indices]:
-    """Yield compact groups of points, by halving them across their longest side."""
-    pending = [np.arange(len(points))]
-    while pending:
-        group = pending.pop()
-        if len(group) <= most:
-            yield group
-        else:
-            inside = points[group]
-            order = np.argsort(inside[:, np.ptp(inside, axis=0).argmax()], kind="stable")
-            pending += np.array_split(group[order], 2)
-
-
-def within(distance: float, tile: Array, paths: Array, geometry: Geometry) -> Indices:
-    """Return those ``(path, step, dimensions)`` paths that may pass within a distance of a tile's points."""
-    centre = tile.mean(axis=0, keepdims=True)
-    gaps = geometry.distance(centre, paths.reshape(-1, paths.shape[-1])).reshape(paths.shape[:2])
-    # The margin is for rounding.
-    return np.flatnonzero(gaps.min(axis=1) <= 1.001 * (distance + geometry.distance(centre, tile).max()))

@@ -8,7 +8,7 @@ import numpy as np
 
 from forerun.analysis.kalman import explained_variance, kalman_weights
 from forerun.arrays import Array, Indices, Mask
-from forerun.geometry import Geometry
+from forerun.geometry import Geometry, tiles, within
 from forerun.observing.error_models import IndependentErrors
 from forerun.observing.observations import Network
 from forerun.observing.operators import Interpolation
@@ -20,8 +20,6 @@ from forerun.preemptive.blended import (
     Wind,
     follow_wind,
     reach,
-    tiles,
-    within,
 )
 from forerun.preemptive.past_errors import PastErrors
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.covariance.localization import gaspari_cohn
+from forerun.covariance.taper import gaspari_cohn
 from forerun.geometry import Geometry
 
 _MOST_SITES = 1000

@@ -1,4 +1,4 @@
-"""The learned update of a model's ensemble mean, with MOS before and after it."""
+"""The learned update of the ensemble mean of one of a model's variables, with MOS before and after it."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +8,16 @@ import numpy as np
 
 from forerun.analysis.kalman import kalman_increment
 from forerun.arrays import Array
-from forerun.covariance.zonal import ZonalCovariance
+from forerun.covariance.base import Covariance
+from forerun.covariance.sample import SampleCovariance
+from forerun.covariance.zonal import ZonalCovariance, pooled_columns
 from forerun.geometry import Torus
 from forerun.models.base import Model
+from forerun.models.space import Space
 from forerun.mos.zonal import ZonalRegression, fit_zonal
 from forerun.observing.networks import observed_elements
-from forerun.observing.observations import ObservationSet
+from forerun.observing.observations import Network, ObservationSet
+from forerun.observing.operators import Interpolation
 from forerun.preemptive.blended import Wind
 from forerun.preemptive.learned import Evidence, LearnedUpdate, solve_update
 from forerun.preemptive.learning import Archive, learn_update
@@ -32,14 +36,34 @@ class LearnedRoute:
     """
 
     model: Model
+    variable: str
     hours: Array
     first: ZonalRegression | None = None
     update: LearnedUpdate | None = None
     errors: Array | None = None
     second: ZonalRegression | None = None
 
+    @property
+    def space(self) -> Space:
+        return self.model.space.variables[self.variable]
+
+    def own(self, observations: ObservationSet, mean: Array) -> ObservationSet:
+        """Return the variable's observations, each moved to its nearest grid point with its innovation."""
+        where, elements = self.model.space.slices[self.variable], observed_elements(observations.network)
+        mine = (elements >= where.start) & (elements < where.stop)
+        some, picks = (
+            observations.select(mine),
+            Interpolation.at(elements[mine] - where.start, self.space.size),
+        )
+        state = np.zeros(self.model.space.size)
+        state[where] = mean
+        values = some.values + (picks(state[where]) - some.network.operator(state))
+        same = not self.model.space.parts and getattr(some.network.operator, "picks", False)
+        return some if same else ObservationSet(values, Network(picks, some.network.errors))
+
     def forecast(self, members: Array, observations: ObservationSet) -> Array:
-        """Return the mean at the later leads, from ``(lead, member, size)`` forecasts."""
+        """Return the mean at the later leads, from the variable's ``(lead, member, size)`` forecasts."""
+        observations = self.own(observations, members[0].mean(axis=0)) if self.update else observations
         if self.first:
             members = members + self.first.correction(members.mean(axis=1))[:, None]
         if self.update is None or not len(observations):
@@ -51,7 +75,7 @@ class LearnedRoute:
 
     def updated(self, members: Array, observations: ObservationSet) -> Array:
         """Return the updated mean of members that MOS has corrected."""
-        space, network = self.model.space, observations.network
+        space, network = self.space, observations.network
         assert self.update
         assert space.points is not None
         assert space.geometry is not None
@@ -75,9 +99,11 @@ class LearnedRoute:
         return np.vstack([mean, updated - mean[1:], analysis])
 
     @cached_property
-    def _covariance(self) -> ZonalCovariance:
+    def _covariance(self) -> Covariance:
         assert self.errors is not None
-        return ZonalCovariance.of(self.model.space.shape[-1], self.errors)
+        if (columns := pooled_columns(self.space)) == 1:
+            return SampleCovariance(self.errors, len(self.errors))
+        return ZonalCovariance.of(columns, self.errors)
 
     @property
     def has_wind(self) -> bool:
@@ -109,6 +135,7 @@ class LearnedRoute:
 
 def learn_routes(
     model: Model,
+    variable: str,
     hours: Array,
     members: Array,
     observations: Sequence[ObservationSet],
@@ -117,22 +144,25 @@ def learn_routes(
 ) -> Iterator[LearnedRoute]:
     """Yield a route for each of ``kinds``: whether it has MOS, and its most terms.
 
-    The ``(case, lead, member, size)`` members are shifted in place, since they may fill the memory.
+    The variable's ``(case, lead, member, size)`` members are shifted in place, since they may fill the
+    memory.
     """
     mean = members.mean(axis=2, dtype=np.float64)
-    shifted = np.zeros_like(mean)
+    shifted, plain = np.zeros_like(mean), LearnedRoute(model, variable, hours)
     for mos, terms in kinds:
-        route, shift = LearnedRoute(model, hours), np.zeros_like(mean)
+        route, shift = plain, np.zeros_like(mean)
+        own = [plain.own(*each) for each in zip(observations, mean[:, 0], strict=True)] if terms else []
+        terms *= any(map(len, own)) and plain.space.points is not None
         if mos:
-            first = fit_zonal(mean, truth - mean, model.space.shape[-1])
+            first = fit_zonal(mean, truth - mean, pooled_columns(plain.space))
             route, shift = replace(route, first=first), np.array([*map(first.correction, mean)])
         if terms:
             members += (shift - shifted)[:, :, None]
             shifted = shift
-            route = replace(route, update=_learn(route, members, observations, truth, terms))
+            route = replace(route, update=_learn(route, members, own, truth, terms))
         if mos and terms:
             route = replace(route, errors=(truth - mean - shift)[:, 0])
-            route = replace(route, second=_second_mos(route, members, observations, truth))
+            route = replace(route, second=_second_mos(route, members, own, truth))
         yield route
 
 
@@ -145,17 +175,18 @@ def _second_mos(
             updated = route.updated(forecast, present)
             predictors.append(route.predictors(forecast, present, updated))
             errors.append(wanted[1:] - updated)
-    return fit_zonal(np.array(predictors), np.array(errors), route.model.space.shape[-1])
+    return fit_zonal(np.array(predictors), np.array(errors), pooled_columns(route.space))
 
 
 def _learn(
     route: LearnedRoute, members: Array, observations: Sequence[ObservationSet], truth: Array, terms: int
 ) -> LearnedUpdate:
-    space, network, hours = route.model.space, observations[0].network, route.hours
+    space, hours = route.space, route.hours
     assert space.points is not None
     assert space.geometry is not None
     observed = np.full(truth.shape, np.nan)
-    observed[:, 0, observed_elements(network)] = [each.values for each in observations]
+    for case, each in zip(observed, observations, strict=True):
+        case[0, observed_elements(each.network)] = each.values
     archive = Archive(
         members,
         observed,
@@ -163,7 +194,7 @@ def _learn(
         space.points,
         space.geometry,
         truth,
-        float(network.errors.variance.mean()),
+        float(max(observations, key=len).network.errors.variance.mean()),
         at_sites=False,
         wind=(lambda start: route.wind(members[start])) if route.has_wind else None,
     )

@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array, Indices, Mask
+from forerun.observing.quality import GROSS_ERROR
 from forerun.preemptive.learned import Evidence
 from forerun.real.blocks import BLOCK_VALUES, lead_hours, slices
 from forerun.real.calibration import UPDATES, Calibrator
-from forerun.real.matching import GROSS, GROSS_ERROR, NO_FORECAST, Matched
+from forerun.real.matching import GROSS, NO_FORECAST, Matched
 from forerun.real.pairing import Outcomes
 from forerun.real.places import Places
 

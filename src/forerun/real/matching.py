@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,13 @@ from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.formats.names import name_key, station_key
 from forerun.formats.table_options import ROLES
-from forerun.formats.unit_names import conversion, known_unit, split_units
+from forerun.observing.quality import GROSS_ERROR
 from forerun.progress import note
 from forerun.real.blocks import columns
 from forerun.real.places import Places, Sites
 from forerun.real.quantities import Quantity, is_direction, own_names, quantity_of
+from forerun.unit_names import conversion, known_unit, split_units
 
-GROSS_ERROR = 7.0
-"""An observation this many standard deviations from the forecast is rejected."""
 GROSS = "too far from the forecast"
 NO_FORECAST = "where the forecast is missing"
 
@@ -47,6 +47,7 @@ class Matched:
 
     Attributes:
         site: Each one's position in ``sites``.
+        row: Each one's label in the table.
         scale: A forecast error that surprises nobody, which no ensemble's small spread can argue down.
     """
 
@@ -57,11 +58,15 @@ class Matched:
     quantity: Quantity
     scale: float
     tally: Tally
+    row: Indices
 
     def keep(self, wanted: Mask, reason: str) -> "Matched":
         """Return some of the observations, and count the others as dropped."""
         self.tally.dropped[reason] += int((~wanted).sum())
-        return replace(self, times=self.times[wanted], values=self.values[wanted], site=self.site[wanted])
+        columns: dict[str, Any] = {
+            name: getattr(self, name)[wanted] for name in ("times", "values", "site", "row")
+        }
+        return replace(self, **columns)
 
     def forecast(self, array: xr.DataArray, adjust: Callable[[Array, Indices], Array] | None = None) -> Array:
         """Return ``(start, lead, member, site)`` forecasts, after ``adjust`` of the places around them."""
@@ -73,6 +78,15 @@ class Matched:
         return replace(operator, indices=which.reshape(weights.shape), weights=weights, size=len(places))(
             values
         )
+
+
+class Locator(Protocol):
+    """Finds the sites of a table's rows, as ``Places`` does."""
+
+    @property
+    def is_grid(self) -> bool: ...
+
+    def locate(self, table: pd.DataFrame) -> tuple[Sites, Indices]: ...
 
 
 def source_of(table: pd.DataFrame) -> str:
@@ -167,9 +181,10 @@ def variable_rows(forecasts: xr.Dataset, table: pd.DataFrame) -> dict[str, pd.Da
 
 def match(
     array: xr.DataArray,
-    places: Places,
+    places: Locator,
     rows: pd.DataFrame,
     limits: Mapping[str, Callable[[np.ndarray], Mask]],
+    quantity: Quantity | None = None,
 ) -> Matched:
     """Return a variable's usable observations.
 
@@ -179,8 +194,9 @@ def match(
         rows: From ``variable_rows``.
         limits: By the reason to give for the others, tests of which times are wanted. They come first,
             so that what they exclude can affect nothing.
+        quantity: By default what is known of the forecast's variable.
     """
-    tally, quantity, source = Tally(), quantity_of(array), source_of(rows)
+    tally, quantity, source = Tally(), quantity or quantity_of(array), source_of(rows)
 
     def keep(wanted: Mask, reason: str) -> pd.DataFrame:
         tally.dropped[reason] += int((~wanted).sum())
@@ -200,7 +216,14 @@ def match(
         rows = keep(~rows.duplicated(["time", "site", "value"]).to_numpy(), "repeated")
         times = rows["time"].to_numpy().astype("datetime64[ns]")
         matched = Matched(
-            times, rows["value"].to_numpy(), rows["site"].to_numpy(), sites, quantity, quantity.error, tally
+            times,
+            rows["value"].to_numpy(),
+            rows["site"].to_numpy(),
+            sites,
+            quantity,
+            quantity.error,
+            tally,
+            rows.index.to_numpy(),
         )
         if len(rows):
             stated = bool(array.attrs.get("units")) & (rows["units"] != "").to_numpy()

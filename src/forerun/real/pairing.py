@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array, Indices, Mask
-from forerun.real.matching import GROSS, GROSS_ERROR, NO_FORECAST, Matched
+from forerun.observing.quality import GROSS_ERROR
+from forerun.real.matching import GROSS, NO_FORECAST, Matched
 
 NOT_AT_A_LEAD = "not at a time of the forecasts"
 NOT_NEEDED = "not needed, beside one nearer to the forecast's time"

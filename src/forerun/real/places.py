@@ -11,7 +11,8 @@ import xarray as xr
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.formats.names import station_key
-from forerun.geometry import EARTH_RADIUS, Geometry, Ring, Sphere
+from forerun.geometry import EARTH_RADIUS, Geometry, Ring, Sphere, unit_vectors
+from forerun.observing.interpolation import bracket, crossed, curvilinear, nearest, scattered
 from forerun.observing.operators import Interpolation
 from forerun.progress import note
 
@@ -34,22 +35,6 @@ class Sites:
     operator: Interpolation
     points: Array
     numbers: Indices
-
-
-def unit_vectors(points: Array) -> Array:
-    """Return ``(..., 3)`` positions on the unit sphere of ``(..., 2)`` latitudes and longitudes."""
-    lat, lon = np.radians(points[..., 0]), np.radians(points[..., 1])
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
-
-
-def nearest(points: Array, wanted: Array, count: int = 1) -> tuple[Array, Indices]:
-    """Return the ``(wanted, count)`` chord distances in metres to the nearest points, and their indices."""
-    from scipy.spatial import KDTree
-
-    chords, indices = KDTree(unit_vectors(points), balanced_tree=False).query(
-        unit_vectors(wanted), range(1, count + 1)
-    )
-    return chords * EARTH_RADIUS, indices
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,55 +189,15 @@ class Places:
     def interpolation(self, points: Array) -> tuple[Interpolation, Mask]:
         """Return the operator from a grid to ``(point, 2)`` positions, and which of them are inside it."""
         if len(self.sizes) == 1:
-            apart, indices = nearest(self.positions, points, min(4, len(self.positions)))
-            weights = 1 / np.maximum(apart, 1e-3) ** 2
-            weights /= weights.sum(axis=1, keepdims=True)
-            return Interpolation(indices, weights, len(self.positions)), apart[:, 0] <= self.spacing
-        grid = self.positions.reshape(*self.sizes.values(), 2)
-        if "lat" in self.sizes:
-            rows, down, within_rows = _bracket(grid[:, 0, 0], points[:, 0], circular=False)
-            columns, along, within_columns = _bracket(grid[0, :, 1], points[:, 1], circular=True)
+            indices, weights, inside = scattered(self.positions, points, self.spacing)
+        elif "lat" in self.sizes:
+            grid = self.positions.reshape(*self.sizes.values(), 2)
+            rows, columns = bracket(grid[:, 0, 0], points[:, 0]), bracket(grid[0, :, 1], points[:, 1], 360)
+            indices, weights, inside = crossed(rows, columns, grid.shape[1])
         else:
-            row, column = _fractional_indices(grid, points)
-            rows, down, within_rows = _bracket(np.arange(grid.shape[0], dtype=float), row, circular=False)
-            columns, along, within_columns = _bracket(
-                np.arange(grid.shape[1], dtype=float), column, circular=False
-            )
-        indices = (rows[:, :, None] * grid.shape[1] + columns[:, None]).reshape(-1, 4)
-        weights = (down[:, :, None] * along[:, None]).reshape(-1, 4)
+            indices, weights, inside = curvilinear(self.positions.reshape(*self.sizes.values(), 2), points)
         # A neighbour without weight must not pass on its NaN.
         indices = np.where(
             weights > 0, indices, np.take_along_axis(indices, weights.argmax(axis=1)[:, None], 1)
         )
-        return Interpolation(indices, weights, len(self.positions)), within_rows & within_columns
-
-
-def _bracket(axis: Array, wanted: Array, *, circular: bool) -> tuple[Indices, Array, Mask]:
-    """Return each value's two neighbours on an axis in any order, their weights, and whether it is inside."""
-    values, order = np.unique(axis % 360 if circular else axis, return_index=True)
-    if circular:
-        gaps = np.diff(values, append=values[0] + 360)
-        if len(gaps) > 2 and gaps.max() < 1.5 * np.median(gaps):
-            values, order = np.append(values, values[0] + 360), np.append(order, order[0])
-        else:  # a region, which begins after its widest gap
-            turn = -int(gaps.argmax()) - 1
-            values, order = np.roll(values, turn), np.roll(order, turn)
-            values = values[0] + (values - values[0]) % 360
-        wanted = values[0] - 1e-4 + (wanted - values[0] + 1e-4) % 360
-    position = np.interp(wanted, values, np.arange(len(values)))
-    low = position.astype(int)
-    neighbours = order[np.column_stack([low, np.minimum(low + 1, len(values) - 1)])]
-    inside = (wanted >= values[0] - 1e-4) & (wanted <= values[-1] + 1e-4)
-    return neighbours, np.column_stack([1 - (position - low), position - low]), inside
-
-
-def _fractional_indices(grid: Array, points: Array) -> tuple[Array, Array]:
-    """Return where points lie on a ``(y, x, 2)`` grid, which is taken as flat around its nearest point."""
-    vectors = unit_vectors(grid)
-    row, column = np.unravel_index(nearest(grid.reshape(-1, 2), points)[1][:, 0], grid.shape[:2])
-    axes = np.stack([np.gradient(vectors, axis=axis)[row, column] for axis in (0, 1)], axis=-1)
-    offset = unit_vectors(points) - vectors[row, column]
-    steps = (np.linalg.pinv(axes) @ offset[..., None])[..., 0]
-    steps[np.linalg.norm(offset, axis=1) > np.linalg.norm(axes, axis=(1, 2))] = -1e6
-    steps[np.abs(steps) < 1e-2] = 0
-    return row + steps[:, 0], column + steps[:, 1]
+        return Interpolation(indices, weights, len(self.positions)), inside

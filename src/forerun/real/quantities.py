@@ -8,7 +8,7 @@ import xarray as xr
 
 from forerun.errors import InputError
 from forerun.formats.names import name_key
-from forerun.formats.unit_names import conversion, known_unit, split_units
+from forerun.unit_names import conversion, known_unit, split_units
 
 _ANY = (-np.inf, np.inf)
 

@@ -16,12 +16,12 @@ import xarray as xr
 from forerun.errors import InputError
 from forerun.formats.forecasts import file_kind, open_arrays, write_forecasts
 from forerun.formats.paths import naming
-from forerun.formats.unit_names import known_unit
 from forerun.mos.calibration import Calibration, Term
 from forerun.preemptive.blended import Recipe
 from forerun.preemptive.learned import LearnedUpdate
 from forerun.preemptive.past_errors import PastErrors
 from forerun.store.zarr_files import FORMAT_VERSION, write_store
+from forerun.unit_names import known_unit
 
 _MOS_ARRAYS = ("hours", "limits", "floor", "factor")
 _PAST_ARRAYS = ("hours", "radii", "pooled", "detailed")

@@ -7,13 +7,14 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.errors import InputError
-from forerun.formats.unit_names import conversion
 from forerun.geometry import EARTH_RADIUS
 from forerun.mos.calibration import moments
+from forerun.observing.interpolation import nearest
 from forerun.preemptive.blended import Wind
 from forerun.real.blocks import lead_hours
 from forerun.real.matching import Matched
-from forerun.real.places import Places, nearest
+from forerun.real.places import Places
+from forerun.unit_names import conversion
 from forerun.units import HOUR
 
 # Winds aloft steer weather better than those at the ground.

@@ -11,7 +11,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from forerun.arrays import Array
+from forerun.geometry import Sphere
 from forerun.models.base import Space
+from forerun.report.maps import draw_coastlines, east_of, western_edge
 from forerun.report.page import COLOURS, Figure, panels
 from forerun.store.layout import to_seconds
 from forerun.units import HOUR
@@ -30,36 +32,95 @@ def grid_of_panels(count: int, columns: int, height: float, **options: Any) -> t
     return canvas, list(axes.ravel()[:count])
 
 
+def drawn(space: Space) -> tuple[Space, int]:
+    """Return the variable that stands for a state in a drawing, and where it starts in the state."""
+    return space.variables[space.plane.variable], space.slices[space.plane.variable].start
+
+
+def _on_plane(space: Space, state: Array) -> Array:
+    """Return the middle layer of that variable, or values that are on its plane already."""
+    (variable, start), values = drawn(space), np.ravel(state)
+    if len(values) != space.size:
+        return values.reshape(space.plane.shape)
+    return np.asarray(
+        np.append(values[start : start + variable.size], np.nan)[variable.columns[len(variable.columns) // 2]]
+    )
+
+
+def on_map(space: Space, points: ArrayLike) -> Array:
+    """Return places as a map has them: x and y in its unit, or longitude and latitude."""
+    places = np.atleast_2d(points)[:, :2]
+    if not isinstance(space.geometry, Sphere) or space.plane.points is None:
+        return np.asarray(places / map_unit(space))
+    lon = space.plane.points[:, 1]
+    west = western_edge(lon, float(lon.min()) + 179.9)
+    return np.column_stack([east_of(west, places[:, 1]), places[:, 0]])
+
+
+def _is_map(space: Space) -> bool:
+    points = space.plane.points
+    return (
+        len(space.plane.shape) == 2
+        if points is None
+        else points.shape[1] > 1 and bool(np.ptp(points, axis=0).all())
+    )
+
+
 def draw_field(
-    axes: Any, space: Space, state: Array, title: str, limit: float | None = None, *, signed: bool = True
+    axes: Any, space: Space, state: Array, title: str, limit: Any = None, *, signed: bool = True
 ) -> Any:
-    """Draw a state's middle level as a map, and return what a colour bar needs; or draw it as a line."""
+    """Draw a state's middle level as a map, and return what a colour bar needs; or draw it as a line.
+
+    ``limit`` is the largest size on the scale, or its two ends.
+    """
     axes.set_title(title)
-    limit = limit or float(np.abs(state).max()) or 1.0
-    if len(space.shape) == 1:
-        axes.plot(next(iter(space.axes.values())), np.ravel(state), marker=".")
-        axes.set_ylim(-1.1 * limit, 1.1 * limit)
+    plane, values = space.plane, _on_plane(space, state)
+    limit = limit or float(np.nan_to_num(np.abs(values)).max()) or 1.0
+    low, high = limit if isinstance(limit, tuple) else (-limit * signed, limit)
+    points = plane.points
+    if not _is_map(space):
+        along = np.arange(values.size) if points is None else points[:, np.ptp(points, axis=0).argmax()]
+        axes.plot(along, values.ravel(), marker=".")
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         return None
-    levels = np.reshape(state, (-1, *space.shape[-2:]))
-    *_, y, x = (axis / map_unit(space) for axis in space.axes.values())
+    if points is None:
+        points = np.indices(plane.shape)[::-1].reshape(2, -1).T
+    colours = {
+        "cmap": "RdBu_r" if low == -high else "viridis" if low else "YlOrRd",
+        "vmin": low,
+        "vmax": high,
+    }
+    x, y = on_map(space, points).T.reshape(2, *plane.shape)
     axes.set_aspect("equal")
-    colours = {"cmap": "RdBu_r", "vmin": -limit} if signed else {"cmap": "YlOrRd", "vmin": 0}
-    return axes.pcolormesh(x, y, levels[len(levels) // 2], vmax=limit, shading="nearest", **colours)
+    if x.ndim == 2 and all((each >= 0).all() or (each <= 0).all() for c in (x, y) for each in np.gradient(c)):
+        image = axes.pcolormesh(x, y, values, shading="nearest", **colours)
+    else:
+        image = axes.scatter(
+            x.ravel(), y.ravel(), max(10_000 / x.size, 1), values.ravel(), linewidths=0, **colours
+        )
+    if isinstance(space.geometry, Sphere):
+        draw_coastlines(axes)
+    return image
 
 
 def described(space: Space) -> str:
     """Return a field's name with its units."""
-    return f"{space.variable} ({space.attributes['units']})"
+    return f"{space.plane.variable} ({space.plane.units})"
 
 
 def map_unit(space: Space) -> float:
     """Return the length of one unit on a map's axes: maps in metres are drawn in kilometres."""
-    return 1000.0 if space.geometry is not None and space.geometry.unit == "m" else 1.0
+    flat = space.geometry is not None and not isinstance(space.geometry, Sphere)
+    return 1000.0 if flat and getattr(space.geometry, "unit", "") == "m" else 1.0
 
 
 def draw_fields(space: Space, states: Mapping[str, Array], axes: Any, label: str = "") -> None:
     """Draw several states on one colour scale."""
-    limit = max(float(np.abs(state).max()) for state in states.values())
+    values = np.concatenate([_on_plane(space, state).ravel() for state in states.values()])
+    known = values[np.isfinite(values)]
+    low, high = (float(known.min()), float(known.max())) if len(known) else (0.0, 0.0)
+    # A field far from zero, such as a pressure, gets a scale of its own range.
+    limit = (low, high) if low * high > 0 and low < high else max(-low, high)
     images = [
         draw_field(each, space, states[title], title, limit) for each, title in zip(axes, states, strict=True)
     ]
@@ -71,8 +132,8 @@ def draw_points(
     axes: Any, space: Space, points: ArrayLike | None, style: str = "k.", size: float = 3
 ) -> None:
     """Mark places on a map. A line has none."""
-    if points is not None and np.size(points) and len(space.shape) > 1:
-        places = np.unique(np.atleast_2d(points)[:, :2], axis=0) / map_unit(space)
+    if points is not None and np.size(points) and _is_map(space):
+        places = np.unique(on_map(space, points), axis=0)
         axes.plot(*places.T, style, markersize=size)
 
 

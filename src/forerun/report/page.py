@@ -105,7 +105,7 @@ def render(title: str, parts: Iterable[Part], settings: Mapping[str, Any]) -> st
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
     return template.render(
         title=title,
-        findings=sorted(findings, key=lambda finding: finding.warning),
+        findings=sorted(findings, key=lambda finding: not finding.warning),
         tables=sorted((table for table in tables if table.rows), key=lambda table: table.folded),
         figures=figures,
         settings=yaml.safe_dump(dict(settings), sort_keys=False, allow_unicode=True, default_flow_style=None),

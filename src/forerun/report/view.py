@@ -3,11 +3,15 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from forerun.arrays import Array
+from forerun.models.space import Space
 from forerun.report.page import number
 from forerun.store.archive import Archive
+from forerun.store.layout import flat
 from forerun.store.results import Results
 from forerun.verification.tables import Subject
 
@@ -32,10 +36,19 @@ class View:
         """Return one of a run's stores. An experiment's first run has its name."""
         return self.results.archive(run, role)
 
+    def climate(self, run: str, space: Space) -> Array:
+        """Return the ``(sample, size)`` states of a run's climatology."""
+        return np.nan_to_num(flat(self.read(run, "climatology").open(), space.variable, space))
+
     def value(self, experiment: str, method: str, metric: str, lead_hours: float) -> float:
         """Return a score of the first variable that has it, or NaN."""
         found = rows(self.scores, experiment=experiment, method=method, metric=metric, lead_hours=lead_hours)
         return float(found["value"].iloc[0]) if len(found) else float("nan")
+
+    def scores_of(self, experiment: str) -> pd.DataFrame:
+        """Return the scores of an experiment's first variable."""
+        own = rows(self.scores, experiment=experiment)
+        return rows(own, variable=own["variable"].iloc[0]) if len(own) else own
 
     def cases_of(self, experiment: str, variable: str | None = None) -> dict[str, xr.Dataset]:
         """Return the statistics of an experiment's first seed by method, by default of its first variable."""

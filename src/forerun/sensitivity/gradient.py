@@ -6,7 +6,7 @@ The aᵢ are later analyses, Lᵢ is the tangent of the forecast Mᵢ, and W the
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
@@ -16,7 +16,7 @@ from forerun.arrays import Array
 from forerun.covariance.spectral import spectral_inverse
 from forerun.covariance.static import DiagonalCovariance, StaticCovariance
 from forerun.models.base import AdjointModel
-from forerun.models.norms import Norm, energy_norm
+from forerun.models.norms import Norm, weights_of
 
 # The trial step has this share of the forecast error's size, so that its forecast stays linear.
 _TRIAL = 0.01
@@ -37,15 +37,23 @@ class Sensitivity:
 
     @cached_property
     def _whole(self) -> Norm:
-        return energy_norm(self.model)
+        return Norm(self.norm.field, weights_of(self.norm.field.space))
 
     @cached_property
     def _preconditioner(self) -> StaticCovariance:
         """W⁻¹ of the whole domain, which makes the gradient the steepest way per unit of initial energy."""
         space = self.model.space
         if self._whole.field.space is space:
-            return DiagonalCovariance(np.full(space.size, np.sqrt(space.size)))
+            scales = self._whole.field.apply(np.ones(space.size))
+            # The cells at a pole have no area.
+            weights = np.maximum(self._whole.weights, 1e-3 / space.size) * scales**2
+            return DiagonalCovariance(np.where(weights > 0, weights, np.inf) ** -0.5)
         return spectral_inverse(space, self._whole.weigh)
+
+    def at(self, time: int) -> "Sensitivity":
+        """Return the same for first states of a time."""
+        model = self.model.at(time, members=0)
+        return self if model is self.model else replace(self, model=model)
 
     def errors(self, state: Array, analyses: Array) -> Array:
         """Return the ``(lead, size)`` errors of the forecast from a state (eq. 1)."""

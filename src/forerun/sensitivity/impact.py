@@ -16,6 +16,7 @@ from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.hybrid import HybridCovariance
 from forerun.covariance.localization import Localization
+from forerun.covariance.seen import seen_by
 from forerun.covariance.static import StaticCovariance
 from forerun.models.norms import Norm
 from forerun.observing.observations import ObservationSet
@@ -30,23 +31,28 @@ def analysis_impacts(
     background: Array,
     analyses: Array,
     members: Array | None = None,
-    radius: float | None = None,
+    taper: Localization | None = None,
+    time: int = 0,
 ) -> tuple[Array, float]:
     """Return the impacts in one cycle, by FSOI for 3D-Var and else by EFSOI, and the actual change.
 
     ``analyses`` are the cycle's own and the one ``lead`` later, and ``members`` those of the first.
     """
     model, scheme, (analysis, later) = system.model, system.scheme, analyses
-    errors = model.forecast(np.array([analysis, background]), [lead])[0] - later
+    errors = model.at(time, system.seed, 0).forecast(np.array([analysis, background]), [lead])[0] - later
     change = float(np.subtract(*norm.squared(errors)))
     if isinstance(scheme, ThreeDVar):
-        sensitivity, static = Sensitivity(require_adjoint(model), [lead], norm), scheme.static
+        sensitivity, static = (
+            Sensitivity(require_adjoint(model).at(time, system.seed, 0), [lead], norm),
+            scheme.static,
+        )
         states = background, analysis, later[None]
         return adjoint_impacts(sensitivity, static, observations, *states, solver=scheme.solver), change
     assert members is not None
-    first, last = (Ensemble(each, scheme.has_control) for each in model.forecast(members, [0, lead]))
+    timed = model.at(time, system.seed, np.arange(len(members)) + (not scheme.has_control))
+    first, last = (Ensemble(each, scheme.has_control) for each in timed.forecast(members, [0, lead]))
     return ensemble_impacts(
-        norm, observations, background, first, last, errors.sum(axis=0), radius=radius
+        norm, observations, background, first, last, errors.sum(axis=0), radius=taper
     ), change
 
 
@@ -80,7 +86,7 @@ def ensemble_impacts(
     forecasts: Ensemble,
     summed_errors: Array,
     *,
-    radius: float | None = None,
+    radius: float | Localization | None = None,
 ) -> Array:
     """Return d ∘ R⁻¹ Y_a X_fᵀ W (e_a + e_b) / (K − 1): the EFSOI of Kalnay et al. (2012), with no adjoint.
 
@@ -91,19 +97,28 @@ def ensemble_impacts(
         analyses: The members after the update.
         forecasts: The same members at the verification time.
         summed_errors: e_a + e_b.
-        radius: Localizes the covariance of an observation with the forecast.
+        radius: Localizes the covariance of an observation with the forecast; or is that taper.
     """
     network = observations.network
-    seen = network.errors.solve(network.operator(analyses.perturbations)) / analyses.divisor
+    seen = (
+        network.errors.solve(seen_by(analyses, observations).network.differences(analyses.perturbations))
+        / analyses.divisor
+    )
     terms = norm.field.apply(forecasts.perturbations) * (norm.weights * norm.field.apply(summed_errors))
     if radius is None:
         return np.asarray(observations.innovation(background) * (terms.sum(axis=1) @ seen))
-    factors = _localization(norm, radius).factors(network)
-    by_place = np.array([np.bincount(factors.places, row) for row in terms])
-    return np.asarray(
-        observations.innovation(background)
-        * ((by_place @ factors.values.T)[:, factors.stations] * seen).sum(axis=0)
+    taper, sums = (
+        radius if isinstance(radius, Localization) else _localization(norm, radius),
+        np.zeros(len(network)),
     )
+    for block in taper.blocks(network, terms.shape[1]):
+        by_place = np.array(
+            [np.bincount(block.places, row, block.values.shape[1]) for row in terms[:, block.elements]]
+        )
+        sums[block.observations] += (
+            (by_place @ block.values.T)[:, block.stations] * seen[:, block.observations]
+        ).sum(axis=0)
+    return np.asarray(observations.innovation(background) * sums)
 
 
 @lru_cache(maxsize=1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from forerun.analysis.cycling import Context, Restart
 from forerun.arrays import Array
+from forerun.errors import require
 from forerun.sensitivity.gradient import Sensitivity
 
 
@@ -27,6 +28,9 @@ class IteratedCycle:
     steps: int = 1
     damping: float = 1.0
 
+    def __post_init__(self) -> None:
+        require(every=self.every, steps=self.steps, least=1, whole=True)
+
     @property
     def reach(self) -> int:
         return self.sensitivity.leads[-1]
@@ -38,7 +42,8 @@ class IteratedCycle:
         path = np.vstack([context.memory.get("analyses", context.previous), states])[-age - 1 :]
         if len(path) > age and context.cycle * system.interval % self.every == 0:
             analyses = path[[lead // system.interval for lead in self.sensitivity.leads]]
-            path[0] += self.damping * (self.sensitivity.correct(path[0], analyses, self.steps) - path[0])
+            sensitivity = self.sensitivity.at((context.cycle - age) * system.interval)
+            path[0] += self.damping * (sensitivity.correct(path[0], analyses, self.steps) - path[0])
             plain = replace(system, revision=None, background_check=None)
             again = plain.run(Restart(context.cycle - age, path[:1]), context.observer, context.cycle)
             path[1:] = [cycle.analysis.estimate for cycle in again]

@@ -1,4 +1,4 @@
-"""A study that makes its own truth."""
+"""A study that cycles a model: on a truth that it makes, on a recorded one, or on real observations alone."""
 
 import re
 from collections.abc import Collection, Iterable
@@ -66,7 +66,8 @@ class SimulatedStudy(ScoredStudy, StudySettings):
         return cls(**_spelled_out(document))
 
     def metrics(self, experiment: str) -> list[str]:
-        return next(each.verification.metrics for each in self.experiments if each.name == experiment)
+        own = next(each for each in self.experiments if each.name == experiment)
+        return list(dict.fromkeys([*own.verification.metrics, *["withheld_rmse"] * own.withholds]))
 
     def compared(self) -> list[ComparisonSettings]:
         return self.comparisons

@@ -1,7 +1,9 @@
 """Read a step's stores as one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,9 +13,9 @@ from forerun.arrays import Array
 from forerun.errors import StoreError
 from forerun.models.base import Space
 from forerun.store.blocks import Series, Source, store_names
-from forerun.store.layout import TIME_DIMENSIONS, to_seconds
+from forerun.store.layout import TIME_DIMENSIONS, flat, stored_names, to_seconds, undated
 from forerun.store.zarr_files import open_store
-from forerun.units import DAY
+from forerun.units import day_of
 
 
 class Archive:
@@ -29,13 +31,16 @@ class Archive:
         self.root, self.source, self._fresh = root, source, fresh or {}
         self._checked: set[str] = set()
         self._recent: dict[str, xr.Dataset] = {}
+        self._readers: dict[str, tuple[xr.Dataset, dict[int, int], Callable[[int], Array]]] = {}
+        self._listed: tuple[object, Any, dict[str, Any]] = None, None, {}
 
     def _open(self, name: str, group: str | None = None) -> xr.Dataset:
         key = f"{name}:{group}"
         if key not in self._recent:
             if len(self._recent) > 2:
                 del self._recent[next(iter(self._recent))]
-            self._recent[key] = open_store(self.root / f"{name}.zarr", group, check=name not in self._checked)
+            stored = open_store(self.root / f"{name}.zarr", group, check=name not in self._checked)
+            self._recent[key] = undated(stored)
             self._checked.add(name)
         return self._recent[key]
 
@@ -65,31 +70,50 @@ class Archive:
     def at(self, name: str, times: ArrayLike) -> Array:
         """Return a variable at times in seconds, as float64 with time first."""
         wanted = np.asarray(times, np.int64)
-        days = -(-wanted // DAY)
-        values = None
-        done = np.zeros(len(wanted), dtype=bool)
-        while not done.all():
-            first = int(np.argmin(done))
-            variable = self.on(int(days[first]))[name]
-            stored = to_seconds(variable[variable.dims[0]])
-            here = np.isin(wanted, stored) & ~done
-            if days[first] not in self._fresh:
-                here &= ~np.isin(days, list(self._fresh))
-            if not here[first]:
-                raise StoreError(f"{self.source} in {self.root} has no '{name}' on day {days[first]}")
-            rows = np.searchsorted(stored, wanted[here])
-            if values is None:
-                values = np.empty((len(wanted), *variable.shape[1:]))
-            stretch = variable.variable[rows.min() : rows.max() + 1].to_numpy()
-            for place, row in zip(np.flatnonzero(here), rows - rows.min(), strict=True):
-                values[place] = stretch[row]  # which needs no copy in between
-            done |= here
+        values, rows = None, dict[int, int]()
+        for place, time in enumerate(wanted.tolist()):
+            day = day_of(time)
+            if time not in rows or self._fresh:
+                rows, read = self._rows(name, day)
+            if time not in rows:
+                raise StoreError(f"{self.source} in {self.root} has no '{name}' on day {day}")
+            row = read(rows[time])
+            values = np.empty((len(wanted), *row.shape)) if values is None else values
+            values[place] = row
         return np.empty(0) if values is None else values
 
+    def _rows(self, name: str, day: int) -> tuple[dict[int, int], Callable[[int], Array]]:
+        """Return the rows of a day's block by time, and what reads one. The last chunks are kept."""
+        block = self.on(day)
+        if name not in self._readers or self._readers[name][0] is not block:
+            array = block[name]
+            variable, length = array.variable, array.encoding.get("chunks", array.shape)[0]
+            chunk = lru_cache(maxsize=2)(
+                lambda number: variable[number * length : (number + 1) * length].to_numpy()
+            )
+            rows = {time: row for row, time in enumerate(to_seconds(array[array.dims[0]]).tolist())}
+            self._readers[name] = block, rows, lambda row: chunk(row // length)[row % length]
+        return self._readers[name][1:]
+
     def states(self, name: str, times: ArrayLike, space: Space) -> Array:
-        """Return the same for times in any shape, with the space's axes flattened."""
-        values = self.at(name, np.ravel(times))
-        return values.reshape(*np.shape(times), *values.shape[1 : -len(space.shape)], space.size)
+        """Return the same as flat states, for times in any shape."""
+        if not len(wanted := np.ravel(times)):
+            return np.empty((*np.shape(times), space.size))
+        having = self.on(day_of(int(wanted[0])))
+        values = flat(
+            {n: self.at(n, wanted) for n in stored_names(space, name).values() if n in having}, name, space
+        )
+        return values.reshape(*np.shape(times), *values.shape[1:])
+
+    def reports(self, time: int, names: Iterable[str] | None = None) -> dict[str, Any]:
+        """Return the columns, by default all, of the observations that are listed under a cycle's time."""
+        block = self.on(day_of(time))
+        if self._listed[0] is not block:
+            self._listed = block, to_seconds(block["used_at"]), {}
+        _, times, columns = self._listed
+        names = names or [str(name) for name, each in block.variables.items() if each.dims == ("used_at",)]
+        columns.update({name: block[name].to_numpy() for name in names if name not in columns})
+        return {name: columns[name][slice(*np.searchsorted(times, [time, time + 1]))] for name in names}
 
 
 def join_blocks(blocks: Sequence[xr.Dataset]) -> xr.Dataset:

@@ -1,18 +1,26 @@
 """Cycles and restart states as datasets."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from forerun.analysis.cycling import Cycle, Restart, System
 from forerun.arrays import Array
-from forerun.store.layout import labelled, member_numbers, to_times
+from forerun.store.layout import fields, member_numbers, to_times
+from forerun.verification.innovations import SUMS, USES, departures, sums_by_variable
 
 _FIELDS = {
     "background": "control or mean of the short forecast",
     "analysis": "control or mean of the analysis",
     "analysis_spread": "standard deviation of the analysis ensemble",
+}
+# What is kept of each observation, where those are known by variable.
+_REPORTS: dict[str, tuple[type, dict[str, Any]]] = {
+    "innovation": (np.float32, {"long_name": "observation less background"}),
+    "residual": (np.float32, {"long_name": "observation less analysis"}),
+    "use": (np.int8, {"flag_values": list(range(len(USES))), "flag_meanings": " ".join(USES)}),
 }
 
 
@@ -39,42 +47,65 @@ class CycleRecord:
         self._states: dict[str, list[Array]] = defaultdict(list)
         self._diagnostics: list[list[float]] = []
         self._described = system.diagnostics()
+        self._reports: list[dict[str, Array]] = []
+        self._sums: list[dict[str, Array]] = []
+        self._observed: list[str] = []
 
     def add(self, cycle: Cycle) -> None:
         time = cycle.restart.cycle * self._system.interval
         self._times.append(time)
-        fields = {
+        states = {
             "background": cycle.background.estimate,
             "analysis": cycle.analysis.estimate,
             **cycle.products,
         }
         if self._count > 1:
-            fields["analysis_spread"] = np.sqrt(cycle.analysis.variance)
+            states["analysis_spread"] = np.sqrt(cycle.analysis.variance)
         if self._members_every and time % self._members_every == 0:
             self._member_times.append(time)
-            fields.update({f"{name}_members": getattr(cycle, name).states for name in self._members})
-        for name, values in fields.items():
+            states.update({f"{name}_members": getattr(cycle, name).states for name in self._members})
+        for name, values in states.items():
             self._states[name].append(values.astype(np.float32))
         self._diagnostics.append([cycle.diagnostics[name] for name in self._described])
+        if (variables := (network := cycle.observations.network).labels.get("variable")) is not None:
+            # Each cycle of a table has observations of its own, but all of the model's variables.
+            names = self._system.model.space.variables if "lag" in network.labels else np.unique(variables)
+            self._observed = self._observed or [*map(str, names)]
+            found = departures(
+                cycle.observations, cycle.background, cycle.analysis, cycle.passed, cycle.expected
+            )
+            self._sums.append(sums_by_variable(found, variables, self._observed))
+            self._reports.append({name: found[name].astype(kind) for name, (kind, _) in _REPORTS.items()})
 
     def dataset(self) -> xr.Dataset:
         space, has_control = self._system.model.space, self._system.scheme.has_control
         times = {"time": to_times(self._times)}
-        dataset = xr.Dataset(
-            {n: labelled(space, self._states[n], times, text) for n, text in self._fields.items()}
-        )
+        arrays: dict[str, Any] = {}
+        for name, text in self._fields.items():
+            arrays |= fields(space, name, self._states[name], times, text)
         members = {
             "member_time": to_times(self._member_times),
             "member": member_numbers(self._count, has_control),
         }
         for name in self._members:
-            dataset[f"{name}_members"] = labelled(
-                space, self._states[f"{name}_members"], members, f"{name} members"
+            arrays |= fields(
+                space, f"{name}_members", self._states[f"{name}_members"], members, f"{name} members"
             )
         table = np.reshape(self._diagnostics, (len(self._times), len(self._described)))
         for index, (name, text) in enumerate(self._described.items()):
-            dataset[name] = ("time", table[:, index], {"long_name": text, "units": "1"})
-        return dataset
+            arrays[name] = ("time", table[:, index], {"long_name": text, "units": "1"})
+        if not self._sums:
+            return xr.Dataset(arrays)
+        for name, text in SUMS.items():
+            arrays[name] = (
+                ("time", "observed"),
+                np.array([each[name] for each in self._sums]),
+                {"long_name": text},
+            )
+        for name, (_, attributes) in _REPORTS.items():
+            arrays[name] = ("used_at", np.concatenate([each[name] for each in self._reports]), attributes)
+        used_at = times["time"].repeat([len(each["use"]) for each in self._reports])
+        return xr.Dataset(arrays, {"observed": self._observed, "used_at": used_at})
 
 
 def restart_to_dataset(restart: Restart) -> xr.Dataset:

@@ -84,7 +84,8 @@ class Results:
         cases = {}
         for experiment, runs in self.experiments.items():
             archives = [self.archive(run, "verify") for run in runs]
-            for group in archives[0].open().attrs.get("groups") or self.groups(runs[0], "verify"):
+            listed = archives[0].open().attrs.get("groups")
+            for group in self.groups(runs[0], "verify") if listed is None else listed:
                 seeds = [each.open(group).load() for each in archives]
                 joined = xr.concat(seeds, "seed") if len(seeds) > 1 else seeds[0]
                 cases[Subject(experiment, *group.split("/"))] = joined
@@ -113,7 +114,7 @@ def _open_lazily(root: Path, source: Source) -> dict[str, xr.Dataset]:
         check_store(path, thorough=False)
     if isinstance(source, str):
         return {group: xr.open_zarr(paths[0], group=group or None) for group in ("", *list_groups(paths[0]))}
-    joined = join_blocks([xr.open_zarr(path) for path in paths])
+    joined = join_blocks([xr.open_zarr(path) for path in paths]).drop_encoding()  # the first block's
     # These two describe a single block.
     joined.attrs = {
         key: value for key, value in joined.attrs.items() if key not in ("forerun_digest", "forerun_bytes")

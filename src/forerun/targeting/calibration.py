@@ -1,12 +1,14 @@
 """Realized against predicted signals (Majumdar et al. 2002, section 4)."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Indices
 from forerun.errors import InputError
 from forerun.models.norms import Norm
+from forerun.models.space import Space
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,25 @@ def _inverse_slope(x: Array, y: Array) -> float:
     return float(covariance[0, 0] / covariance[0, 1]) if covariance[0, 1] else np.nan
 
 
+@lru_cache(maxsize=2)
+def _columns(space: Space) -> Indices:
+    """Return the point of the plane that each element lies over, or −1."""
+    plane, points = space.plane.points, space.points
+    assert plane is not None
+    assert points is not None
+    _, index = np.unique(np.vstack([plane, points[:, : plane.shape[1]]]), axis=0, return_inverse=True)
+    known = np.full(index.max() + 1, -1)
+    known[index.ravel()[: len(plane)]] = np.arange(len(plane))
+    return known[index.ravel()[len(plane) :]]
+
+
+def by_column(space: Space, values: Array) -> Array:
+    """Return the means of ``(row, size)`` values over each point of a space's plane, or NaN."""
+    index, size = _columns(space) + 1, space.plane.size + 1
+    counts = np.bincount(index, minlength=size)[1:]
+    return np.array([np.bincount(index, row, size)[1:] for row in values]) / np.where(counts, counts, np.nan)
+
+
 def realized_signals(norm: Norm, sondes: Array, truth: Array, *forecasts: Array) -> tuple[Array, ...]:
     """Return the predicted and realized signals at the sondes, the same in the region, and the gain there.
 
@@ -46,16 +67,16 @@ def realized_signals(norm: Norm, sondes: Array, truth: Array, *forecasts: Array)
     the sondes and at that of the ``truth``.
     """
     (predicted, routine, targeted), space = forecasts, norm.field.space
-    columns = predicted.shape[1]
     assert space.geometry
-    assert space.points is not None
+    assert space.plane.points is not None
 
     def energy(first: Array, second: Array) -> Array:
-        squares = norm.field.apply(np.subtract(first, second, dtype=np.float64)) ** 2
-        return np.asarray(squares.reshape(len(first), -1, columns).mean(axis=1))
+        return by_column(
+            space, norm.field.apply(np.nan_to_num(np.subtract(first, second, dtype=np.float64))) ** 2
+        )
 
-    sites = space.geometry.distance(sondes, space.points[:columns]).argmin(axis=1)
-    inside = norm.weights[:columns] > 0
+    sites = space.geometry.distance(sondes, space.plane.points).argmin(axis=1)
+    inside = by_column(space, norm.weights[None])[0] > 0
     realized, gain = energy(targeted, routine), energy(routine[1:], truth) - energy(targeted[1:], truth)
     return predicted[0, sites], realized[0, sites], predicted[1, inside], realized[1, inside], gain[0, inside]
 

@@ -29,15 +29,15 @@ class Deployments:
     def __len__(self) -> int:
         return len(self.sondes)
 
-    def information(self, whitened: Array) -> Array:
-        """Return ``(candidate, member, member)`` from X Hᵀ R^(−1/2), ``(member, place × value)``."""
-        by_place = whitened.reshape(len(whitened), len(self.places), -1)
-        seen = (by_place[:, each].reshape(len(whitened), -1) for each in self.sondes)
+    def information(self, whitened: Array, stations: Indices) -> Array:
+        """Return ``(candidate, member, member)`` from X Hᵀ R^(−1/2), and each value's place, ascending."""
+        edges = np.searchsorted(stations, np.arange(len(self.places) + 1))
+        seen = (np.hstack([whitened[:, edges[n] : edges[n + 1]] for n in each]) for each in self.sondes)
         return np.array([each @ each.T for each in seen])
 
 
 def square_probes(centres: Array, per_side: int, spacing: float) -> list[Array]:
-    """Return, for each ``(2,)`` centre, the places of ``per_side``² sondes ``spacing`` apart."""
+    """Return, for each centre, the places of a square or a line of sondes that are ``spacing`` apart."""
     offsets = spacing * (np.arange(per_side) - (per_side - 1) / 2)
-    square = np.stack(np.meshgrid(offsets, offsets), axis=-1).reshape(-1, 2)
+    square = np.stack(np.meshgrid(*[offsets] * centres.shape[1]), axis=-1).reshape(-1, centres.shape[1])
     return [centre + square for centre in centres]

@@ -28,9 +28,9 @@ def pool(ensembles: Sequence[Array]) -> Array:
     return np.concatenate([each - each.mean(axis=0, dtype=np.float64) for each in ensembles])
 
 
-def information(perturbations: Array, network: Network) -> Array:
-    """Return Y Yᵀ for a network that observes the ``(member, size)`` perturbations."""
-    whitened = network.errors.whiten(network.operator(perturbations))
+def information(members: Array, network: Network) -> Array:
+    """Return Y Yᵀ for a network that observes ``(member, size)`` members."""
+    whitened = network.errors.whiten(np.nan_to_num(pool([network.operator(members)])))
     return whitened @ whitened.T
 
 

@@ -10,6 +10,7 @@ from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.models.norms import Norm
 from forerun.observing.observations import Network, ObservationSet
+from forerun.targeting.calibration import by_column
 from forerun.targeting.deployments import Deployments
 from forerun.targeting.signal import Uncertainty, information, pool, region_norm
 
@@ -41,38 +42,39 @@ class Trial:
     sondes: Network
     routine: Network | None
 
-    def _uncertainty(self, forecasts: Mapping[int, Array]) -> Uncertainty:
+    def _uncertainty(self, members: Mapping[int, Array], forecasts: Mapping[int, Array]) -> Uncertainty:
         if self.routine is None:
             variances = forecasts[0].var(axis=0, ddof=1)
-            free = variances > 1e-12 * variances.max()
+            space = self.system.model.space
+            free = variances > 1e-12 * space.spread(variances[each].max() for each in space.slices.values())
             return Uncertainty.from_variances(forecasts[self.observe_at][:, free], variances[free])
         leads = (
             lead for lead in forecasts if 0 < lead <= self.observe_at and lead % self.system.interval == 0
         )
-        observed = sum(information(forecasts[lead], self.routine) for lead in leads)
+        observed = sum(information(members[lead], self.routine) for lead in leads)
         return Uncertainty.of_ensemble(len(forecasts[self.observe_at])).after(np.asarray(observed))
 
     def survey(self, members: Mapping[int, Array]) -> tuple[Array, Array]:
         """Return the ``MAPS`` over the probes, and the best one's signal variance by column at both times."""
         forecasts = {lead: pool([each]) for lead, each in members.items()}
         both = [forecasts[self.observe_at], forecasts[self.verify_at]]
-        uncertainty = self._uncertainty(forecasts)
-        candidates = self.probes.information(self.sondes.errors.whiten(self.sondes.operator(both[0])))
+        uncertainty = self._uncertainty(members, forecasts)
+        candidates = self.probes.information(
+            self.sondes.errors.whiten(self.sondes.operator(both[0])), self.sondes.stations()
+        )
         region = region_norm(self.norm.field.apply(both[1]), self.norm.weights)
         (best, first), (_, second) = uncertainty.deploy([candidates] * 2, region)
         variance = np.trace(candidates, axis1=1, axis2=2) / (len(both[0]) - 1)
         variance *= len(self.probes.places) / len(self.sondes) / len(self.probes.sondes[0])
         signals = self.norm.field.apply(uncertainty.signal(candidates[best]) @ np.array(both))
-        columns = (signals**2).sum(axis=1).reshape(2, -1, *self.system.model.space.shape[-2:]).mean(axis=1)
-        return np.array([first, second, variance]), columns
+        return np.array([first, second, variance]), by_column(self.norm.field.space, (signals**2).sum(axis=1))
 
     def analyse(self, analyses: Array, dropped: ObservationSet, chosen: Sequence[int], cycle: int) -> Array:
         """Return the routine analysis after the sondes of some probes."""
         if not chosen:
             return Ensemble(analyses, self.system.scheme.has_control).estimate
         flown = np.concatenate([self.probes.sondes[each] for each in chosen])
-        places = np.isin(np.arange(len(self.probes.places)), flown)
-        taken = dropped.select(places.repeat(len(dropped) // len(places)))
+        taken = dropped.select(np.isin(dropped.network.stations(), flown))
         # Cut loose from all the candidates' sondes, whose covariance would otherwise be formed.
         alone = ObservationSet(taken.values, replace(taken.network, origin=None))
         return self.system.assimilate(analyses, alone, cycle).estimate

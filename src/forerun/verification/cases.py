@@ -48,7 +48,9 @@ def rank_shares(members: Array, truth: Array) -> Array:
     return np.asarray((whole & (ranks >= below) & (ranks <= below + ties)) / (ties + 1))
 
 
-def case_statistics(forecasts: Mapping[str, xr.DataArray], truth: xr.DataArray) -> dict[str, xr.Dataset]:
+def case_statistics(
+    forecasts: Mapping[str, xr.DataArray], truth: xr.DataArray, weights: Array | None = None
+) -> dict[str, xr.Dataset]:
     """Return each method's statistics over ``(init, lead)``.
 
     Only values that the truth and every method have are counted, so that methods are scored on the same
@@ -57,6 +59,7 @@ def case_statistics(forecasts: Mapping[str, xr.DataArray], truth: xr.DataArray) 
     Args:
         forecasts: ``(init, lead, member, ...)`` by method.
         truth: ``(init, lead, ...)`` with the same coordinates, NaN where unknown.
+        weights: Of the flattened places in a mean, such as their areas. By default they are alike.
     """
     truth = truth.transpose(*CASE, ...)
     shape = (truth.sizes["init"], truth.sizes["lead"], int(np.prod(truth.shape[2:])))
@@ -76,16 +79,18 @@ def case_statistics(forecasts: Mapping[str, xr.DataArray], truth: xr.DataArray) 
     coordinates = {name: truth[name].to_numpy() for name in CASE}
     counts = {"places": (CASE, places), "n": (CASE, places if "station" in truth.dims else np.sign(places))}
     return {
-        name: xr.Dataset({**counts, **_statistics(members, values)}, coordinates)
+        name: xr.Dataset({**counts, **_statistics(members, values, weights)}, coordinates)
         for name, members in ensembles.items()
     }
 
 
-def _statistics(members: Array, truth: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
+def _statistics(
+    members: Array, truth: Array, weights: Array | None
+) -> dict[str, tuple[tuple[str, ...], Array]]:
     # A few starts at a time, since sorting and ranking make several float64 copies.
     size = max(1, 2**20 // max(1, int(np.prod(members.shape[1:]))))
     parts = [
-        _reduce(members[first : first + size].astype(np.float64), truth[first : first + size])
+        _reduce(members[first : first + size].astype(np.float64), truth[first : first + size], weights)
         for first in range(0, max(len(members), 1), size)
     ]
     return {
@@ -94,7 +99,7 @@ def _statistics(members: Array, truth: Array) -> dict[str, tuple[tuple[str, ...]
     }
 
 
-def _reduce(members: Array, truth: Array) -> dict[str, Array]:
+def _reduce(members: Array, truth: Array, weights: Array | None) -> dict[str, Array]:
     present = np.isfinite(members)
     count = present.sum(axis=-1)
     mean = _ratio(np.where(present, members, 0.0).sum(axis=-1), count)
@@ -107,18 +112,19 @@ def _reduce(members: Array, truth: Array) -> dict[str, Array]:
         "squared_truth": truth**2,
     }
     if members.shape[-1] == 1:
-        return _average({**fields, "crps": np.abs(mean - truth)}, truth)
+        return _average({**fields, "crps": np.abs(mean - truth)}, truth, weights)
     fields["variance"] = _ratio((np.where(present, members - mean[..., None], 0.0) ** 2).sum(-1), count - 1)
     fields["covered"] = 1.0 * (fields["squared_error"] <= _NORMAL_95**2 * fields["variance"])
     fields["crps"], fields["crps_fair"] = _crps(members, truth)
-    return {**_average(fields, truth), "ranks": rank_shares(members, truth).sum(axis=2)}
+    return {**_average(fields, truth, weights), "ranks": rank_shares(members, truth).sum(axis=2)}
 
 
-def _average(fields: Mapping[str, Array], truth: Array) -> dict[str, Array]:
+def _average(fields: Mapping[str, Array], truth: Array, weights: Array | None) -> dict[str, Array]:
     means = {}
     for name, field in fields.items():
         known = np.isfinite(truth) & np.isfinite(field)
-        means[name] = _ratio(np.where(known, field, 0.0).sum(axis=-1), known.sum(axis=-1))
+        values, counts = (field, known) if weights is None else (field * weights, known * weights)
+        means[name] = _ratio(np.where(known, values, 0.0).sum(axis=-1), counts.sum(axis=-1))
     return means
 
 

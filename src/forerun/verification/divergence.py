@@ -1,13 +1,23 @@
-"""Whether a filter has lost the truth, from its cycles' diagnostics."""
+"""Whether a filter has lost the truth, from its innovations alone."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Mask
+from forerun.models.space import Space
 
-# A filter has diverged where its innovations or errors stay this many times as large as it expects.
+# A filter has diverged where the background's error, as the innovations show it, stays so many times as
+# large as it expects, and larger than the observations' own.
 DIVERGED = 3.0
 WINDOW = 50
+DIAGNOSED = ("observations", "rejected", "innovation_variance", "expected_variance")
+BY_VARIABLE = ("count_assimilated", "sum_squared_innovation", "sum_background_variance", "sum_error_variance")
+ADVICE = (
+    "Try more inflation, a shorter localization radius or more members, and check that the observations' "
+    "errors are not stated too small."
+)
 
 
 def running_mean(values: Array, width: int) -> Array:
@@ -19,14 +29,41 @@ def running_mean(values: Array, width: int) -> Array:
     )
 
 
-def divergence(cycles: xr.Dataset) -> int | None:
-    """Return the first cycle round which the filter has lost the truth, if there is one."""
+def _lost(count: Array, rejected: Array, squared: Array, background: Array, error: Array) -> Mask:
+    """Return round which cycles that is so, from their counts and sums."""
+    count, rejected, squared, background, error = (
+        running_mean(np.nan_to_num(each), WINDOW) for each in (count, rejected, squared, background, error)
+    )
+    # Few innovations may be large by chance: this is four standard deviations of their mean square.
+    chance = 1 + 4 * np.sqrt(2 / np.maximum(count * min(len(count), WINDOW / 2), 1))
+    wanted = np.maximum(DIVERGED**2 * background, error)
+    return np.asarray(
+        (squared > np.maximum(error + wanted, chance * (error + background))) | (rejected > count)
+    )
 
-    def smooth(name: str) -> Array:
-        return running_mean(cycles[name].to_numpy(), WINDOW)
 
-    lost = smooth("innovation_variance") > DIVERGED**2 * smooth("expected_variance")
-    lost |= smooth("rejected") > smooth("observations")
-    if "variance" in cycles:
-        lost |= smooth("squared_error") > DIVERGED**2 * smooth("variance")
+def divergence(cycles: Mapping[Any, Any]) -> int | None:
+    """Return the first cycle round which the filter has lost the truth, in any observed variable."""
+    count, rejected, squared, expected = (np.asarray(cycles[name]) for name in DIAGNOSED)
+    if not len(count):
+        return None
+    lost = _lost(count, rejected, count * squared, count * (expected - 1), count)
+    if BY_VARIABLE[0] in cycles:
+        for sums in zip(*(np.asarray(cycles[name]).T for name in BY_VARIABLE), strict=True):
+            lost |= _lost(sums[0], 0 * sums[0], *sums[1:])
     return int(lost.argmax()) if lost.any() else None
+
+
+def unmoved(space: Space, analysis: Array, spread: Array) -> str | None:
+    """Return a warning for elements in which an ensemble has no spread, other than at a bound."""
+    counts = []
+    for name, each in space.variables.items():
+        values, own = analysis[space.slices[name]], spread[space.slices[name]]
+        if count := int(((own <= 1e-12 * np.abs(values)) & ~np.isin(values, each.bounds)).sum()):
+            counts.append(f"{count} of the {each.size} elements of '{name}'")
+    if not counts:
+        return None
+    return (
+        f"The members have no spread in {' and in '.join(counts)}, so no observation can move them. That is "
+        "right for a fixed boundary; a parameter belongs under cycle.estimate."
+    )

@@ -8,7 +8,7 @@ from forerun.arrays import Array, Mask
 PROBABILITY = "members_with_event"
 
 
-def event_statistics(members: Mask, truth: Mask) -> xr.Dataset:
+def event_statistics(members: Mask, truth: Mask, weights: Array | None = None) -> xr.Dataset:
     """Return one case's statistics from ``(member, place)`` forecasts and ``(place,)`` outcomes.
 
     ``forecasts`` counts the places by how many members have the event, and ``events`` those where it came.
@@ -16,10 +16,13 @@ def event_statistics(members: Mask, truth: Mask) -> xr.Dataset:
     votes, bins = members.sum(axis=0), len(members) + 1
     return xr.Dataset(
         {
-            "brier": np.mean((votes / len(members) - truth) ** 2),
-            "occurred": truth.mean(),
-            "forecasts": (PROBABILITY, np.bincount(votes, minlength=bins)),
-            "events": (PROBABILITY, np.bincount(votes[truth], minlength=bins)),
+            "brier": np.average((votes / len(members) - truth) ** 2, weights=weights),
+            "occurred": np.average(truth, weights=weights),
+            "forecasts": (PROBABILITY, np.bincount(votes, weights, bins)),
+            "events": (
+                PROBABILITY,
+                np.bincount(votes[truth], None if weights is None else weights[truth], bins),
+            ),
         }
     )
 

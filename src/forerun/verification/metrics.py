@@ -86,11 +86,13 @@ class Metric:
         description: What it measures.
         needs: The statistic without which a method has no such score.
         evaluate: Gives one value a resample.
+        count: The statistic that counts its cases.
     """
 
     description: str
     needs: str
     evaluate: Callable[[Sample], Array]
+    count: str = "n"
 
 
 def _norm(name: str, description: str) -> Metric:
@@ -145,6 +147,12 @@ METRICS: dict[str, Metric] = {
         "mean anomaly correlation with the cycle's analyses",
         "acc_vs_analysis",
         lambda s: s.mean(s.statistics["acc_vs_analysis"]),
+    ),
+    "withheld_rmse": Metric(
+        "root-mean-square difference from the reports of stations that no analysis has used",
+        "squared_misfit",
+        lambda s: np.sqrt(s.mean(s.statistics["squared_misfit"], np.nan_to_num(s.statistics["withheld"]))),
+        "withheld",
     ),
     "brier": Metric("mean squared error of an event's probability", "brier", lambda s: s.pooled("brier")),
     "base_rate": Metric("the event's frequency", "brier", lambda s: s.pooled("occurred")),

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
+from forerun.geometry import Sphere
 from forerun.models.base import Field, Model
 from forerun.models.norms import Norm
+from forerun.models.space import Space
 from forerun.verification.cases import CASE, case_statistics
 from forerun.verification.events import event_statistics
 
@@ -23,23 +26,40 @@ class Quantity:
     field: Field
     level: float | None = None
     above: float | None = None
+    region: Callable[[Space], Mask] | None = None
 
     def __post_init__(self) -> None:
-        levels = self.field.space.axes.get("level", np.empty(0))
-        if self.level is not None and self.level not in levels:
+        space = self.field.space
+        levels = space.axes.get(space.vertical, np.empty(0))
+        if self.level is not None and not np.isclose(levels, self.level, 1e-6, 0).any():
             having = ", ".join(f"{each:g}" for each in levels) or "none"
             raise InputError(f"there is no level {self.level:g}: this field has {having}")
 
+    @cached_property
+    def chosen(self) -> Indices | slice:
+        """The field's elements that are scored. Of a vector, they are those of the first component."""
+        space = self.field.space
+        inside = (
+            np.ones(space.size, bool) if self.level is None else np.isclose(space.levels, self.level, 1e-6, 0)
+        )
+        inside &= self.region(space) if self.region and space.points is not None else True
+        inside = inside[: space.size // len(space.axes.get("component", "1"))]
+        return slice(len(inside)) if inside.all() else np.flatnonzero(inside)
+
+    @property
+    def weights(self) -> Array | None:
+        """Those elements' areas, on a sphere."""
+        space = self.field.space
+        return space.areas[self.chosen] if isinstance(space.geometry, Sphere) else None
+
     def __call__(self, states: Array) -> Array:
         """Return ``(..., place)`` values of ``(..., size)`` states."""
-        axes, leading = self.field.space.axes, states.shape[:-1]
-        values = self.field.apply(states.astype(np.float64)).reshape(*leading, *self.field.space.shape)
-        if self.level is not None:
-            index = np.flatnonzero(axes["level"] == self.level)
-            values = values.take(index, axis=len(leading) + list(axes).index("level"))
+        values, axes = self.field.apply(states), self.field.space.axes
         if "component" in axes:
-            values = np.sqrt((values**2).sum(axis=len(leading)))
-        return values.reshape(*leading, -1)
+            values = np.sqrt(
+                (values.reshape(*states.shape[:-1], len(axes["component"]), -1) ** 2).sum(axis=-2)
+            )
+        return values[..., self.chosen]
 
 
 @dataclass(frozen=True)
@@ -47,69 +67,101 @@ class Scorer:
     """Gives the statistics of forecasts at one lead, by variable.
 
     Attributes:
-        norms: The squares of these, of the error, join the state's statistics.
+        norms: The squares of these, of the error, join the statistics under the state's own name.
         quantities: Further variables.
         climate: The mean state, if anomaly correlations are wanted: of the quantities, or else of the state.
+        region: Gives the elements of a variable that are scored.
     """
 
     model: Model
     norms: Mapping[str, Norm] = field(default_factory=dict)
     quantities: Mapping[str, Quantity] = field(default_factory=dict)
     climate: Array | None = None
+    region: Callable[[Space], Mask] | None = None
+
+    @cached_property
+    def variables(self) -> dict[str, Quantity]:
+        """The state's own."""
+        return {
+            name: Quantity(self.model.field(name), region=self.region) for name in self.model.space.variables
+        }
 
     def __call__(
         self, states: Array, truth: Array, coordinates: Mapping[str, object], analyses: Array | None = None
     ) -> Iterator[tuple[str, xr.Dataset]]:
-        """Score ``(init, member, size)`` states against the ``(init, size)`` truth and later ``analyses``."""
-        statistics, means = _statistics(states, truth, coordinates), states.mean(axis=1, dtype=np.float64)
-        for name, norm in self.norms.items():
-            statistics[f"squared_{name}"] = (CASE, [[norm.squared(error)] for error in means - truth])
+        """Score ``(init, member, size)`` states against the ``(init, size)`` truth and later ``analyses``.
+
+        A variable of which the truth has nothing is left out.
+        """
+        space, means = self.model.space, states.mean(axis=1, dtype=np.float64)
+        known = np.isfinite(truth).any(axis=1)[:, None]
+        errors = np.nan_to_num(means - truth) if self.norms else ()
+        norms = {
+            f"squared_{name}": (CASE, np.where(known, [[norm.squared(error)] for error in errors], np.nan))
+            for name, norm in self.norms.items()
+        }
         references = {"acc": truth} if analyses is None else {"acc": truth, "acc_vs_analysis": analyses}
-        if all(each.above is not None for each in self.quantities.values()):
-            statistics.update(self._correlations(np.asarray, means, references))
-        yield self.model.space.variable, statistics
+        for name, quantity in self.variables.items():
+            if np.isfinite(true := quantity(truth)).any():
+                statistics = _statistics(quantity(states), true, coordinates, quantity.weights)
+                statistics.update({} if space.parts else norms)
+                if all(each.above is not None for each in self.quantities.values()):
+                    statistics.update(self._correlations(quantity, quantity(means), references))
+                yield name, statistics
         for name, quantity in self.quantities.items():
-            values, true = (np.array([quantity(case) for case in each]) for each in (states, truth))
+            values, true = (
+                np.array([quantity(case.astype(np.float64)) for case in each]) for each in (states, truth)
+            )
             if quantity.above is None:
                 found = self._correlations(quantity, values.mean(axis=1), references)
-                yield name, _statistics(values, true, coordinates).assign(found)
+                yield name, _statistics(values, true, coordinates, quantity.weights).assign(found)
             elif states.shape[1] > 1:
-                events = map(event_statistics, values > quantity.above, true > quantity.above)
-                joined = xr.concat(list(events), "init").expand_dims("lead", 1).assign_coords(coordinates)
-                yield name, joined.assign(places=0 * statistics["n"] + true.shape[1], n=statistics["n"])
+                happened = zip(values > quantity.above, true > quantity.above, strict=True)
+                events = [event_statistics(*each, quantity.weights) for each in happened]
+                joined = xr.concat(events, "init").expand_dims("lead", 1).assign_coords(coordinates)
+                whole = np.isfinite(true).all(axis=1)[:, None].astype(int)
+                yield name, joined.assign(places=(CASE, whole * true.shape[1]), n=(CASE, whole))
+        if space.parts and norms:
+            counts = dict.fromkeys(("places", "n"), (CASE, known.astype(int)))
+            yield space.variable, xr.Dataset({**counts, **norms}, coordinates)
 
     def _correlations(
-        self, quantity: Callable[[Array], Array], values: Array, references: Mapping[str, Array]
+        self, quantity: Quantity, values: Array, references: Mapping[str, Array]
     ) -> dict[str, tuple[tuple[str, ...], Array]]:
         if self.climate is None:
             return {}
-        normal = quantity(self.climate)
-        return {
-            name: (
-                CASE,
-                anomaly_correlation(values, np.array([quantity(each) for each in states]), normal)[:, None],
-            )
-            for name, states in references.items()
-        }
+        normal, found = quantity(self.climate), {}
+        for name, states in references.items():
+            others = np.array([quantity(each) for each in states])
+            found[name] = CASE, anomaly_correlation(values, others, normal, quantity.weights)[:, None]
+        return found
 
 
 def mean_square(field: Field, errors: Iterable[Array], by: Collection[str] = ()) -> Array:
     """Return the mean square of a field of ``(case, ..., size)`` batches of errors, along some axes."""
-    axes, total, count = list(field.space.axes), np.zeros(()), 0
+    space, total, count = field.space, np.zeros(()), 0
+    others = tuple(index - len(space.axes) for index, name in enumerate(space.axes) if name not in by)
+    present = np.maximum(space.unpack(np.ones(space.size), 0).mean(axis=others), 1e-300)
     for batch in errors:
-        squares = (field.apply(batch) ** 2).reshape(*batch.shape[:-1], *field.space.shape)
-        others = tuple(index - len(axes) for index, name in enumerate(axes) if name not in by)
-        total, count = total + squares.mean(axis=others).sum(axis=0), count + len(batch)
-    return total / count
+        squares = space.unpack(field.apply(batch) ** 2, 0).mean(axis=others)
+        total, count = total + squares.sum(axis=0), count + len(batch)
+    return np.asarray(total / count / present)
 
 
-def anomaly_correlation(forecasts: Array, references: Array, normal: Array) -> Array:
+def anomaly_correlation(
+    forecasts: Array, references: Array, normal: Array, weights: Array | None = None
+) -> Array:
     """Return the centred correlation, along the last axis, of two fields' departures from the normal."""
-    a, b = (each - normal - (each - normal).mean(axis=-1, keepdims=True) for each in (forecasts, references))
+    anomalies, roots = (forecasts - normal, references - normal), 1.0 if weights is None else np.sqrt(weights)
+    a, b = (roots * (each - np.average(each, -1, weights, keepdims=True)) for each in anomalies)
     size = np.sqrt((a * a).sum(axis=-1) * (b * b).sum(axis=-1))
     return np.asarray((a * b).sum(axis=-1) / np.where(size > 0, size, np.nan))
 
 
-def _statistics(values: Array, truth: Array, coordinates: Mapping[str, object]) -> xr.Dataset:
+def _statistics(
+    values: Array, truth: Array, coordinates: Mapping[str, object], weights: Array | None
+) -> xr.Dataset:
     forecast = xr.DataArray(values[:, None], coordinates, (*CASE, "member", "place"))
-    return case_statistics({"": forecast}, xr.DataArray(truth[:, None], coordinates, (*CASE, "place")))[""]
+    return case_statistics(
+        {"": forecast}, xr.DataArray(truth[:, None], coordinates, (*CASE, "place")), weights
+    )[""]

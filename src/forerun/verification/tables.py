@@ -109,8 +109,9 @@ def _evaluate(
             )
         hours = float(lead / np.timedelta64(1, "h"))
         for name in names:
-            scored = chosen[0][0]["n"][np.isfinite(chosen[0][0][METRICS[name].needs])]
-            yield hours, name, np.concatenate(values[name], axis=1), int(scored.sum())
+            scored = chosen[0][0][METRICS[name].count][np.isfinite(chosen[0][0][METRICS[name].needs])]
+            if len(scored) or (METRICS[name].count == "n" and chosen[0][0]["n"].any()):
+                yield hours, name, np.concatenate(values[name], axis=1), int(scored.sum())
 
 
 def _by_seed(statistics: xr.Dataset) -> list[dict[str, Array]]:

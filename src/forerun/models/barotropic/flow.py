@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.errors import InputError
+from forerun.errors import InputError, require
 from forerun.geometry import Torus
 from forerun.models.barotropic import linearized, stepping
 from forerun.models.barotropic.fields import derive_fields
@@ -56,6 +56,13 @@ class Barotropic(TangentModel):
     def __post_init__(self) -> None:
         if self.points < 8 or self.points & (self.points - 1):
             raise InputError(f"points must be a power of two from 8 up, not {self.points}")
+        require(time_step=self.time_step, above=0, whole=True)
+        require(
+            spacing=self.spacing,
+            diffusion_time=self.diffusion_time,
+            relaxation_time=self.relaxation_time,
+            above=0,
+        )
 
     @property
     def step(self) -> int:

@@ -9,8 +9,8 @@ import xarray as xr
 
 from forerun.errors import InputError
 from forerun.formats.paths import naming
-from forerun.formats.unit_names import conversion
 from forerun.progress import note
+from forerun.unit_names import conversion
 
 _COMPONENTS = {
     "u": ("u", "ua", "uwnd", "ugrd", "eastward_wind", "u_component_of_wind"),

@@ -9,10 +9,10 @@ import xarray as xr
 
 from forerun.arrays import Array, Mask
 from forerun.errors import InputError, suggest
-from forerun.formats.unit_names import conversion
 from forerun.progress import note, track
 from forerun.real.places import Places
 from forerun.targeting.signal import pool
+from forerun.unit_names import conversion
 from forerun.units import HOUR
 
 Key = tuple[str, int]

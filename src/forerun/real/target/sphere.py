@@ -7,8 +7,9 @@ import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
-from forerun.geometry import EARTH_RADIUS, Sphere
-from forerun.real.places import Places, nearest, unit_vectors
+from forerun.geometry import EARTH_RADIUS, Sphere, unit_vectors
+from forerun.observing.interpolation import nearest
+from forerun.real.places import Places
 from forerun.targeting.deployments import square_probes
 
 

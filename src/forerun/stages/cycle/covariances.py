@@ -17,17 +17,35 @@ from forerun.covariance.sample import SampleCovariance
 from forerun.covariance.spectral import spectral
 from forerun.covariance.static import DiagonalCovariance, StaticCovariance, climatological, isotropic
 from forerun.covariance.zonal import ZonalCovariance, zonal_columns
-from forerun.engine.settings import Count, Distance, Positive, Settings, Share, blame, fault
+from forerun.engine.settings import Amount, Count, Distance, Positive, Settings, Share, blame, fault
+from forerun.errors import InputError
 from forerun.models.base import Model, Space
-from forerun.stages.nature.observing import measure
+from forerun.observing.observations import Network
+from forerun.stages.nature.regions import measure
 from forerun.units import Length
 
 
-def localization(space: Space, radius: Length | None, target: Length | None = None) -> Localization | None:
-    """Return the taper of the given radii, if any."""
-    if radius is None:
-        return None
-    return Localization.on(space, measure(space, radius), measure(space, target) if target else None)
+class TaperSettings(Settings):
+    """Localization."""
+
+    localization_radius: Distance | None = None
+    """Where the Gaspari–Cohn taper reaches zero: twice its half-width."""
+    vertical_radius: Amount | None = None
+    """The same between levels, in their units unless it has its own. What has no level is not tapered."""
+    vertical_scale: Literal["linear", "log"] = "linear"
+    """With `log`, that radius is a difference of the levels' natural logarithms."""
+    between_variables: dict[str, dict[str, Share]] = Field(default={})
+    """Factors for pairs of variables, either way round, such as `{sst: {wind: 0}}`. The others have 1."""
+
+    def localization(self, space: Space, target: Length | None = None) -> Localization | None:
+        """Return the taper, if there is one."""
+        if not (self.localization_radius or self.vertical_radius or self.between_variables):
+            return None
+        radii = (each and measure(space, each) for each in (self.localization_radius, target))
+        layers = {
+            key: getattr(self, key) for key in ("vertical_radius", "vertical_scale", "between_variables")
+        }
+        return Localization.on(space, *radii, **layers)
 
 
 @dataclass(frozen=True)
@@ -48,6 +66,14 @@ class Learned:
     def stand_in(cls, space: Space) -> "Learned":
         """Return values of the right shapes, to check settings before any job has run."""
         return cls(defaultdict(lambda: np.eye(2, space.size)))
+
+
+def _by_variable(space: Space, values: float | dict[str, float]) -> Array:
+    if not isinstance(values, dict) and not space.parts:
+        return np.full(space.size, values)
+    if not isinstance(values, dict) or set(values) != set(space.variables):
+        raise InputError(f"give a variance for each of {', '.join(space.variables)}, by its name")
+    return np.asarray(space.spread(values[name] for name in space.variables))
 
 
 _isotropic = lru_cache(maxsize=2)(isotropic)
@@ -79,6 +105,8 @@ class ClimatologicalSettings(Settings):
         return {"climatology"}
 
     def build(self, model: Model, learned: Learned) -> StaticCovariance:
+        if self.error and model.space.parts:
+            raise InputError("one error cannot suit several variables: give a scale")
         return climatological(learned.climate, scale=self.scale, error=self.error)
 
 
@@ -86,11 +114,11 @@ class DiagonalSettings(Settings):
     """Uncorrelated errors of one size."""
 
     kind: Literal["diagonal"]
-    variance: Positive
-    """In the variable's units squared."""
+    variance: Positive | dict[str, Positive]
+    """In the variable's units squared. Several variables have one each, by name."""
 
     def build(self, model: Model, learned: Learned) -> StaticCovariance:
-        return DiagonalCovariance(np.full(model.space.size, np.sqrt(self.variance)))
+        return DiagonalCovariance(np.sqrt(_by_variable(model.space, self.variance)))
 
 
 class SpectralSettings(Settings):
@@ -116,21 +144,27 @@ Static = DiagonalSettings | IsotropicSettings | ClimatologicalSettings | Spectra
 StaticSettings = Annotated[Static, Field(discriminator="kind")]
 
 
-def check_covariance(key: str, settings: Settings, model: Model) -> None:
+def check_covariance(key: str, settings: Settings, model: Model, network: Network) -> None:
     """Raise a fault for a section whose radii or static covariance do not suit a model."""
-    for radius in ("localization_radius", "target_radius"):
-        with blame(f"{key}.{radius}"):
-            localization(model.space, getattr(settings, radius, None))
+    if isinstance(settings, TaperSettings):
+        plain, target = TaperSettings(), getattr(settings, "target_radius", None)
+        for name in ("localization_radius", "vertical_radius", "between_variables"):
+            with blame(f"{key}.{name}"):
+                own = {each: getattr(settings, each) for each in (name, "vertical_scale")}
+                plain.model_copy(update=own).localization(model.space)
+        with blame(f"{key}.target_radius"):
+            taper = settings.localization(model.space, target)
+        with blame(key):
+            if taper and len(network):
+                taper.blocks(network.select(np.arange(len(network)) == 0), None)
     if static := getattr(settings, "static", None):
         with blame(f"{key}.static"):
             static.build(model, Learned.stand_in(model.space))
 
 
-class RescalingSettings(Settings):
+class RescalingSettings(TaperSettings):
     """An ensemble's covariance, scaled to the recent innovations."""
 
-    localization_radius: Distance | None = None
-    """Where the Gaspari–Cohn taper reaches zero: twice its half-width."""
     model_error: bool | Literal["zonal"] = False
     """Add Q, the covariance of the forecast model's errors on the training days. `zonal` pools it along x."""
     rescaling_cycles: Count = 5
@@ -173,7 +207,7 @@ class BlendSettings(RescalingSettings):
     def recipe(self, model: Model, learned: Learned) -> RescaledCovariance:
         self.check(model.space)
         static = self.static.build(model, learned) if self.static else None
-        taper = localization(model.space, self.localization_radius)
+        taper = self.localization(model.space)
         return RescaledCovariance(self.ensemble_weight, static, taper, self.rescaling_cycles)
 
 
@@ -191,5 +225,5 @@ class PreemptiveSettings(RescalingSettings):
 
     def recipe(self, model: Model) -> RescaledCovariance:
         self.check(model.space)
-        taper = localization(model.space, self.localization_radius, self.target_radius)
+        taper = self.localization(model.space, self.target_radius)
         return RescaledCovariance(taper=taper, window=self.rescaling_cycles)

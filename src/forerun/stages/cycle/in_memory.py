@@ -1,33 +1,49 @@
-"""A twin experiment from plain Python, without files."""
+"""A cycle from plain Python, without files."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from forerun.analysis.cycling import Scheme, System
-from forerun.errors import InputError
+from forerun.analysis.cycling import Observer, Scheme, System
+from forerun.arrays import Array
+from forerun.errors import InputError, require
+from forerun.formats.table_times import parse_time
+from forerun.formats.truth import check_truth, read_truth
 from forerun.models.base import Model
+from forerun.models.checks import try_step
 from forerun.models.climate import free_run, sample_climate
 from forerun.models.climate import spin_up as spun_up
+from forerun.models.estimating import estimating
+from forerun.models.functions import UserModel
+from forerun.models.space import Space
+from forerun.observing.networks import widened
 from forerun.observing.observations import Network
+from forerun.progress import warn
+from forerun.real.reports import TableNetwork, reports_observer
 from forerun.store.cycles import CycleRecord
-from forerun.store.layout import labelled, to_times
+from forerun.store.layout import dated, fields, flat, stored_names, to_times
 from forerun.streams import stream
-from forerun.units import DAY, parse_duration
+from forerun.units import DAY, day_of, parse_duration
+from forerun.verification.divergence import ADVICE, WINDOW, divergence, unmoved
 
 
 def climatology(
     model: Model, *, samples: int = 200, spacing: str = "2d", spin_up: str = "100d", seed: int = 0
 ) -> np.ndarray:
     """Return ``(samples, size)`` states of a free run, as a study's ``climatology`` step stores them."""
+    require(samples=samples, least=1, whole=True)
     generator = stream(seed, "climatology")
-    states = sample_climate(model, parse_duration(spin_up), parse_duration(spacing), samples, generator)
+    states = sample_climate(model, parse_duration(spin_up), parse_duration(spacing), samples, generator, seed)
     return model.resolved(states).astype(np.float32)
 
 
 def run_cycle(
     model: Model,
     scheme: Scheme,
-    network: Network,
+    network: Network | TableNetwork,
     *,
     days: int,
     interval: str,
@@ -38,39 +54,115 @@ def run_cycle(
     initial_error: float = 0.3,
     background_check: float | None = None,
     keep_members: str | None = None,
+    estimate: Mapping[str, Mapping[str, float]] | None = None,
+    truth: str | Path | xr.Dataset | None = None,
+    start: Any = None,
+    climate: Array | None = None,
 ) -> xr.Dataset:
-    """Make a truth, observe it and cycle, giving the same bits as a study with the same settings.
+    """Make a truth or read one, observe it and cycle, giving the same bits as a study with the same settings.
 
-    The arguments mean what the study's keys of the same names do. The result holds what a ``cycle`` store
-    does, and over ``time`` the ``truth``, the analysis's ``rmse`` and, for an ensemble, its ``spread``.
+    The arguments mean what the study's keys of the same names do; ``truth`` is its ``nature.file``, and
+    ``climate`` takes the place of its ``climatology``. A ``table_network`` needs no truth. The result holds
+    what a ``cycle`` store does, and over ``time`` any ``truth`` with the analysis's ``rmse``, an ensemble's
+    ``spread``, and ``withheld_rmse``. With several variables each of those ends in a variable's name, as
+    ``rmse_u``.
     """
-    step, forecaster = parse_duration(interval), forecast_model or model
+    step, own, start = parse_duration(interval), forecast_model or model, start and str(parse_time(start))
+    require(days=days, members=members, least=1, whole=True)
+    require(initial_error=initial_error, above=0, most=1)
+    require(seed=seed, whole=True)
     if not step or days * DAY < step:
         raise InputError(f"{days} days hold no cycle of {interval}")
-    if forecaster.space.shape != model.resolved_space.shape:
+    if difference := own.space.difference(model.resolved_space):
+        raise InputError(f"the forecast model's state must have the truth's shape, and has {difference}")
+    try_step(forecaster := estimating(own, estimate))
+    system, space = System(forecaster, scheme, step, seed, background_check), forecaster.space
+    times, real = range(0, days * DAY + 1, step), isinstance(network, TableNetwork)
+    if isinstance(network, TableNetwork):
+        network.require_reports(*to_times([0, times[-1]], start))
+    else:
+        scheme.check(network, members)
+        if getattr(network.operator, "size", own.space.size) != own.space.size:
+            raise InputError(
+                f"the network is for another state than the model's, of {own.space.size} elements"
+            )
+    truths = np.full((len(times), space.size), np.nan)
+    if truth is not None:
+        check_truth(truth, own.space, to_times(times[1:], start))
+        truths[:, : own.space.size] = read_truth(truth, own.space, to_times(times, start)).astype(np.float32)
+    elif not real:
+        first = spun_up(model, parse_duration(spin_up), stream(seed, "nature"), 0, seed)
+        run = np.array([first, *free_run(model, first, step, len(times) - 1, 0, seed)])
+        truths[:, : own.space.size] = model.resolved(run).astype(np.float32)
+        for name in set(estimate or ()) & set(model.constants() if type(model) is type(own) else ()):
+            truths[:, space.slices[name]] = model.constants()[name]
+    if climate is None:
+        climate = climatology(forecaster, samples=max(200, members + 1), spin_up=spin_up, seed=seed)
+    elif np.ndim(climate) != 2 or climate.shape[1] != own.space.size:
         raise InputError(
-            f"the forecast model's state must have the truth's shape, {model.resolved_space.shape}"
+            f"the climate must have the shape (sample, {own.space.size}), not {np.shape(climate)}"
         )
-    count = days * DAY // step
-    first = spun_up(model, parse_duration(spin_up), stream(seed, "nature"))
-    truths = (
-        model.resolved(np.array([first, *free_run(model, first, step, count)]))
-        .astype(np.float32)
-        .astype(float)
-    )
-    system = System(forecaster, scheme, step, seed, background_check)
-    climate = climatology(forecaster, samples=max(200, members + 1), spin_up=spin_up, seed=seed)
+    climate = np.pad(climate[:, : own.space.size], [(0, 0), (0, space.size - own.space.size)])
     restart = system.start(0, truths[0], climate, members, initial_error)
     record = CycleRecord(system, len(restart.states), parse_duration(keep_members) if keep_members else None)
-    for cycle in system.run(
-        restart, lambda n: network.observe(truths[n], stream(seed, "observations", n)), count
-    ):
+    observer = _observer(network, own.space, truths, climate, seed, start, times)
+    for cycle in system.run(restart, observer, len(times) - 1):
         record.add(cycle)
-    result, space = record.dataset(), forecaster.space
-    result["truth"] = labelled(space, truths[1:], {"time": to_times(step * np.arange(1, count + 1))}, "truth")
-    errors = {"rmse": result["analysis"] - result["truth"], "spread": result.get("analysis_spread")}
-    for name, error in errors.items():
-        if error is not None:
-            result[name] = ((error**2).mean(list(space.axes)) ** 0.5).drop_attrs()
-            result[name].attrs["units"] = space.attributes["units"]
+    result = _scored(record.dataset(), space, truths[1:])
+    return dated(result.assign_attrs(warnings=_warnings(result, own, space, step)), start)
+
+
+def _observer(
+    network: Network | TableNetwork,
+    own: Space,
+    truths: Array,
+    climate: Array,
+    seed: int,
+    start: str | None,
+    times: range,
+) -> Observer:
+    if isinstance(network, TableNetwork):
+        listed = network.listed(climate, to_times([0], start)[0], times.step, times[1:])
+        columns = {str(name): each.to_numpy() for name, each in listed.variables.items()}
+        edges = np.searchsorted(columns["used_at"], times, side="right")
+        return reports_observer(
+            own, truths.shape[1], lambda n: {k: v[edges[n - 1] : edges[n]] for k, v in columns.items()}
+        )
+    wide = widened(network, own.size, truths.shape[1])
+    return lambda n: wide.observe(truths[n], stream(seed, "observations", n))
+
+
+def _scored(result: xr.Dataset, space: Space, truths: Array) -> xr.Dataset:
+    squares = {}
+    if np.isfinite(truths).any():
+        result = result.assign(fields(space, "truth", truths, {"time": result["time"].to_numpy()}, "truth"))
+        squares["rmse"] = (flat(result, "analysis", space) - flat(result, "truth", space)) ** 2
+    if set(stored_names(space, "analysis_spread").values()) <= set(result):
+        squares["spread"] = flat(result, "analysis_spread", space) ** 2
+    for name, each in space.variables.items():
+        for score, values in squares.items():
+            mean = np.average(values[:, space.slices[name]], 1, each.areas)
+            result[stored_names(space, score)[name]] = "time", np.sqrt(mean), {"units": each.units}
+        if name in result.get("observed", ()) and (sums := result.sel(observed=name))["count_withheld"].any():
+            mean = (
+                sums["sum_withheld_analysis"] / sums["count_withheld"].where(sums["count_withheld"] > 0)
+            ).values
+            result[stored_names(space, "withheld_rmse")[name]] = "time", np.sqrt(mean), {"units": each.units}
     return result
+
+
+def _warnings(result: xr.Dataset, model: Model, space: Space, interval: int) -> list[str]:
+    """Tell and return what is wrong with a cycle. Its first tenth is left to the spin-up."""
+    spun = min(result.sizes["time"] // 2, max(result.sizes["time"] // 10, WINDOW // 2))
+    found = [None if result["observations"].any() else "No observation was assimilated."]
+    if (lost := divergence(result.isel(time=slice(spun, None)))) is not None:
+        found.append(f"The filter diverged near day {day_of((spun + lost + 1) * interval)}. {ADVICE}")
+    if isinstance(model, UserModel) and set(stored_names(space, "analysis_spread").values()) <= set(result):
+        found.append(
+            unmoved(
+                space, *(flat(result.isel(time=0), name, space) for name in ("analysis", "analysis_spread"))
+            )
+        )
+    for text in filter(None, found):
+        warn(text)
+    return list(filter(None, found))

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from forerun.report.drawing import chart, draw_field, draw_points
-from forerun.report.page import Figure, Finding, Part, Table, panels
+from forerun.report.drawing import chart, draw_field, draw_points, grid_of_panels
+from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.view import View
 from forerun.stages.cycle.stage import CycleStage
 from forerun.stages.cycle.weights import weight_parts
+from forerun.store.archive import Archive
 from forerun.store.layout import to_seconds
 from forerun.units import DAY
-from forerun.verification.divergence import DIVERGED, WINDOW, divergence, running_mean
+from forerun.verification.divergence import ADVICE, DIVERGED, WINDOW, divergence, running_mean
+from forerun.verification.innovations import innovation_statistics
 
-_FIGURES = 6
+_FIGURES = _PARAMETERS = 6
 # Each diagnostic's panel and label.
 _DRAWN = {
     "squared_error": ("analysis", "error"),
@@ -45,7 +47,7 @@ def increments(view: View, experiments: list[CycleStage]) -> Iterator[Figure]:
         limit = max(float(np.abs(each).max()) for each in store.values())
         for each, (name, values) in zip(row, store.items(), strict=False):
             space = model.field(str(name)).space
-            image = draw_field(each, space, values.to_numpy(), f"{experiment.name}: {name}", limit)
+            image = draw_field(each, space.plane, values.to_numpy(), f"{experiment.name}: {name}", limit)
             draw_points(each, space, store.attrs["place"], "k+", 6)
         if image is not None:
             canvas.colorbar(image, ax=row, shrink=0.85)
@@ -60,20 +62,24 @@ def increments(view: View, experiments: list[CycleStage]) -> Iterator[Figure]:
 
 def _read(view: View, run: str, experiment: CycleStage) -> xr.Dataset:
     archive = view.read(run, "cycle")
-    names = [str(name) for name, each in archive.open().items() if each.dims == ("time",)]
+    names = [
+        str(name) for name, each in archive.open().items() if each.dims in (("time",), ("time", "observed"))
+    ]
     cycles = archive.joined(names, after=experiment.burn_in)
-    if "ensemble_mean" not in experiment.scored_methods():
+    groups = [
+        each for each in view.read(run, "verify").open().attrs["groups"] if each.startswith("ensemble_mean/")
+    ]
+    if not groups:
         return cycles
-    scored = (
-        view.read(run, "verify").open(f"ensemble_mean/{experiment.space.variable}").isel(lead=0, drop=True)
-    )
-    return cycles.merge(scored[[n for n in ("squared_error", "variance") if n in scored]].rename(init="time"))
+    scored = view.read(run, "verify").open(groups[0]).isel(lead=0, drop=True)
+    scored = scored[[name for name in ("squared_error", "variance") if name in scored]]
+    return cycles.merge(scored.rename(init="time"), join="left") if scored else cycles
 
 
 @CycleStage.compares
 def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
-    """Yield a table of all runs, a warning if any diverged, and figures of the first few experiments."""
-    lines, seen = [], set()
+    """Yield tables of all runs, a warning if any diverged, and figures of the first few experiments."""
+    lines, seen, innovations, estimates = [], set(), list[dict[str, Any]](), list[tuple[str, Any, Any, Any]]()
     for index, experiment in enumerate(experiments):
         for run in view.results.experiments[experiment.name]:
             cycles, new = _read(view, run, experiment), view.results.runs[run]["cycle"] not in seen
@@ -92,18 +98,79 @@ def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Par
             )
             if run == experiment.name and index < _FIGURES and new:
                 yield _figure(cycles, run)
+            if new:
+                yield from (
+                    Finding(f"{run}: {text}", warning=True)
+                    for text in view.read(run, "verify").open().attrs.get("warnings", ())
+                )
+            if run == experiment.name:
+                estimates += _estimates(view.read(run, "cycle"), experiment)
+                innovations += (
+                    [{"run": run, **each} for each in innovation_statistics(cycles)]
+                    if "observed" in cycles
+                    else []
+                )
             if (failed := 1 - mean.get("converged", 1)) > 0.01:
                 yield Finding(f"{run}: {failed:.0%} of the minimizations did not converge.", warning=True)
     if diverged := [f"{line['run']} (near {line['diverged']})" for line in lines if line["diverged"] != "no"]:
         names = ", ".join(diverged[:8]) + (f" and {len(diverged) - 8} more" if len(diverged) > 8 else "")
         text = f"The filter diverged in {len(diverged)} of {len(lines)} runs: {names}."
-        yield Finding(f"{text} More inflation, a shorter radius or more members usually help.", warning=True)
+        yield Finding(f"{text} {ADVICE}", warning=True)
     caption = (
         "Means after the burn-in. The innovation ratio is their variance over what the scheme expects. "
-        f"A run has diverged if, over {WINDOW} cycles, its errors or innovations are {DIVERGED:g} times the "
-        "expected size, or most observations are rejected."
+        f"A run has diverged if, over {WINDOW} cycles, its innovations show an error of the background that "
+        f"is {DIVERGED:g} times the expected size and beyond the observations' own, or if most observations "
+        "are rejected."
     )
     yield Table("The cycles", caption, lines, folded=len(lines) > 20)
+    caption = (
+        "Observation less background after the burn-in, in each variable's units. The estimated errors are "
+        "those of Desroziers et al. (2005), and hold as far as the filter's gain is right. Where one "
+        "differs from the stated error, try it as observing.error; where the background's is above the "
+        "expected one, inflate more."
+    )
+    yield Table("Innovations, and Desroziers' estimates of the errors", caption, innovations, 2)
+    yield from _parameters(estimates[:_PARAMETERS])
+    yield _tallies(view, experiments)
+
+
+def _estimates(archive: Archive, experiment: CycleStage) -> list[tuple[str, Any, Any, Any]]:
+    """Return each estimated parameter's name, days, mean and spread."""
+    if not experiment.estimate:
+        return []
+    cycles = archive.joined(
+        [f"{e}_{name}" for name in experiment.estimate for e in ("analysis", "analysis_spread")], 0
+    )
+    days = to_seconds(cycles["time"]) / DAY
+    return [
+        (
+            f"{experiment.name}: {name}",
+            days,
+            *(cycles[f"{each}_{name}"].values for each in ("analysis", "analysis_spread")),
+        )
+        for name in experiment.estimate
+    ]
+
+
+def _parameters(estimates: list[tuple[str, Any, Any, Any]]) -> Iterator[Part]:
+    if not estimates:
+        return
+    canvas, axes = grid_of_panels(len(estimates), 3, 2.6)
+    for each, (name, days, mean, spread) in zip(axes, estimates, strict=True):
+        each.fill_between(days, mean - spread, mean + spread, alpha=0.25, linewidth=0)
+        each.plot(days, mean)
+        each.set(title=name, xlabel="day")
+        yield Finding(f"{name} ends at {number(mean[-1], 4)}, with a spread of {number(spread[-1], 2)}.")
+    yield Figure("Estimated parameters", "The members' mean, and one standard deviation about it.", canvas)
+
+
+def _tallies(view: View, experiments: list[CycleStage]) -> Table:
+    real = [each.name for each in experiments if each.observing.is_real]
+    told = {tuple(view.read(name, "read_observations").open().attrs["tallies"]): name for name in real[::-1]}
+    lines = [{"experiment": name, "reports": text} for texts, name in told.items() for text in texts]
+    return Table(
+        "The table of observations", "All its rows, whatever their time, before any cycle.", lines, 2
+    )
 
 
 def _figure(cycles: xr.Dataset, run: str) -> Figure:

@@ -4,23 +4,27 @@ from abc import abstractmethod
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, JsonValue
 
 from forerun.analysis import solvers
 from forerun.analysis.cycling import Scheme, System
 from forerun.analysis.etkf_hybrid import EtkfHybrid
 from forerun.analysis.filters import Enkf, EnsembleFilter, Etkf, Hybrid, Letkf, SerialFilter
+from forerun.analysis.function_filter import FunctionFilter
 from forerun.analysis.static_schemes import FourDVar, ThreeDVar
 from forerun.analysis.variational import Minimizer, Solver, require_adjoint
+from forerun.arrays import Array
 from forerun.covariance.localization import Localization
 from forerun.engine.registry import Entry, one_of, register
-from forerun.engine.settings import Count, Distance, Interval, Leads, Positive, Settings, Share, default
+from forerun.engine.settings import Count, File, Interval, Leads, Positive, Settings, Share, default
 from forerun.errors import InputError
+from forerun.formats.python_file import defined_in
 from forerun.models.base import Model
 from forerun.sensitivity.gradient import Sensitivity
 from forerun.sensitivity.iterated import IteratedCycle
-from forerun.stages.cycle.covariances import BlendSettings, Learned, StaticSettings, localization
-from forerun.stages.nature.observing import RegionSettings, norm_of
+from forerun.stages.cycle.covariances import BlendSettings, Learned, StaticSettings, TaperSettings
+from forerun.stages.nature.models import EstimateSettings
+from forerun.stages.nature.regions import RegionSettings, norm_of
 
 Members = Annotated[int, Field(ge=2, le=10_000)]
 
@@ -44,8 +48,8 @@ class CorrectionSettings(Settings):
     region: RegionSettings | None = None
     """Where the error is measured. By default everywhere."""
 
-    def sensitivity(self, model: Model) -> Sensitivity:
-        return Sensitivity(require_adjoint(model), self.leads, norm_of(model, self.region))
+    def sensitivity(self, model: Model, climate: Array | None = None) -> Sensitivity:
+        return Sensitivity(require_adjoint(model), self.leads, norm_of(model, self.region, climate))
 
 
 class IterationSettings(CorrectionSettings):
@@ -54,8 +58,11 @@ class IterationSettings(CorrectionSettings):
     every: Interval = default("24h")
     """The time between iterations."""
 
-    def build(self, model: Model) -> IteratedCycle:
-        return IteratedCycle(self.sensitivity(model), self.every, self.steps)
+    def needs(self) -> set[str]:
+        return {"climatology"}
+
+    def build(self, model: Model, climate: Array) -> IteratedCycle:
+        return IteratedCycle(self.sensitivity(model, climate), self.every, self.steps)
 
 
 class CycleBase(Entry):
@@ -72,6 +79,8 @@ class CycleBase(Entry):
     """Reject an observation whose innovation exceeds so many of its expected standard deviations."""
     keep_members: Interval | None = None
     """Archive every member this often, besides the times that later steps need."""
+    estimate: dict[str, EstimateSettings] = Field(default={})
+    """Parameters of the forecast model to estimate, by name. Each is scored as a variable."""
 
     @abstractmethod
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
@@ -135,14 +144,11 @@ class EtkfSettings(FilterSettings):
         return Etkf(**self.options())
 
 
-class LocalizedFilterSettings(FilterSettings):
+class LocalizedFilterSettings(TaperSettings, FilterSettings):
     """A filter that can be localized."""
 
-    localization_radius: Distance | None = None
-    """Where the Gaspari–Cohn taper reaches zero: twice its half-width."""
-
     def taper(self, model: Model) -> Localization | None:
-        return localization(model.space, self.localization_radius)
+        return self.localization(model.space)
 
 
 @register
@@ -170,9 +176,32 @@ class LetkfSettings(LocalizedFilterSettings):
     """The local ensemble transform filter."""
 
     scheme: Literal["letkf"]
+    weight_stride: Count = 1
+    """Compute the transforms at every so many grid points each way, and interpolate between them."""
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
-        return Letkf(localization=self.taper(model), **self.options())
+        return Letkf(localization=self.taper(model), weight_stride=self.weight_stride, **self.options())
+
+
+@register
+class PythonSchemeSettings(LocalizedFilterSettings):
+    """An analysis of your own, in one Python file."""
+
+    scheme: Literal["python"]
+    file: File
+    """It defines `analyse`."""
+    parameters: dict[str, JsonValue] = Field(default={})
+    """Further keyword arguments for that."""
+
+    def files(self) -> list[str]:
+        return [self.file]
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        advice = "It returns the analyses, as analyse(states, predicted, values, variance)"
+        function = defined_in(self.file, ["analyse"], [], advice)["analyse"]
+        return FunctionFilter(
+            function=function, parameters=self.parameters, localization=self.taper(model), **self.options()
+        )
 
 
 class SolvingSettings(Settings):
@@ -237,7 +266,7 @@ class ThreeDVarSettings(SolvingSettings, StaticSchemeSettings):
         return self.iterate.leads[-1] if self.iterate else 0
 
     def system(self, model: Model, interval: int, learned: Learned, seed: int) -> System:
-        revision = self.iterate.build(model) if self.iterate else None
+        revision = self.iterate.build(model, learned.climate) if self.iterate else None
         return replace(super().system(model, interval, learned, seed), revision=revision)
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:

@@ -1,20 +1,22 @@
 """The keys of the cycle, with their checks and jobs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from math import ceil, gcd
 
 from forerun.analysis.variational import require_adjoint
-from forerun.engine.jobs import Resources, Step
+from forerun.engine.jobs import Job, Resources, Step
 from forerun.engine.registry import register
-from forerun.engine.settings import blame, fault, require_multiples
+from forerun.engine.settings import Count, blame, fault, require_multiples
 from forerun.engine.stage import Period, Run
 from forerun.stages.cycle import steps
 from forerun.stages.cycle.covariances import Learned, SpectralSettings, check_covariance
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
 from forerun.stages.cycle.steps import SingleObservationSettings
+from forerun.stages.nature.models import EstimateSettings
 from forerun.stages.verification.settings import Method
 from forerun.stages.verification.stage import VerificationStage
-from forerun.store.blocks import Series
+from forerun.store.blocks import Series, Source
 from forerun.units import DAY, day_of
 
 MINIMUM_ERRORS = 10
@@ -30,6 +32,12 @@ class CycleStage(VerificationStage):
     """The scheme that cycles."""
     single_observation: SingleObservationSettings | None = None
     """A single-observation increment."""
+    members_per_job: Count | None = None
+    """Make each cycle's forecasts jobs of their own, of so many members each. It changes no result."""
+
+    @property
+    def estimate(self) -> dict[str, EstimateSettings]:
+        return self.cycle.estimate
 
     @property
     def states_a_day(self) -> float:
@@ -46,6 +54,8 @@ class CycleStage(VerificationStage):
 
     def offers(self) -> Iterable[Method]:
         yield Method(name="ensemble_mean", source="cycle", variable="analysis", leads=[0])
+        if self.withholds:
+            yield Method(name="background", source="cycle", leads=[0])
         if self.cycle.keep_members and self.cycle.members > 1:
             yield Method(
                 name="analysis_ensemble", source="cycle", variable="analysis_members", leads=[0], whole=True
@@ -66,9 +76,15 @@ class CycleStage(VerificationStage):
             raise fault("climatology.samples", f"{cycle.members} members need {cycle.members + 1} or more")
         if len({(each.vertical, each.passes) for each in self.within(SpectralSettings)}) > 1:
             raise fault("cycle.static", "an experiment's spectral covariances may differ only in their scale")
-        check_covariance("cycle", cycle, model)
+        if cycle.estimate and cycle.members < 2:
+            raise fault(
+                "cycle.estimate", "only an ensemble can estimate a parameter: choose a scheme with members"
+            )
+        check_covariance("cycle", cycle, model, network := self.network)
         with blame("cycle"):
-            cycle.system(model, self.interval, Learned.stand_in(model.space), 0)
+            cycle.system(model, self.interval, Learned.stand_in(model.space), 0).scheme.check(
+                network, cycle.members
+            )
         if iterate := getattr(cycle, "iterate", None):
             self.check_cycles("cycle.iterate", [*iterate.leads, iterate.every])
         if single := self.single_observation:
@@ -95,7 +111,34 @@ class CycleStage(VerificationStage):
         self.observe(run)
         every = gcd(*self.gather("needs_members")) or None
         kept = 2 * self.states_a_day * self.interval / every if every else 0
-        run.add_blocks(run.step(steps.Cycle, members_every=every), kept + 4 * DAY / self.interval)
+        parts = self._in_parts if self.members_per_job else None
+        run.add_blocks(
+            run.step(steps.Cycle, members_every=every), kept + 4 * DAY / self.interval, parts=parts
+        )
+
+    def _in_parts(self, block: Job) -> Iterator[tuple[Job, bool]]:
+        """Yield, for each cycle of a block, the jobs of its members and then that of its analysis."""
+        count, size = (
+            self.cycle.members + (self.cycle.has_control and self.cycle.members > 1),
+            self.members_per_job or 1,
+        )
+        inputs, folder = dict(block.inputs), block.name.split("/")[1]
+
+        def job(step: Step, name: str, reads: dict[str, Source]) -> Job:
+            needs = self.resources(step, 4 * count, 1)
+            return replace(
+                block, name=f"{step.label()}/{folder}/{name}", step=step, inputs=reads, resources=needs
+            )
+
+        for time in block.days.times(self.interval):
+            number, made = time // self.interval, dict[str, Source]()
+            own, name = {**dict(block.step), "number": number}, f"cycle{number:06d}"
+            for first in range(0, count, size):
+                step = steps.ForecastMembers(**own, first=first, count=size)
+                yield (members := job(step, f"{name}-{first:04d}", inputs)), False
+                made[f"members.{first}"] = members.name
+            yield (analysis := job(steps.Assimilate(**own), name, inputs | made)), True
+            inputs = inputs | {"previous": analysis.name}
 
     def _plan_static(self, run: Run) -> None:
         self.observe(run.training)
@@ -112,23 +155,28 @@ class CycleStage(VerificationStage):
 
     def forecast_length(self, step: Step) -> float:
         """Return for how many days a step runs each member, for each of its own days."""
-        return isinstance(step, steps.Cycle)
+        return isinstance(step, steps.Cycle) and not isinstance(step, steps.Assimilate)
 
     def resources(self, step: Step, states: float, days: int) -> Resources:
         model, members = self.forecaster, self.cycle.members
-        size = model.space.size
+        size, members = model.space.size, min(members, getattr(step, "count", members))
         # The seconds that the model's steps take.
         stepping = 1e-8 * size * members * days * DAY * self.forecast_length(step) / model.step
         memory, seconds = 24 * size * states, stepping + 1e-6 * size * states
         if isinstance(step, steps.SchemeStep | steps.StaticCovariance):
-            count = (
-                0 if getattr(self.cycle, "solver", "") == "iterative" else len(self.observing.build(model))
+            # The LETKF and the iterative solver keep no matrix over the observations.
+            local = (
+                self.cycle.label() in ("letkf", "etkf") or getattr(self.cycle, "solver", "") == "iterative"
             )
+            count = 0 if local else len(self.network)
             localized = getattr(self.cycle, "localization_radius", None) is not None
             memory += 24 * count**2 + 100 * size * members
             seconds += days * DAY / self.interval * members * 2e-10 * count**2 * (1 + count / 100 * localized)
+        threads = min(int(stepping / _SECONDS_A_THREAD), members // 8, _MOST_THREADS)
+        if self.forecast_length(step):
+            threads = min(getattr(self.forecast_model, "at_once", threads), members)
         return Resources(
             memory_mb=700 + 100 * ceil(memory / 1e8),
             minutes=10 + ceil(5 * seconds / 60),
-            threads=max(1, min(int(stepping / _SECONDS_A_THREAD), members // 8, _MOST_THREADS)),
+            threads=max(1, threads),
         )

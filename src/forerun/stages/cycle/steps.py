@@ -1,17 +1,19 @@
 """The cycle, the static covariance that it may need, and the increment of a single observation."""
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from pydantic import Field
 
+from forerun.analysis.cycling import Cycle as Outcome
 from forerun.analysis.cycling import Observer, Restart, System, single_observation_increment
 from forerun.analysis.static_schemes import ThreeDVar, background_errors
 from forerun.arrays import Array
 from forerun.covariance.spectral import spectral
-from forerun.engine.jobs import Content, Job, Reads
+from forerun.engine.jobs import PART, Content, Job, Reads
 from forerun.engine.registry import register
 from forerun.engine.settings import Count, Duration, Position, Positive, Settings
 from forerun.errors import InputError
@@ -21,11 +23,12 @@ from forerun.observing.observations import Network
 from forerun.observing.operators import Derived, Interpolation
 from forerun.stages.cycle.covariances import Learned
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
-from forerun.stages.nature.observing import measure
+from forerun.stages.nature.regions import measure
 from forerun.stages.nature.steps import ModelStep, ObservingStep
+from forerun.store.archive import join_blocks
 from forerun.store.blocks import Days
 from forerun.store.cycles import CycleRecord, restart_from_dataset, restart_to_dataset
-from forerun.store.layout import labelled, to_times
+from forerun.store.layout import fields, labelled, to_times
 from forerun.units import DAY, day_of
 from forerun.verification.quantities import Quantity
 
@@ -54,19 +57,27 @@ class CyclingStep(SchemeStep):
 
     follows = "cycle"
 
+    has_truth: bool = True
+
     def reads(self, days: Days) -> Reads:
         return {"simulate_observations": (days.first - day_of(self.cycle.history(self.interval)), days.last)}
 
     def starts_from(self, days: Days) -> Reads:
-        return {"nature_run": (days.first - 1, days.first - 1), "climatology": None}
+        truth = {"nature_run": (days.first - 1, days.first - 1)} if self.has_truth else {}
+        return {**truth, "climatology": None}
+
+    def times(self, job: Job) -> range:
+        """Return the times of the job's analyses."""
+        return job.days.times(self.interval)
 
     def prepare(self, job: Job) -> tuple[System, Restart, Observer]:
         """Continue from the previous block's restart state, or start near the truth of the day before."""
-        system, interval, times = self.system(job), self.interval, job.days.times(self.interval)
+        system, interval, times = self.system(job), self.interval, self.times(job)
         if "previous" in job.inputs:
             restart = restart_from_dataset(job.read("previous").open("restart"))
         else:
-            truth = self.states(job, "nature_run", times.start - interval)
+            unknown = np.full(self.space.size, np.nan)
+            truth = self.states(job, "nature_run", times.start - interval) if self.has_truth else unknown
             climate = self.sample(job, "climatology")
             cycle = times.start // interval - 1
             restart = system.start(cycle, truth, climate, self.cycle.members, self.cycle.initial_error)
@@ -81,13 +92,52 @@ class Cycle(CyclingStep):
     members_every: int | None
     keep_backgrounds: bool
 
+    def cycles(self, job: Job, system: System, restart: Restart, observer: Observer) -> Iterable[Outcome]:
+        return system.run(restart, observer, job.days.last * DAY // self.interval)
+
     def run(self, job: Job) -> Content:
+        if parts := [job.read(role) for role in job.inputs if role.startswith(PART)]:
+            blocks = [each.open().compute() for each in parts]
+            return {"": join_blocks(blocks), "restart": parts[-1].open("restart").compute()}
         system, restart, observer = self.prepare(job)
         record = CycleRecord(system, len(restart.states), self.members_every, self.keep_backgrounds)
-        for cycle in system.run(restart, observer, job.days.last * DAY // self.interval):
+        for cycle in self.cycles(job, system, restart, observer):
             record.add(cycle)
             restart = cycle.restart
         return {"": record.dataset(), "restart": restart_to_dataset(restart)}
+
+
+class OneCycle(Cycle):
+    """A piece of the cycle with that ``number``, where the members have jobs of their own."""
+
+    number: int
+
+    def times(self, job: Job) -> range:
+        return range(self.number * self.interval, (self.number + 1) * self.interval, self.interval)
+
+
+@register
+class ForecastMembers(OneCycle):
+    """The forecasts of ``count`` members from the ``first``, in double precision."""
+
+    first: int
+    count: int
+
+    def run(self, job: Job) -> Content:
+        system, restart, observer = self.prepare(job)
+        leads, rows = system.leads(restart, observer(self.number)), slice(self.first, self.first + self.count)
+        return xr.Dataset({"states": (("step", "row", "element"), system.forecast(restart, leads, rows))})
+
+
+@register
+class Assimilate(OneCycle):
+    """The analysis of those forecasts, with its restart state."""
+
+    def cycles(self, job: Job, system: System, restart: Restart, observer: Observer) -> Iterable[Outcome]:
+        made = [
+            job.read(role).open()["states"].to_numpy() for role in job.inputs if role.startswith("members.")
+        ]
+        return [system.advance(restart, observer, np.hstack(made))]
 
 
 class SingleObservationSettings(Settings):
@@ -96,7 +146,7 @@ class SingleObservationSettings(Settings):
     day: Count
     """The day, whose last cycle is taken."""
     field: str | None = None
-    """The field that is observed. By default the state."""
+    """The field that is observed. By default the first variable."""
     x: Position
     """The place, which is rounded to the grid."""
     y: Position | None = None
@@ -111,7 +161,7 @@ class SingleObservationSettings(Settings):
     """Further fields whose increments to keep, on the same level."""
 
     def observed(self, model: Model) -> str:
-        return self.field or model.space.variable
+        return self.field or next(iter(model.space.variables))
 
     def network(self, model: Model) -> Network:
         """Return the observation's network, or raise an error if it is not on the model's grid."""
@@ -133,7 +183,11 @@ class SingleObservationSettings(Settings):
             field.space, self.error, np.array([np.ravel_multi_index(place, field.space.shape)])
         )
         assert isinstance(point.operator, Interpolation)
-        return replace(point, operator=Derived(field, point.operator))
+        labels = {
+            **point.labels,
+            **({"variable": np.array([self.observed(model)])} if model.space.parts else {}),
+        }
+        return replace(point, operator=Derived(field, point.operator), labels=labels)
 
 
 @register
@@ -182,11 +236,11 @@ class StaticCovariance(ObservingStep):
         errors = background_errors(
             system,
             self.observer(job, times),
-            self.states(job, "nature_run", [times.start - self.interval, *times]),
+            self.truth(job, [times.start - self.interval, *times]),
             self.sample(job, "climatology"),
             initial_error=self.initial_error,
             passes=self.passes,
             burn_in=burn_in,
         )
         kept = {"time": to_times(times[burn_in:])}
-        return xr.Dataset({self.space.variable: labelled(self.space, errors, kept, "background less truth")})
+        return xr.Dataset(fields(self.space, self.space.variable, errors, kept, "background less truth"))

@@ -103,11 +103,14 @@ def _stations(networks: dict[str, list[CycleStage]]) -> Iterator[Figure]:
     canvas, axes = grid_of_panels(len(networks), 4, 1.9, sharey=True)
     for each, (name, (experiment, *_)) in zip(axes, networks.items(), strict=True):
         model = experiment.forecaster
-        space, points = model.space, experiment.observing.build(model).points
+        space, points = model.space, experiment.network.points
         if points is None or space.points is None or points.shape[1] < 2:
             return
         draw_points(each, space, points, ".")
-        (right, top), count = space.points.max(axis=0) / map_unit(space), len(np.unique(points, axis=0))
+        (right, top), count = (
+            np.nanmax(space.points, axis=0) / map_unit(space),
+            len(np.unique(points, axis=0)),
+        )
         each.set(title=f"{name}: {count} stations", xlim=(0, right), ylim=(0, top), aspect="equal")
         each.spines[:].set_visible(True)
     yield Figure("The networks", "Distances are in km.", canvas)
@@ -165,12 +168,13 @@ def _error_maps(view: View, pair: tuple[CycleStage, ...], norm: str, network: st
         times = _times(view, each)
         batches = np.array_split(times, len(times) // 20 + 1)
         errors = (
-            cycle.states("analysis", at, space) - truth.states(space.variable, at, space) for at in batches
+            np.nan_to_num(cycle.states("analysis", at, space) - truth.states(space.variable, at, space))
+            for at in batches
         )
-        maps.append(np.sqrt(mean_square(field, errors, by=list(space.axes)[-2:])))
+        maps.append(np.sqrt(mean_square(field, errors, by=list(space.plane.axes))))
     canvas, axes = panels(1, 2, 2.7, sharey=True)
     for each, values, experiment in zip(axes[0], maps, pair, strict=True):
         image = draw_field(each, space, values, experiment.name, float(np.max(maps)), signed=False)
-        draw_points(each, space, experiment.observing.build(model).points)
+        draw_points(each, space, experiment.network.points)
     canvas.colorbar(image, ax=axes[0], label=norm, shrink=0.8)
     yield Figure(f"Where the errors are: {network}", "Root mean square over time and levels.", canvas)

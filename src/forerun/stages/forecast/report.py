@@ -17,7 +17,7 @@ def errors(view: View, experiment: ForecastStage) -> Iterator[Figure]:
     """Yield each method's error at the lead that most have, and each ensemble's first and last ranks."""
     if not {"mse", "rmse", "mean_rmse"} & set(experiment.verification.metrics):
         return  # it is judged by other scores, which its own stage shows
-    cases = view.cases_of(experiment.name)
+    cases = {name: each for name, each in view.cases_of(experiment.name).items() if "squared_error" in each}
     leads = [int(lead) for statistics in cases.values() for lead in to_seconds(statistics["lead"])]
     if lead := max(leads, key=lambda each: (leads.count(each), each), default=0):
         having = {

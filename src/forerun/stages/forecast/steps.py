@@ -14,7 +14,7 @@ from forerun.errors import happening
 from forerun.stages.nature.steps import ModelStep
 from forerun.store.blocks import Days, Series
 from forerun.store.cycles import restart_from_dataset
-from forerun.store.layout import labelled, to_leads, to_times
+from forerun.store.layout import fields, to_leads, to_times
 from forerun.units import DAY, day_of
 
 
@@ -29,9 +29,12 @@ class ForecastStep(ModelStep):
     ) -> xr.Dataset:
         """Return ``(start, lead, size)`` forecasts as a store holds them, each under its method's name."""
         axes = {"init": to_times(starts), "lead": to_leads(leads or self.leads), "member": [0]}
-        return xr.Dataset(
-            {name: labelled(self.space, each, axes, f"forecast by {name}") for name, each in states.items()}
-        )
+        space, arrays = self.space, {}
+        for name, each in states.items():
+            arrays |= fields(
+                space, name, space.clip(np.reshape(each, (-1, space.size))), axes, f"forecast by {name}"
+            )
+        return xr.Dataset(arrays)
 
 
 class Training(ForecastStep):
@@ -74,9 +77,9 @@ class EnsembleForecast(ForecastStep):
                     reached = self._background(job, start)[: len(members)]
                     forecasts[index] = model.resume(states, reached, self.resume_after, self.leads)
                 else:
-                    forecasts[index] = model.forecast(states, self.leads)
+                    forecasts[index] = model.at(start, self.seed, members).forecast(states, self.leads)
         axes = {"init": to_times(starts), "lead": to_leads(self.leads), "member": members}
-        return xr.Dataset({space.variable: labelled(space, forecasts, axes, "forecast")})
+        return xr.Dataset(fields(space, space.variable, forecasts, axes, "forecast"))
 
     def _background(self, job: Job, start: int) -> Array:
         """Return the next cycle's. That of a later block is made again, so as not to depend on that block."""

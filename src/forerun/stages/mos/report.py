@@ -34,7 +34,7 @@ def mos_parts(view: View, experiment: MosStage) -> Iterator[Part]:
     """Yield the parts for an experiment that has MOS."""
     if not experiment.mos:
         return
-    scores, hours = rows(view.scores, experiment=experiment.name), experiment.leads[-1] / HOUR
+    scores, hours = view.scores_of(experiment.name), experiment.leads[-1] / HOUR
     last = rows(scores, lead_hours=hours).pivot_table("value", "method", "metric", sort=False)
     chain = [name for name in _chain(experiment.mos) if name in last.index]
     if len(chain) < 2:

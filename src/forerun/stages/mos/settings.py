@@ -20,10 +20,12 @@ class RegressionSettings(Settings):
     """The forecasts to learn from. By default the same."""
     lags: Annotated[int, Field(ge=0)] = 2
     """The number of earlier stored leads among the predictors."""
+    local: bool = False
+    """Regress each element on itself alone, as a large state needs."""
 
 
 class ClimateBlendSettings(Settings):
-    """A weighted mean of the forecast and the climatology, with one weight a lead."""
+    """A weighted mean of the forecast and the climatology, with one weight a lead and a variable."""
 
     kind: Literal["blend"]
     of: Name = "raw"

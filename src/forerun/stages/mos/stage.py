@@ -52,10 +52,12 @@ class MosStage(ForecastStage):
                 )
             with blame(key):
                 method.check(self.forecaster)
-        lags = max(
-            min(getattr(each, "lags", -1) + 1, len(self.leads)) for each in self.mos.corrections.values()
+        predictors = (
+            min(getattr(each, "lags", -1) + 1, len(self.leads))
+            * (1 if getattr(each, "local", 0) else self.space.size)
+            for each in self.mos.corrections.values()
         )
-        self.require_training_cases(period, self.leads[-1] + delay, max(lags * self.space.size, 1), "MOS")
+        self.require_training_cases(period, self.leads[-1] + delay, max(*predictors, 1), "MOS")
 
     def plan(self, run: Run) -> None:
         if not (mos := self.mos):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from forerun.analysis.variational import Fit
 from forerun.arrays import Array
 from forerun.covariance.static import MatrixCovariance, StaticCovariance, sample_matrix
 from forerun.engine.jobs import Content, Job, Reads
@@ -18,7 +19,7 @@ from forerun.stages.forecast.steps import ForecastStep, Training
 from forerun.stages.mos.settings import Correction, Forecast4DVarSettings
 from forerun.stages.verification.settings import Method
 from forerun.store.blocks import Days
-from forerun.store.layout import labelled, to_leads, to_times
+from forerun.store.layout import fields, flat, to_leads, to_times
 
 
 def _estimates(step: ForecastStep, job: Job, method: Method, starts: Sequence[int]) -> Array:
@@ -53,22 +54,25 @@ class TrainMos(Training):
         changes = self.states(job, "cycle", starts, "analysis") - self.states(
             job, "cycle", np.add(starts, delay), name
         )
-        groups = {"": xr.Dataset({"differences": labelled(space, changes, cases, f"analysis less {name}")})}
+        groups = {"": xr.Dataset(fields(space, "differences", changes, cases, f"analysis less {name}"))}
         for method, settings in self.corrections.items():
             forecasts = _estimates(self, job, self.sources[method], starts)
             with happening(f"for '{method}'"):
                 if settings.kind == "regression":
-                    fit = fit_regression(forecasts, targets, lags=settings.lags)
+                    fit = fit_regression(forecasts, targets, lags=settings.lags, local=settings.local)
                 elif settings.kind == "blend":
-                    fit = fit_blend(forecasts, targets)
+                    fit = fit_blend(forecasts, targets, space.slices.values())
                 else:
                     fit = fit_climatology(targets)
             errors = fit.apply(forecasts) - targets
             groups[method] = xr.Dataset(
                 {
-                    "intercept": labelled(space, fit.intercept, leads, "intercept", np.float64),
-                    "coefficients": (("lead", "lag", "predictor", "predictand"), fit.coefficients),
-                    "errors": labelled(space, errors, {**cases, **leads}, f"corrected forecast less {name}"),
+                    **fields(space, "intercept", fit.intercept, leads, "intercept", np.float64),
+                    "coefficients": (
+                        ("lead", "lag", "predictor", "predictand")[: fit.coefficients.ndim],
+                        fit.coefficients,
+                    ),
+                    **fields(space, "errors", errors, {**cases, **leads}, f"corrected forecast less {name}"),
                 }
             )
         return groups
@@ -95,7 +99,7 @@ class ApplyMos(ForecastStep):
         use = self.corrections[name]
         trained = job.read(use.trained).open(name)
         raw = _estimates(self, job, use.to, job.days.times(self.forecast_every))
-        intercept = trained["intercept"].to_numpy().reshape(len(self.leads), -1)
+        intercept = flat(trained, "intercept", self.space)
         return raw, Regression(intercept, trained["coefficients"].to_numpy()).apply(raw)
 
     def run(self, job: Job) -> Content:
@@ -110,32 +114,44 @@ class Forecast4dvar(ApplyMos):
     fits: dict[str, Forecast4DVarSettings]
 
     def run(self, job: Job) -> Content:
-        model, size, states, records = self.model, self.space.size, {}, xr.Dataset()
+        model, space, states, records = self.model, self.space, {}, xr.Dataset()
+        starts = job.days.times(self.forecast_every)
+        # Cases are fitted side by side, unless the model depends on the time.
+        timed = [(model.at(start, members=0), slice(n, n + 1)) for n, start in enumerate(starts)]
+        batches = timed if any(each is not model for each, _ in timed) else [(model, slice(None))]
         for name, settings in self.fits.items():
             trained = job.read(self.corrections[settings.fit].trained)
             assert settings.static
             static: StaticCovariance
             if settings.static.kind == "reanalysis_differences":
-                static = MatrixCovariance(
-                    sample_matrix(trained.open()["differences"].to_numpy().reshape(-1, size))
-                )
+                static = MatrixCovariance(sample_matrix(flat(trained.open(), "differences", space)))
             else:
                 static = settings.static.build(model, learned(self, job))
             window = [lead for lead in self.leads if lead <= settings.window]
-            errors = trained.open(settings.fit)["errors"].to_numpy().reshape(-1, len(self.leads), size)
+            errors = flat(trained.open(settings.fit), "errors", space)
             raw, corrected = self.corrected(job, settings.fit)
             with happening(f"for '{name}' on days {job.days.first} to {job.days.last}"):
-                fit = forecast_4dvar(
-                    model,
-                    static,
-                    raw[:, 0],
-                    corrected[:, : len(window)],
-                    errors[:, : len(window)],
-                    window,
-                    correlated=settings.correlated,
-                    minimizer=settings.minimizer(),
-                )
-                states[name] = model.forecast(fit.states, self.leads).swapaxes(0, 1)
+                fits = [
+                    forecast_4dvar(
+                        each,
+                        static,
+                        raw[cases, 0],
+                        corrected[cases, : len(window)],
+                        errors[:, : len(window)],
+                        window,
+                        correlated=settings.correlated,
+                        minimizer=settings.minimizer(),
+                    )
+                    for each, cases in batches
+                ]
+                runs = [
+                    each.forecast(fit.states, self.leads)
+                    for (each, _), fit in zip(batches, fits, strict=True)
+                ]
+            fit, states[name] = (
+                Fit(*map(np.concatenate, zip(*fits, strict=True))),
+                np.hstack(runs).swapaxes(0, 1),
+            )
             records[f"{name}_iterations"] = ("init", fit.iterations, {"units": "1"})
             records[f"{name}_converged"] = ("init", fit.converged)
-        return self.forecasts(states, job.days.times(self.forecast_every)).merge(records)
+        return self.forecasts(states, starts).merge(records)

@@ -1,21 +1,35 @@
 """Settings of models, and the models that they describe."""
 
+import os
 from abc import abstractmethod
+from collections.abc import Mapping
 from math import nan
 from typing import Annotated, Any, Literal
 
-import numpy as np
-from pydantic import AfterValidator, Field, JsonValue
+from pydantic import Field, JsonValue
 
 from forerun.engine.identity import digest_of
 from forerun.engine.registry import Entry, one_of, register
-from forerun.engine.settings import Interval, Metres, Positive, default
-from forerun.formats.python_file import load_model, read_source
+from forerun.engine.settings import (
+    Count,
+    Distance,
+    File,
+    Interval,
+    Metres,
+    Positive,
+    Settings,
+    Share,
+    default,
+)
+from forerun.errors import InputError
+from forerun.formats.program import command_model, words_of
+from forerun.formats.python_file import load_model
+from forerun.geometry import Channel, Geometry, Ring, Torus
 from forerun.models.barotropic import Barotropic
 from forerun.models.base import Model
+from forerun.models.estimating import estimating
 from forerun.models.lorenz96 import Lorenz96, TwoScaleLorenz96
 from forerun.models.qg import QGChannel
-from forerun.streams import stream
 from forerun.units import Length
 
 _BUILT: dict[tuple[type, str, str], Model] = {}
@@ -26,10 +40,11 @@ class ModelBase(Entry):
 
     family, tag = "model", "kind"
 
-    def build(self) -> Model:
-        key = type(self), self.model_dump_json(), digest_of((), self.files())
+    def build(self, estimate: Mapping[str, Settings] | None = None) -> Model:
+        """Return the model, with the parameters that are estimated in its state."""
+        key = type(self), self.model_dump_json() + repr(estimate or {}), digest_of((), self.files())
         if key not in _BUILT:
-            _BUILT[key] = self.make()
+            _BUILT[key] = estimating(self.build(), estimate) if estimate else self.make()
         return _BUILT[key]
 
     @abstractmethod
@@ -156,17 +171,12 @@ class ChannelSettings(ModelBase):
         return QGChannel(**self._values())
 
 
-def _readable(file: str) -> str:
-    read_source(file)
-    return file
-
-
 @register
 class PythonModelSettings(ModelBase):
     """A model of your own, in one Python file."""
 
     kind: Literal["python"]
-    file: Annotated[str, AfterValidator(_readable)]
+    file: File
     """Its path from the workspace's folder."""
     parameters: dict[str, JsonValue] = Field(default={})
     """Keyword arguments for its `step` and `adjoint`."""
@@ -177,9 +187,72 @@ class PythonModelSettings(ModelBase):
         return [self.file]
 
     def make(self) -> Model:
-        model = load_model(self.file, self.parameters)
-        model.integrate(np.tile(model.initial_state(stream(0, "trial")), (2, 1)), np.array([1]))
-        return model
+        return load_model(self.file, self.parameters)
+
+
+class GeometrySettings(Settings):
+    """The space in which the coordinates `x` and `y` lie."""
+
+    kind: Literal["ring", "torus", "channel"]
+    """A ring closes in x, a torus in x and y, and a channel in x between walls."""
+    length: Distance
+    """The period in x."""
+    width: Distance | None = None
+    """A torus's period in y."""
+
+    def build(self) -> Geometry:
+        if (self.kind == "torus") != (self.width is not None):
+            raise InputError("a torus needs a width, and no other geometry has one")
+        sizes = [each.value for each in (self.length, self.width) if each]
+        kinds: dict[str, Any] = {"ring": Ring, "torus": Torus, "channel": Channel}
+        return kinds[self.kind](*sizes, unit=self.length.unit)  # type: ignore[no-any-return]
+
+
+@register
+class CommandSettings(ModelBase):
+    """A program in any language, which reads one member's state from NetCDF and writes it some time later."""
+
+    kind: Literal["command"]
+    run: str
+    """The command, with `{input}`, `{output}` and `{seconds}`, and if wanted `{time}`, `{member}` and
+    `{seed}`."""
+    initial: File
+    """A NetCDF file with one state. Each input is a copy of it, with the member's values."""
+    time_step: Interval
+    """Every run is for a multiple of this."""
+    variables: list[str] = Field(default=[])
+    """Those of the state. By default all that hold real numbers; the others are passed on as they are."""
+    geometry: GeometrySettings | None = None
+    """By default the sphere for `lat` and `lon`, and an open plane for `x` and `y`."""
+    parameters: dict[str, int | float | str] = Field(default={})
+    """Further values for the command, each in place of its `{NAME}`."""
+    timeout: Interval | None = None
+    """A run that takes longer is stopped. By default an hour for a job's first, and then 30 times the slowest
+    so far, but at least a minute."""
+    at_once: Count = 1
+    """The members that a job runs side by side, each on a core."""
+
+    def files(self) -> list[str]:
+        return [self.initial, *(word for word in words_of(self.run) if os.path.isfile(word))]  # noqa: PTH113
+
+    def make(self) -> Model:
+        given: dict[str, Any] = {key: value for key, value in self.model_dump().items() if key != "kind"}
+        return command_model(**given | {"geometry": self.geometry and self.geometry.build()})
+
+
+class EstimateSettings(Settings):
+    """A parameter of the forecast model that the members carry, and the analyses move."""
+
+    mean: float
+    """That of the first members."""
+    spread: Positive
+    """Their standard deviation, which no inflation may exceed."""
+    least_spread: Share = 0.05
+    """The share of it that the members always keep, so that the estimate can still move."""
+    valid_min: float | None = None
+    """The lowest value that the model may be handed."""
+    valid_max: float | None = None
+    """The highest."""
 
 
 ModelSettings = Annotated[ModelBase, one_of(ModelBase)]

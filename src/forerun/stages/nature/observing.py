@@ -1,49 +1,28 @@
-"""Settings of places: regions, and observing networks."""
+"""Settings of observing networks."""
 
 from abc import abstractmethod
-from typing import Annotated, Literal
+from dataclasses import replace
+from functools import lru_cache
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from forerun.arrays import Array
+from forerun.engine.identity import digest_of
 from forerun.engine.registry import Entry, one_of, register
-from forerun.engine.settings import Count, Distance, Position, Positive, Seed, Settings
+from forerun.engine.settings import Amounts, Count, File, Positive, Seed, Settings, fault
+from forerun.engine.tables import TableSettings
 from forerun.errors import InputError
-from forerun.models.base import Model, Space
-from forerun.models.norms import Norm, energy_norm
-from forerun.observing.error_models import IndependentErrors
-from forerun.observing.networks import point_network, staggered_lattices
+from forerun.formats.python_file import defined_in
+from forerun.models.base import Model
+from forerun.models.space import Space
+from forerun.observing.interpolation import geometry_of
+from forerun.observing.networks import function_network, point_network, staggered_lattices, station_network
 from forerun.observing.observations import Network
-from forerun.observing.soundings import Layout, bilinear, soundings, station_places
-from forerun.units import Length
+from forerun.observing.soundings import Layout, soundings, station_places
 
-
-def measure(space: Space, length: Length) -> float:
-    """Return a distance in the unit of the model's geometry."""
-    if space.geometry is not None and space.geometry.unit != length.unit:
-        example = "1400km" if space.geometry.unit == "m" else "8points"
-        raise InputError(f"{length} is in the wrong unit for this model: give a distance such as {example}")
-    return length.value
-
-
-class RegionSettings(Settings):
-    """The places within a distance of a centre."""
-
-    x: Position
-    """The centre."""
-    y: Position | None = None
-    """Needed unless the model is a ring."""
-    radius: Distance
-    """The distance."""
-
-
-def norm_of(model: Model, region: RegionSettings | None) -> Norm:
-    """Return the total-energy norm in a region, or everywhere."""
-    if region is None:
-        return energy_norm(model)
-    centre = np.array([measure(model.space, each) for each in (region.x, region.y) if each is not None])
-    return energy_norm(model, centre, measure(model.space, region.radius))
+Withheld = Annotated[float, Field(ge=0, lt=1)]
 
 
 class BadStation(Settings):
@@ -59,6 +38,7 @@ class NetworkBase(Entry):
     """Settings of observations, named by their ``network``."""
 
     family, tag = "network", "network"
+    is_real: ClassVar[bool] = False
 
     bad_stations: list[BadStation] = Field(default=[])
     """Faults to plant, to test quality control and impact estimates."""
@@ -83,16 +63,45 @@ class NetworkBase(Entry):
         return biases * np.sqrt(network.errors.variance)
 
 
-class PointSettings(NetworkBase):
-    """Observations of the state's own variable."""
+class VariableSettings(NetworkBase):
+    """Observations of the model's own variables."""
 
-    error: Positive
-    """The standard deviation of the errors, in the variable's units."""
+    error: Amounts | None = None
+    """The errors' standard deviation: one figure, or one for each variable by its name. It is in the
+    variable's units, unless it has its own as in `1hPa`."""
+    variables: list[str] = Field(default=[])
+    """Those that are observed. By default all."""
 
     def at(self, model: Model, places: Array) -> Network:
-        operator = bilinear(model.space, places)
-        errors = IndependentErrors(np.full(len(operator.indices), self.error**2))
-        return Network(operator, errors, places.repeat(len(operator.indices) // len(places), axis=0))
+        if self.error is None:
+            raise InputError("sondes need an error for each variable: give targeting.error")
+        return station_network(
+            model.resolved_space, places, self.error, variables=self.variables, listed=True
+        )
+
+
+class PointSettings(VariableSettings):
+    """Simulated ones."""
+
+    covariance: File | None = None
+    """In place of `error`, the whole matrix R in the observations' order: a `.npy` file, or one of plain
+    numbers."""
+
+    @model_validator(mode="after")
+    def _has_errors(self) -> Self:
+        if self.error is not None and self.covariance:
+            raise fault("covariance", "it takes the place of error: keep one of them")
+        if self.error is None and not (self.covariance or hasattr(self, "file")):
+            raise fault("error", "this key is missing, and has no default")
+        return self
+
+    def files(self) -> list[str]:
+        return [each for key in ("covariance", "places", "file") if (each := getattr(self, key, None))]
+
+    def errors(self) -> Any:
+        from forerun.formats.csv import read_matrix
+
+        return read_matrix(self.covariance) if self.covariance else self.error
 
 
 @register
@@ -101,11 +110,11 @@ class RegularSettings(PointSettings):
 
     network: Literal["regular"]
     stride: Count = 1
-    """Observe every this many elements."""
+    """Observe every this many elements of each variable."""
 
     def build(self, model: Model) -> Network:
         space = model.resolved_space
-        return point_network(space, self.error, np.arange(0, space.size, self.stride))
+        return point_network(space, self.errors(), variables=self.variables, stride=self.stride)
 
 
 @register
@@ -117,7 +126,9 @@ class ListedSettings(PointSettings):
     """Their positions in the flat state, from 0."""
 
     def build(self, model: Model) -> Network:
-        return point_network(model.resolved_space, self.error, np.array(self.indices))
+        return point_network(
+            model.resolved_space, self.errors(), np.array(self.indices), variables=self.variables
+        )
 
 
 @register
@@ -130,7 +141,85 @@ class StaggeredSettings(PointSettings):
 
     def build(self, model: Model) -> Network:
         space = model.resolved_space
-        return point_network(space, self.error, staggered_lattices(space, self.per_side))
+        return point_network(
+            space, self.errors(), staggered_lattices(space, self.per_side), variables=self.variables
+        )
+
+
+@register
+class StationSettings(PointSettings):
+    """Every level, interpolated to stations."""
+
+    network: Literal["stations"]
+    places: File
+    """A table with the columns `lat` and `lon`, or `x` and `y`, and perhaps `station`."""
+    withhold: Withheld = 0.0
+    """The share of the stations that no analysis uses, and that score them."""
+
+    def build(self, model: Model) -> Network:
+        from forerun.formats.table_places import read_stations
+
+        if (geometry := geometry_of(space := model.resolved_space)) is None:
+            raise InputError("stations need a model whose variables have places")
+        places = read_stations(self.places, geometry)
+        return station_network(space, places, self.errors(), variables=self.variables, withhold=self.withhold)
+
+
+@register
+class PythonNetworkSettings(PointSettings):
+    """Any function of the state, which may be nonlinear."""
+
+    network: Literal["python"]
+    file: File
+    """It defines `observe(states)`, and perhaps `points`, `levels`, `variables`, and `error` or
+    `covariance`."""
+
+    def build(self, model: Model) -> Network:
+        optional = ("points", "levels", "variables", "error", "covariance")
+        defined = defined_in(
+            self.file, ["observe"], optional, "It takes states and returns (member, observation)"
+        )
+        given = [self.errors(), defined.pop("covariance", None), defined.pop("error", None)]
+        if (error := next((each for each in given if each is not None), None)) is None:
+            raise InputError(f"give observing.error, or let {self.file} define error or covariance")
+        return function_network(model, error=error, **defined)
+
+
+@register
+class TableNetworkSettings(VariableSettings):
+    """Real observations. Each is assimilated by the first analysis that is no earlier than it."""
+
+    is_real = True
+
+    network: Literal["table"]
+    file: File
+    """A table as `forerun update` takes it, with a `level` where the variable has several. Without `error`,
+    it needs a column of that name."""
+    table: TableSettings = TableSettings()
+    """How to read it."""
+    withhold: Withheld = 0.0
+    """The share of the stations that no analysis uses, and that score them."""
+
+    def build(self, model: Model) -> Network:
+        """Return no observations, since each cycle has others."""
+        network = point_network(model.resolved_space, 1.0, np.empty(0, int))
+        return replace(network, labels={"lag": np.empty(0, int)})
+
+    def reports(self, space: Space) -> Any:
+        """Return the ``TableNetwork``."""
+        return _table(self.model_dump_json(), space, digest_of((), [self.file]))
+
+
+@lru_cache(maxsize=2)
+def _table(settings: str, space: Space, _: str) -> Any:
+    from forerun.formats.table_options import TableOptions
+    from forerun.real.reports import table_network
+
+    own = TableNetworkSettings.model_validate_json(settings)
+    options = TableOptions(**dict(own.table))
+    return table_network(
+        space, own.file, own.error, variables=own.variables, withhold=own.withhold, options=options
+    )
 
 
 @register

@@ -1,25 +1,39 @@
 """The keys of the truth and its observations, with their checks and jobs."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from forerun.engine.registry import register
-from forerun.engine.settings import Duration, Interval, Settings, blame, default, fault, require_multiples
+from forerun.engine.settings import (
+    Duration,
+    File,
+    Interval,
+    Settings,
+    blame,
+    default,
+    fault,
+    require_multiples,
+)
 from forerun.engine.stage import Period, Run, Stage
 from forerun.models.base import Model, Space
+from forerun.models.checks import try_step
+from forerun.observing.observations import Network
 from forerun.stages.nature import steps
-from forerun.stages.nature.models import ModelSettings
-from forerun.stages.nature.observing import ObservingSettings
+from forerun.stages.nature.models import EstimateSettings, ModelSettings
+from forerun.stages.nature.observing import ObservingSettings, TableNetworkSettings
 from forerun.store.blocks import Days
+from forerun.store.layout import to_times
 from forerun.units import DAY, day_of
 
 
 class NatureSettings(Settings):
-    """The run that stands for the truth."""
+    """The truth: a run of the model, or a record. With real observations and no record, there is none."""
 
+    file: File | None = None
+    """A recorded truth on the model's grid, in NetCDF or Zarr. Variables that it lacks are not scored."""
     spin_up: Duration = default("100d")
-    """The time run before the first day, training days included."""
+    """The time run before the first day, training days included; and before the `climatology`."""
     every: Interval | None = None
     """The time between stored states. By default the `interval`."""
 
@@ -55,7 +69,26 @@ class NatureStage(Stage):
     @property
     def forecaster(self) -> Model:
         """The forecast model itself."""
-        return self.forecast_model.build()
+        return self.forecast_model.build(self.estimate)
+
+    @property
+    def estimate(self) -> dict[str, EstimateSettings]:
+        """The parameters that are estimated."""
+        return {}
+
+    @property
+    def network(self) -> Network:
+        """What observes the forecast model's own variables."""
+        return self.observing.build(self.forecast_model.build())
+
+    @property
+    def has_truth(self) -> bool:
+        return bool(self.nature.file) or not self.observing.is_real
+
+    def require_truth(self, key: str) -> None:
+        """Raise a fault if something needs a truth, and there is none."""
+        if not self.has_truth:
+            raise fault(key, "it needs a truth, and real observations come with none: give nature.file")
 
     @property
     def space(self) -> Space:
@@ -71,6 +104,11 @@ class NatureStage(Stage):
 
     def require_training(self, period: Period, duration: int, what: str) -> None:
         """Raise a fault if the training days are shorter than something needs."""
+        if not self.has_truth:
+            raise fault(
+                "nature",
+                f"{what} is learned from a truth, and real observations come with none: give nature.file",
+            )
         if period.training_days < day_of(duration):
             raise fault(
                 "training_days", f"{what} is learned on training days: give at least {day_of(duration)}"
@@ -85,10 +123,14 @@ class NatureStage(Stage):
         if self.forecast_model.needs() and not hasattr(truth, "mean_forcing"):
             raise fault("forecast_model.forcing", "it is estimated from a model of kind lorenz96_two_scale")
         with blame("forecast_model"):
-            model = self.forecaster
-        if model.space.shape != truth.resolved_space.shape:
-            shapes = f"{model.space.shape}, and the truth's {truth.resolved_space.shape}"
-            raise fault("forecast_model", f"its state has the shape {shapes}: make them the same")
+            model = self.forecast_model.build()
+        for key, each in (("model", truth), ("forecast_model", model)):
+            with blame(key):
+                try_step(each)
+        if difference := model.space.difference(truth.resolved_space):
+            raise fault("forecast_model", f"its state has {difference}: make them the same")
+        with blame("cycle.estimate"):
+            try_step(self.forecaster)
         free = truth if self.climatology.of == "model" else model
         for key, stepper, duration in (
             ("nature.every" if self.nature.every else "interval", truth, self.nature_every),
@@ -100,18 +142,40 @@ class NatureStage(Stage):
             require_multiples(key, [duration], stepper.step, "the model's time step")
         with blame("observing"):
             self.observing.build(truth)
-            self.observing.biases(self.observing.build(model))
+            self.observing.biases(self.network)
+            if isinstance(self.observing, TableNetworkSettings):
+                self.observing.reports(model.space).require_reports(
+                    *to_times([0, period.days * DAY], period.start)
+                )
+        if self.nature.file:
+            from forerun.formats.truth import check_truth
+
+            with blame("nature.file"):
+                times = to_times(Days(1, period.days).times(self.interval), period.start)
+                check_truth(self.nature.file, truth.resolved_space, times)
 
     def plan(self, run: Run) -> None:
         period, climate, needs = run.period, self.climatology, self.needs()
-        common = {"spin_up": self.nature.spin_up, "seed": period.seed}
+        common: dict[str, Any] = {"spin_up": self.nature.spin_up, "seed": period.seed}
         span = Days(-period.training_days, period.days + day_of(run.longest_lead))
-        nature = run.step(steps.NatureRun, every=self.nature_every, **common)
-        run.add_blocks(nature, DAY / nature.every, days=span)
+        if self.nature.file:
+            run.add_blocks(
+                run.step(steps.ReadTruth, file=self.nature.file, every=self.nature_every),
+                DAY / self.nature_every,
+                days=span,
+            )
+            run.stores["nature_run"] = run.stores["read_truth"]
+        elif self.has_truth:
+            nature = run.step(steps.NatureRun, every=self.nature_every, **common)
+            run.add_blocks(nature, DAY / nature.every, days=span)
         common |= {"samples": climate.samples, "spacing": climate.spacing}
         if "estimate_forcing" in needs:
-            run.add(run.step(steps.EstimateForcing, **common), climate.samples)
-        run.add(run.step(steps.Climatology, model=getattr(self, climate.of), **common), climate.samples)
+            run.add(run.step(steps.EstimateForcing, estimate={}, **common), climate.samples)
+        common |= {
+            "model": getattr(self, climate.of),
+            "estimate": self.estimate if climate.of != "model" else {},
+        }
+        run.add(run.step(steps.Climatology, **common), climate.samples)
         run.training = run.branch("training", span=Days(1 - period.training_days, 0))
         if "model_error" in needs:
             leads = sorted(set(self.gather("error_leads")) - {0})
@@ -120,4 +184,8 @@ class NatureStage(Stage):
 
     def observe(self, run: Run) -> None:
         """Add the observations of a run's days."""
-        run.add_blocks(run.step(steps.SimulateObservations), DAY / self.interval)
+        if self.observing.is_real:
+            run.add_blocks(run.step(steps.ReadObservations, estimate={}), DAY / self.interval)
+            run.stores["simulate_observations"] = run.stores["read_observations"]
+        else:
+            run.add_blocks(run.step(steps.SimulateObservations), DAY / self.interval)

@@ -1,26 +1,30 @@
 """The truth, free runs, observations and the forecast model's errors."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from pydantic import Field
 
 from forerun.analysis.cycling import Observer
 from forerun.arrays import Array
 from forerun.engine.jobs import Content, Job, Step
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration
-from forerun.errors import happening
+from forerun.errors import InputError, happening
+from forerun.geometry import Sphere
 from forerun.models.base import Model, Space
-from forerun.models.climate import sample_climate, spin_up
+from forerun.models.climate import free_run, sample_climate, spin_up
+from forerun.observing.networks import widened
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.operators import Derived
-from forerun.stages.nature.models import ModelBase, ModelSettings
-from forerun.stages.nature.observing import ObservingSettings
+from forerun.stages.nature.models import EstimateSettings, ModelBase, ModelSettings
+from forerun.stages.nature.observing import ObservingSettings, TableNetworkSettings
 from forerun.store.blocks import Days
-from forerun.store.layout import labelled, to_leads, to_times
+from forerun.store.layout import fields, flat, to_leads, to_times
 from forerun.streams import stream
 from forerun.units import DAY, day_of
 
@@ -44,10 +48,11 @@ class ModelStep(Simulating):
     """A step that uses the forecast model."""
 
     forecast_model: ModelSettings
+    estimate: dict[str, EstimateSettings] = Field(default={})
 
     @property
     def model(self) -> Model:
-        return self.forecast_model.build()
+        return self.forecast_model.build(self.estimate)
 
     @property
     def space(self) -> Space:
@@ -61,12 +66,30 @@ class ModelStep(Simulating):
         """Return the forecast model's ``(sample, size)`` errors at a lead, if the job has them to read."""
         if "model_error" not in job.inputs:
             return None
-        errors = job.read("model_error").open()[self.space.variable].sel(lead=to_leads([lead]))
-        return errors.to_numpy().astype(np.float64).reshape(-1, self.space.size)
+        errors = job.read("model_error").open().sel(lead=to_leads([lead])[0])
+        return flat(errors, self.space.variable, self.space).astype(np.float64)
 
     def sample(self, job: Job, role: str) -> Array:
-        """Return all the ``(sample, size)`` states in a single store."""
-        return job.read(role).open()[self.space.variable].to_numpy().reshape(-1, self.space.size)
+        """Return all the ``(sample, size)`` states in a single store. A parameter that it lacks is 0."""
+        return np.nan_to_num(flat(job.read(role).open(), self.space.variable, self.space), copy=False)
+
+    def truth(self, job: Job, times: ArrayLike) -> Array:
+        """Return the truth for a step that needs all of it. An estimated parameter has its first mean."""
+        states, own = self.states(job, "nature_run", times), self.forecast_model.build().space.size
+        if np.isnan(states[..., :own]).any():
+            raise InputError("it needs the whole truth at every cycle, and the recorded one lacks a part")
+        states[..., own:] = [each.mean for each in self.estimate.values()]
+        return states
+
+
+class Measuring(ModelStep):
+    """A step that measures errors in a norm, for which several variables need the climate."""
+
+    def needs(self) -> set[str]:
+        return super().needs() | ({"climatology"} if self.space.parts else set())
+
+    def climate(self, job: Job) -> Array | None:
+        return self.sample(job, "climatology") if self.space.parts else None
 
 
 class ObservingStep(ModelStep):
@@ -76,11 +99,24 @@ class ObservingStep(ModelStep):
     interval: Duration
     seed: int
 
+    def fitted(self, build: Callable[[Model], Network]) -> Network:
+        """Return a network of the model's own variables, for its states with the estimated parameters."""
+        own = self.forecast_model.build()
+        return widened(build(own), own.space.size, self.space.size)
+
     def observer(self, job: Job, times: Sequence[int]) -> Observer:
         """Return what gives the observations of the cycles at ``times``."""
-        values = dict(zip(times, job.read("simulate_observations").at("value", times), strict=True))
-        network = self.observing.build(self.model)
-        return lambda cycle: ObservationSet(values[cycle * self.interval], network)
+        stored, interval = job.read("simulate_observations"), self.interval
+        if self.observing.is_real:
+            from forerun.real.reports import reports_observer
+
+            own = self.forecast_model.build().space
+            return reports_observer(own, self.space.size, lambda cycle: stored.reports(cycle * interval))
+        values, network = (
+            dict(zip(times, stored.at("value", times), strict=True)),
+            self.fitted(self.observing.build),
+        )
+        return lambda cycle: ObservationSet(values[cycle * interval], network)
 
 
 @register
@@ -104,15 +140,37 @@ class NatureRun(Simulating):
             state = job.read("previous").open("restart")["state"].to_numpy()
         else:
             with happening(f"in the spin-up before day {day_of(start) + 1}"):
-                state = spin_up(model, self.spin_up, stream(self.seed, "nature"))
+                state = spin_up(model, self.spin_up, stream(self.seed, "nature"), start, self.seed)
         states = []
         for time in times:
             if time > start:
                 with happening(f"on day {day_of(time)}"):
-                    state = model.forecast(state[None], [self.every])[0, 0]
+                    state = next(free_run(model, state, self.every, 1, time - self.every, self.seed))
             states.append(model.resolved(state))
-        truth = labelled(space, states, {"time": to_times(times)}, "truth")
-        return {"": xr.Dataset({space.variable: truth}), "restart": xr.Dataset({"state": ("element", state)})}
+        truth = fields(space, space.variable, states, {"time": to_times(times)}, "truth")
+        return {"": xr.Dataset(truth), "restart": xr.Dataset({"state": ("element", state)})}
+
+
+@register
+class ReadTruth(Simulating):
+    """A recorded truth on the model's grid and in its units, with NaN at the times that it lacks."""
+
+    in_memory = False
+
+    model: ModelSettings
+    file: str
+    every: Duration
+    start: str | None
+
+    def files(self) -> list[str]:
+        return [self.file, *super().files()]
+
+    def run(self, job: Job) -> Content:
+        from forerun.formats.truth import read_truth
+
+        space, times = self.model.build().resolved_space, job.days.times(self.every)
+        states = read_truth(self.file, space, to_times(times, self.start))
+        return xr.Dataset(fields(space, space.variable, states, {"time": to_times(times)}, "recorded truth"))
 
 
 class FreeRun(Simulating):
@@ -120,13 +178,15 @@ class FreeRun(Simulating):
 
     model: ModelSettings
     spin_up: Duration
+    estimate: dict[str, EstimateSettings] = Field(default={})
     samples: int
     spacing: Duration
     seed: int
 
     def states(self, purpose: str) -> Array:
         generator = stream(self.seed, purpose)
-        return sample_climate(self.model.build(), self.spin_up, self.spacing, self.samples, generator)
+        model = self.model.build(self.estimate)
+        return sample_climate(model, self.spin_up, self.spacing, self.samples, generator, self.seed)
 
 
 @register
@@ -135,9 +195,12 @@ class Climatology(FreeRun):
 
     def run(self, job: Job) -> Content:
         model = self.model.build()
-        space, states = model.resolved_space, model.resolved(self.states("climatology"))
-        climate = labelled(space, states, {"sample": np.arange(self.samples)}, "state of a free run")
-        return xr.Dataset({space.variable: climate})
+        space, states = (
+            model.resolved_space,
+            model.resolved(self.states("climatology")[:, : model.space.size]),
+        )
+        samples = {"sample": np.arange(self.samples)}
+        return xr.Dataset(fields(space, space.variable, states, samples, "state of a free run"))
 
 
 @register
@@ -165,12 +228,12 @@ class ModelError(ModelStep):
     def run(self, job: Job) -> Content:
         times = Days(-self.training_days, 0).times(self.interval)
         starts = [time for time in times if -self.training_days * DAY <= time <= -self.leads[-1]]
-        errors = self.states(job, "nature_run", np.add.outer(starts, self.leads))
-        for index, state in enumerate(self.states(job, "nature_run", starts)):
+        errors = self.truth(job, np.add.outer(starts, self.leads))
+        for index, state in enumerate(self.truth(job, starts)):
             with happening(f"on day {day_of(starts[index])}"):
-                errors[index] -= self.model.forecast(state[None], self.leads)[:, 0]
+                errors[index] -= self.model.at(starts[index]).forecast(state[None], self.leads)[:, 0]
         cases = {"init": to_times(starts), "lead": to_leads(self.leads)}
-        return xr.Dataset({self.space.variable: labelled(self.space, errors, cases, "truth less forecast")})
+        return xr.Dataset(fields(self.space, self.space.variable, errors, cases, "truth less forecast"))
 
 
 @register
@@ -196,16 +259,62 @@ class SimulateObservations(Simulating):
         return _observations(space, network, biased).assign_coords(time=to_times(times))
 
 
+@register
+class ReadObservations(ModelStep):
+    """A table's reports in the model's units, listed under the cycles that use them.
+
+    Attributes:
+        stamp: A digest of the block's own rows, so that later reports rerun no earlier day.
+    """
+
+    in_memory = False
+    uses = ("climatology",)
+
+    observing: TableNetworkSettings
+    interval: Duration
+    start: str | None
+    stamp: str = ""
+
+    def for_days(self, days: Days) -> Self:
+        import pandas as pd
+
+        table, times = self.observing.reports(self.space), days.times(self.interval)
+        rows = table.rows[
+            table.between(*to_times([times.start - self.interval, max(times, default=0)], self.start))
+        ]
+        hashes = np.sort(pd.util.hash_pandas_object(rows, index=False).to_numpy())
+        return self.model_copy(update={"stamp": hashlib.sha256(hashes.tobytes()).hexdigest()[:16]})
+
+    def run(self, job: Job) -> Content:
+        table, times = self.observing.reports(self.space), job.days.times(self.interval)
+        listed = table.listed(
+            self.sample(job, "climatology"), to_times([0], self.start)[0], self.interval, times
+        )
+        return listed.assign_coords(used_at=to_times(listed["used_at"].to_numpy()))
+
+
 def _observations(space: Space, network: Network, values: Array) -> xr.Dataset:
     """Return ``(time, observation)`` values with their errors and places."""
     observed = network.operator.field.space if isinstance(network.operator, Derived) else space
     units = {key: observed.attributes[key] for key in ("units", "long_name") if key in observed.attributes}
+    names = network.labels.get("variable", np.full(len(network), observed.variable))
+    known = {name: each.units for name, each in observed.variables.items()}
+    units = units if set(names) == {observed.variable} else {}
     errors = ("observation", np.sqrt(network.errors.variance), units)
     dataset = xr.Dataset({"value": (("time", "observation"), values, units), "error": errors})
-    dataset.coords["station"] = ("observation", network.stations())
+    labels = {
+        "station": network.stations(),
+        "variable": names,
+        "units": [known.get(name, "") for name in names],
+    }
+    labels |= {key: network.labels[key] for key in ("name", "withheld") if key in network.labels}
+    if np.isfinite(network.labels.get("level", np.nan)).any():
+        labels["level"] = network.labels["level"]
+    dataset = dataset.assign_coords({key: ("observation", each) for key, each in labels.items()})
     if network.points is not None and space.geometry is not None:
-        unit = {"units": "m" if space.geometry.unit == "m" else "1"}
-        for name, places in zip("xyz", network.points.T, strict=False):
+        sphere = isinstance(space.geometry, Sphere)
+        unit = {} if sphere else {"units": "m" if space.geometry.unit == "m" else "1"}
+        for name, places in zip(("lat", "lon") if sphere else "xyz", network.points.T, strict=False):
             dataset.coords[name] = ("observation", places, unit)
     if isinstance(network.operator, Derived):
         positions = np.unravel_index(network.operator.interpolation.indices[:, 0], observed.shape)

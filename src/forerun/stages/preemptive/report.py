@@ -9,12 +9,12 @@ from forerun.arrays import Array
 from forerun.covariance.base import correlations
 from forerun.models.base import Space
 from forerun.observing.networks import point_network
-from forerun.report.drawing import draw_fields, draw_points, grid_of_panels, map_unit
+from forerun.report.drawing import draw_fields, draw_points, drawn, grid_of_panels, map_unit
 from forerun.report.page import Figure, Finding, Part, number, panels
 from forerun.report.view import View, rows
-from forerun.stages.cycle.covariances import BlendSettings, Learned, localization
+from forerun.stages.cycle.covariances import BlendSettings, Learned
 from forerun.stages.preemptive.stage import PreemptiveStage
-from forerun.store.layout import estimates, to_leads, to_times
+from forerun.store.layout import estimates, flat, to_leads, to_times
 from forerun.units import DAY, HOUR, day_of
 
 
@@ -24,7 +24,7 @@ def update_parts(view: View, experiment: PreemptiveStage) -> Iterator[Part]:
     if not experiment.update:
         return
     lead = experiment.leads[-1] - experiment.update.after
-    scores = rows(view.scores, experiment=experiment.name, metric="mse", lead_hours=lead / HOUR)
+    scores = rows(view.scores_of(experiment.name), metric="mse", lead_hours=lead / HOUR)
     errors: dict[Any, Any] = scores.set_index("method")["value"].to_dict()
     best, tapered = (
         min(names, key=lambda name: errors.get(name, np.inf), default="")
@@ -34,7 +34,8 @@ def update_parts(view: View, experiment: PreemptiveStage) -> Iterator[Part]:
     rerun = next(iter(reruns), None)
     if best in errors and "no_update" in errors:
         yield _finding(view, experiment, errors, best, rerun)
-    yield from _maps(view, experiment, best, rerun)
+    if experiment.has_truth:
+        yield from _maps(view, experiment, best, rerun)
     if tapered:
         yield from _patterns(view, experiment, tapered)
 
@@ -44,9 +45,11 @@ def _finding(
 ) -> Finding:
     old = errors["no_update"]
     change = errors[best] / old - 1
+    of = f" in {view.scores_of(experiment.name)['variable'].iloc[0]}" * bool(experiment.space.parts)
     text = (
         f"Without running the model, the best update ({best}) {'raises' if change > 0 else 'lowers'} the old "
-        f"forecast's mean squared error by {abs(change):.0%}, from {number(old)} to {number(errors[best])}."
+        f"forecast's mean squared error{of} by {abs(change):.0%}, from {number(old)} to "
+        f"{number(errors[best])}."
     )
     if rerun and rerun in errors:
         text += f" A new analysis and run ({rerun}) gives {number(errors[rerun])}"
@@ -69,8 +72,8 @@ def _maps(view: View, experiment: PreemptiveStage, best: str, rerun: str | None)
     start = max((view.day * DAY - after) // every, 1) * every
 
     def forecast(role: str, name: str, init: int, lead: int, stored: int) -> Array:
-        members = view.read(experiment.name, role).on(day_of(stored))[name].sel(init=to_times([init]))
-        return estimates(members.sel(lead=to_leads([lead])[0])).ravel()
+        members = view.read(experiment.name, role).on(day_of(stored)).sel(init=to_times([init]))
+        return estimates(members.sel(lead=to_leads([lead])[0]), name, space).ravel()
 
     truth = view.read(experiment.name, "nature_run").states(space.variable, start + lead, space)
     old = forecast("ensemble_forecast", space.variable, start, lead, start)
@@ -84,7 +87,7 @@ def _maps(view: View, experiment: PreemptiveStage, best: str, rerun: str | None)
     canvas, axes = panels(2, len(fields), 2.5, sharex=True, sharey="row")
     draw_fields(space, fields, axes[0])
     draw_fields(space, changes, axes[1])
-    draw_points(axes[1, 1], space, experiment.observing.build(model).points, size=2)
+    draw_points(axes[1, 1], space, experiment.network.points, size=2)
     caption = f"The observations (dots) are those of day {day_of(start + after)}."
     yield Figure(
         f"One day: {experiment.name}", caption + " Distances are in km." * (map_unit(space) > 1), canvas
@@ -96,19 +99,19 @@ def _patterns(view: View, experiment: PreemptiveStage, best: str) -> Iterator[Fi
     model, settings = experiment.forecaster, experiment.update.methods[best]
     space = model.space
     element = _sample_element(space)
-    station = point_network(space, 1.0, np.array([element]))
+    station = (everywhere := point_network(space, 1.0)).select(np.arange(len(everywhere)) == element)
     patterns = {}
     for title, target in (("taper at one time", None), ("taper across two times", settings.target_radius)):
-        if taper := localization(space, settings.localization_radius, target):
+        if taper := settings.localization(space, target):
             patterns[title] = taper.to_target(station)[0]
     statics = (getattr(each, "static", None) for each in experiment.within(BlendSettings))
     if static := next((each for each in statics if each and each.kind == "isotropic"), None):
         column = static.build(model, Learned({})).spread(station, np.ones(1))
         patterns["static B"] = column / column[element]
     if "model_error" in view.results.runs[experiment.name]:
-        errors = view.read(experiment.name, "model_error").open()[space.variable]
+        errors = view.read(experiment.name, "model_error").open()
         first, last = (
-            errors.sel(lead=lead).to_numpy().astype(np.float64).reshape(-1, space.size)
+            flat(errors.sel(lead=lead), space.variable, space).astype(np.float64)
             for lead in to_leads([experiment.update.after, experiment.leads[-1]])
         )
         shown = settings if settings.model_error else settings.model_copy(update={"model_error": True})
@@ -128,6 +131,11 @@ def _patterns(view: View, experiment: PreemptiveStage, best: str) -> Iterator[Fi
 
 def _sample_element(space: Space) -> int:
     """Return an element near the middle, a third of the way along x."""
-    place = [(length - 1) // 2 for length in space.shape]
-    place[-1] = round(space.shape[-1] / 3)
-    return int(np.ravel_multi_index(place, space.shape))
+    shown, start = drawn(space)
+    place = [(length - 1) // 2 for length in shown.shape[:-1]] + [
+        round(length / 3) for length in shown.shape[-1:]
+    ]
+    elements = shown.unpack(np.arange(shown.size), -1).ravel()  # type: ignore[arg-type]
+    return start + int(
+        elements[: np.ravel_multi_index(place, shown.shape) + 1].max(initial=0) if place else 0
+    )

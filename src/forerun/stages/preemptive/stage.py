@@ -72,14 +72,18 @@ class PreemptiveStage(ForecastStage):
                     key, f"it needs an ensemble, and the scheme {self.cycle.label()} cycles one state"
                 )
         for key, settings in self.covariances():
-            check_covariance(key, settings, model)
+            check_covariance(key, settings, model, self.network)
+            if getattr(settings, "ensemble_weight", 1) < 1 or settings.model_error == "zonal":
+                with blame(key):
+                    _ = self.network.linear
         for name in (name for name, method in update.learned.items() if method.terms) if update else ():
             with blame(f"update.learned.{name}"):
                 if model.space.geometry is None or model.space.points is None:
                     raise InputError("it needs a model with a geometry")
-                observed_elements(self.observing.build(model))
+                observed_elements(self.network)
         for step, section in (("learn_update", self.forecast), ("learn_rerun", self.analysis)):
             if section and step in self.needs():
+                self.require_truth("update.learned" if step == "learn_update" else "analysis.methods")
                 unused, predictors = section.leads[-1] + self.forecast_every, max(2 * len(section.leads), 4)
                 self.require_training_cases(period, unused, predictors, "what is learned")
 

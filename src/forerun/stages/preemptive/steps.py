@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from time import process_time
 
 import numpy as np
+import xarray as xr
 
 from forerun.analysis.estimate import update_estimate
-from forerun.arrays import Array
+from forerun.arrays import Array, Indices
 from forerun.covariance.base import Covariance
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.rescaling import RescaledCovariance, Traces
+from forerun.covariance.seen import on_time, plausible, seen_by
+from forerun.covariance.zonal import pooled_columns
 from forerun.engine.jobs import Content, Job, Reads, Step
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration
 from forerun.errors import happening
+from forerun.models.space import Space
 from forerun.mos.zonal import fit_zonal
 from forerun.observing.observations import ObservationSet
 from forerun.preemptive.route import learn_routes
@@ -39,20 +43,20 @@ class Case:
 
     Attributes:
         ensembles: The prior, followed by the same members at later leads.
+        seen: The observations as the prior sees them.
         traces: Those of the recent cases, and last of this one.
     """
 
     time: int
     ensembles: list[Ensemble]
     observations: ObservationSet
+    seen: ObservationSet
     traces: list[Traces]
 
     def updated(self, recipe: RescaledCovariance, error: Covariance | None, lead: int = 0) -> Array:
         """Return the analysis, or the update of the members' estimate at a later one of the leads."""
         prior, target = self.ensembles[0], self.ensembles[lead] if lead else None
-        return update_estimate(
-            recipe, prior, self.observations, self.traces, target=target, model_error=error
-        )
+        return update_estimate(recipe, prior, self.seen, self.traces, target=target, model_error=error)
 
 
 Forecaster = Callable[[Case], Array]
@@ -103,10 +107,34 @@ class Route(ForecastStep, ObservingStep):
         observe, traces = self.observer(job, times), list[Traces]()
         for time in times:
             ensembles = [Ensemble(each, self.has_control) for each in read(time)]
-            observations = observe(time // self.interval).present()
-            traces = [*traces[-window:], Traces.of(ensembles[0], observations)]
+            observations = plausible(ensembles[0], on_time(observe(time // self.interval)).present())
+            seen = seen_by(ensembles[0], observations).present()
+            traces = [*traces[-window:], Traces.of(ensembles[0], seen)]
             if time >= own[0]:
-                yield Case(time, ensembles, observations, traces)
+                yield Case(time, ensembles, observations, seen, traces)
+
+    def groups(self, job: Job, role: str, method: str) -> Iterator[tuple[str, slice, xr.Dataset]]:
+        """Yield each variable for which a method has learned something, with where it lies and that group."""
+        stored = job.read(role)
+        listed = stored.open().attrs.get("groups")
+        for name, where in self.space.slices.items():
+            if listed is None or _group(self.space, method, name) in listed:
+                yield name, where, stored.open(_group(self.space, method, name))
+
+
+def _group(space: Space, method: str, variable: str) -> str:
+    return f"{method}/{variable}" if space.parts else method
+
+
+def _known(space: Space, truth: Array) -> Iterator[tuple[str, slice, Indices | slice]]:
+    """Yield each variable of which there is a truth, with where it lies and the cases that have all of it."""
+    for name, where in space.slices.items():
+        if (cases := np.isfinite(truth[..., where]).all(axis=(1, 2))).any():
+            yield name, where, slice(None) if cases.all() else np.flatnonzero(cases)
+
+
+def _listed(groups: dict[str, xr.Dataset]) -> Content:
+    return {"": xr.Dataset(attrs={"groups": list(groups)}), **groups}
 
 
 def _forecast(name: str, method: Forecaster, case: Case) -> Array:
@@ -142,11 +170,15 @@ class Analysis(Route):
             settings = self.analysis.methods[name]
             recipe = settings.recipe(model, known)
             own = settings.error_covariance(model.space, known.samples.get("model_error"))
-            mos = unpack_zonal(job.read("learn_rerun").open(name)) if settings.mos else None
+            groups = self.groups(job, "learn_rerun", name) if settings.mos else ()
+            corrections = [(where, unpack_zonal(group)) for _, where, group in groups]
 
             def forecast(case: Case) -> Array:
-                states = model.forecast(case.updated(recipe, own)[None], self.leads)[:, 0]
-                return states + mos.correction(states) if mos else states
+                first = model.space.clip(case.updated(recipe, own)[None])
+                states = model.at(case.time, self.seed, 0).forecast(first, self.leads)[:, 0]
+                for where, mos in corrections:
+                    states[:, where] += mos.correction(states[:, where]) if mos else 0
+                return states
 
             return forecast
 
@@ -182,10 +214,19 @@ class PreemptiveUpdate(Route):
             return lambda case: np.array([case.updated(recipe, error, n) for n, error in enumerate(own, 1)])
 
         def taught(name: str) -> Forecaster:
-            route = unpack_route(model, np.divide(leads, HOUR), job.read("learn_update").open(name))
-            return lambda case: route.forecast(
-                np.array([each.members for each in case.ensembles]), case.observations
-            )
+            hours, groups = np.divide(leads, HOUR), self.groups(job, "learn_update", name)
+            routes = [
+                (where, unpack_route(model, variable, hours, group)) for variable, where, group in groups
+            ]
+
+            def forecast(case: Case) -> Array:
+                members = np.array([each.members for each in case.ensembles])
+                states = members[1:].mean(axis=1) if model.space.parts else np.empty(members[1:, 0].shape)
+                for where, route in routes:
+                    states[:, where] = route.forecast(members[..., where], case.observations)
+                return states
+
+            return forecast
 
         return {name: (taught if name in self.update.learned else method)(name) for name in self.update.names}
 
@@ -208,11 +249,14 @@ class LearnRerun(Training, Analysis):
                     for name, method in methods.items():
                         forecasts[name].append(_forecast(name, method, case))
         truth = self.states(job, "nature_run", np.add.outer(starts, self.leads))
-        columns = self.space.shape[-1]
-        return {
-            name: pack_zonal(fit_zonal(np.array(each), truth - each, columns))
-            for name, each in forecasts.items()
-        }
+        groups, space = {}, self.space
+        for variable, where, cases in _known(space, truth):
+            for name, each in forecasts.items():
+                own, columns = np.array(each)[cases, :, where], pooled_columns(space.variables[variable])
+                groups[_group(space, name, variable)] = pack_zonal(
+                    fit_zonal(own, truth[cases, :, where] - own, columns)
+                )
+        return _listed(groups)
 
 
 @register
@@ -238,13 +282,19 @@ class LearnUpdate(Training, ObservingStep):
         truth = self.states(job, "nature_run", np.add.outer(starts, leads))
         times = [s + self.after for s in starts]
         observe, kinds = self.observer(job, times), [(each.mos, each.terms) for each in self.learned.values()]
-        observations = [observe(time // self.interval) for time in times]
-        routes = learn_routes(self.model, np.divide(leads, HOUR), members, observations, truth, kinds)
-        groups = {}
-        for name in self.learned:
-            with happening(f"for '{name}'"):
-                groups[name] = pack_route(next(routes))
-        return groups
+        observations = [on_time(observe(time // self.interval)).present() for time in times]
+        groups, hours = {}, np.divide(leads, HOUR)
+        for variable, where, cases in _known(self.space, truth):
+            own = (
+                members[cases, ..., where],
+                [observations[n] for n in np.arange(len(times))[cases]],
+                truth[cases, :, where],
+            )
+            routes = learn_routes(self.model, variable, hours, *own, kinds)
+            for name in self.learned:
+                with happening(f"for '{name}'"):
+                    groups[_group(self.space, name, variable)] = pack_route(next(routes))
+        return _listed(groups)
 
 
 @register

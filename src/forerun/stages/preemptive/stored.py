@@ -13,17 +13,19 @@ def pack_route(route: LearnedRoute) -> xr.Dataset:
     """Return a learned route as a dataset."""
     parts = [pack_zonal(route.first)] if route.first else []
     if route.update:
-        parts.append(pack_update(xr.DataArray(name=route.model.space.variable), route.update))
+        parts.append(pack_update(xr.DataArray(name=route.variable), route.update))
     if route.second:
         parts.append(pack_zonal(route.second, "second_").assign(errors=(("case", "element"), route.errors)))
     return xr.merge(parts)
 
 
-def unpack_route(model: Model, hours: Array, group: xr.Dataset) -> LearnedRoute:
+def unpack_route(model: Model, variable: str, hours: Array, group: xr.Dataset) -> LearnedRoute:
     """Return the route in a dataset."""
-    update = unpack_update(group, xr.DataArray(name=model.space.variable))
+    update = unpack_update(group, xr.DataArray(name=variable))
     errors = group["errors"].to_numpy() if "errors" in group else None
-    return LearnedRoute(model, hours, unpack_zonal(group), update, errors, unpack_zonal(group, "second_"))
+    return LearnedRoute(
+        model, variable, hours, unpack_zonal(group), update, errors, unpack_zonal(group, "second_")
+    )
 
 
 def pack_zonal(regression: ZonalRegression, prefix: str = "") -> xr.Dataset:

@@ -10,7 +10,8 @@ from pydantic import Field
 from forerun.engine.jobs import Job, Resources, Step
 from forerun.engine.plan import Plan
 from forerun.engine.registry import register
-from forerun.engine.settings import Seed
+from forerun.engine.settings import Seed, Time
+from forerun.engine.tables import TableSettings
 from forerun.errors import InputError
 from forerun.formats.paths import expand_paths
 from forerun.stages.real import steps
@@ -19,8 +20,6 @@ from forerun.stages.real.steps import (
     Patterns,
     RealReportSettings,
     RealUpdateSettings,
-    TableSettings,
-    Time,
 )
 from forerun.stages.verification.settings import ComparisonSettings
 from forerun.stages.verification.summaries import ScoredStudy

@@ -1,6 +1,6 @@
 """The steps of a real study. Each works through the archive block by block, as the commands do."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,8 @@ from pydantic import BeforeValidator, Field
 
 from forerun.engine.jobs import Content, Job, Step
 from forerun.engine.registry import register
-from forerun.engine.settings import Duration, Interval, Metres, Positive, Settings, Share
+from forerun.engine.settings import Duration, Interval, Metres, Positive, Settings, Share, Time
+from forerun.engine.tables import TableSettings
 from forerun.formats.forecasts import in_fields, read_forecasts
 from forerun.formats.observations import as_observations, observations_dataset, read_observations
 from forerun.formats.table_options import TableOptions
@@ -23,14 +24,6 @@ from forerun.units import format_duration
 RUN = "standard"
 
 
-def _time(value: object) -> str:
-    from forerun.formats.table_times import parse_time
-
-    return str(parse_time(value))
-
-
-Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
-Time = Annotated[str, BeforeValidator(_time)]
 Patterns = Annotated[
     list[str],
     BeforeValidator(
@@ -38,27 +31,6 @@ Patterns = Annotated[
     ),
     Field(min_length=1),
 ]
-
-
-class TableSettings(Settings):
-    """How to read the observations, where the table itself does not say."""
-
-    columns: dict[str, Text] = Field(default={})
-    """Headers by name, for coordinates and variables alike, such as `{time: MESS_DATUM, ws10: F}`."""
-    units: dict[str, Text] = Field(default={})
-    """Units by variable, which override the table's."""
-    time_format: str | None = None
-    """`day-first`, `month-first`, `excel`, `unix`, or a pattern such as `"%d/%m/%y %H:%M"`."""
-    timezone: str | None = None
-    """The zone of times that state none, such as `Europe/Berlin`. By default UTC."""
-    decimal: Literal[".", ","] | None = None
-    """The decimal mark."""
-    missing: list[Text] = Field(default=[])
-    """Further markers of missing values."""
-    encoding: str | None = None
-    """Of a text file that is neither UTF-8, UTF-16 nor Windows-1252."""
-    sheet: Text | None = None
-    """Of a workbook that has several."""
 
 
 class RealUpdateSettings(Settings):

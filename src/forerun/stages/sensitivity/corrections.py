@@ -7,19 +7,19 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.models.base import Field, Model
-from forerun.models.norms import energy_norm
+from forerun.models.norms import energy_field
 from forerun.report.drawing import chart, described, draw_field, draw_fields, grid_of_panels, log_scale
 from forerun.report.page import Figure, Part, Table, panels
 from forerun.report.view import View
 from forerun.stages.sensitivity.stage import SensitivityStage
-from forerun.store.layout import to_seconds
+from forerun.store.layout import flat, to_seconds
 from forerun.units import HOUR, day_of
 from forerun.verification.quantities import Quantity, anomaly_correlation, mean_square
 
 
 def shown_field(model: Model) -> Field:
     """Return the field to draw: the height, as in the paper, if the model has one."""
-    return model.field("height" if "height" in model.derived_fields() else model.space.variable)
+    return model.field("height" if "height" in model.derived_fields() else model.space.plane.variable)
 
 
 def correction_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]:
@@ -31,13 +31,14 @@ def correction_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]
     valid = np.add.outer(to_seconds(store["init"]), settings.leads)
     analyses = view.read(experiment.name, "cycle").states("analysis", valid, model.space)
     # (correction, case, steps, lead, size)
-    forecasts = store["forecast"].to_numpy().reshape(*store["forecast"].shape[:4], -1)
-    errors, energy = forecasts - analyses[:, None], energy_norm(model).field
+    forecasts = flat(store, "forecast", model.space)
+    climate = view.climate(experiment.name, model.space)
+    errors, energy = forecasts - analyses[:, None], energy_field(model, climate)
     yield from _descent(store, mean_square(energy, errors[-1][:, None]), hours)
 
     series = {"control": forecasts[0, :, 0], **dict(zip(names, forecasts[:, :, 1], strict=True))}
     fields = [model.field(n) for n in ("theta", "wind") if n in model.derived_fields()] + [
-        model.field(model.space.variable)
+        model.field(name) for name in model.space.variables
     ]
     lines = {
         described(field.space): {
@@ -63,9 +64,9 @@ def correction_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]
         )
 
     field = shown_field(model)
-    levels, climate = field.space.axes.get("level"), view.read(experiment.name, "climatology").open()
+    levels = field.space.axes.get(field.space.vertical)
     quantity = Quantity(field, None if levels is None else levels[(len(levels) - 1) // 2])
-    normal, rows = quantity(climate[model.space.variable].to_numpy().mean(axis=0).ravel()), []
+    normal, rows = quantity(climate.mean(axis=0)), []
     for name, states in series.items():
         values = anomaly_correlation(quantity(states), quantity(analyses), normal).mean(axis=0)
         rows.append(

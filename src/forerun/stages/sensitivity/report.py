@@ -4,8 +4,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from forerun.report.drawing import chart, draw_fields, map_unit
+from forerun.geometry import Sphere
+from forerun.real.reports import coordinates_of
+from forerun.report.drawing import chart, draw_fields, on_map
+from forerun.report.maps import draw_coastlines
 from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.view import View, records, rows
 from forerun.stages.sensitivity.corrections import correction_parts, shown_field
@@ -29,7 +34,7 @@ def sensitivity_parts(view: View, experiments: list[SensitivityStage]) -> Iterat
     chosen = [
         each for each in experiments if each.sensitivity and set(METHODS) <= set(each.scored_methods())
     ][:8]
-    if not chosen:
+    if not (chosen := [each for each in chosen if each.has_truth]):
         return
     metrics = chosen[0].verification.metrics
     metric = "energy" if "energy" in metrics else metrics[0]
@@ -44,7 +49,8 @@ def sensitivity_parts(view: View, experiments: list[SensitivityStage]) -> Iterat
     if "acc_vs_analysis" in metrics:
         yield _daily(view, chosen, lead, METHODS, "Old, corrected and new forecasts, day by day")
         yield _daily(view, chosen, leads[-1], ("control", "iterated"), "The iterated cycle, day by day")
-    yield from _maps(view, chosen[min(1, len(chosen) - 1)])
+    if (shown := chosen[min(1, len(chosen) - 1)]).has_truth:
+        yield from _maps(view, shown)
 
 
 def _ratios(view: View, experiment: SensitivityStage, metric: str, lead: float) -> dict[str, float]:
@@ -165,25 +171,30 @@ def impact_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]:
     technique = archive.open().attrs["technique"]
     if not cases.sizes["time"]:
         return
-    network, impacts = experiment.observing.build(model), cases["impact"].to_numpy()
-    stations = network.stations()
-    means, total = np.bincount(stations, impacts.mean(axis=0)), impacts.sum(axis=1)
+    found = _impacts(view, experiment, cases)
+    by_station = found.groupby("station", sort=not experiment.observing.is_real)
+    stations, means = by_station["impact"].sum().index, by_station["impact"].sum().to_numpy()
+    total = cases["impact"].sum("observation").to_numpy() if "observation" in cases.dims else _totals(cases)
+    if not len(means):
+        return
     yield Finding(
         f"{experiment.name}: by {technique}, {(means < 0).sum()} of {len(means)} stations lower the "
-        f"{experiment.impact.lead / HOUR:g} h error. Station {means.argmin()} helps most "
-        f"({number(means.min())}), and station {means.argmax()} "
+        f"{experiment.impact.lead / HOUR:g} h error. Station {stations[means.argmin()]} helps most "
+        f"({number(means.min())}), and station {stations[means.argmax()]} "
         f"{'harms most' if means.max() > 0 else 'least'} ({number(means.max())}). The impacts sum to "
         f"{number(total.mean())}, and the actual change is {number(float(cases['change'].mean()))}."
     )
     canvas, axes = panels(1, 2, 3, width_ratios=(2.3, 1))
     left, limit = axes[0, 0], np.abs(means).max() or 1.0
-    if network.points is not None and network.points.shape[1] > 1:
-        places = network.points[np.unique(stations, return_index=True)[1], :2] / map_unit(model.space)
+    if "second" in found and found["second"].notna().any():
+        places = on_map(model.space, by_station[["first", "second"]].first().to_numpy())
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolors": "#555555", "linewidths": 0.5}
         canvas.colorbar(left.scatter(*places.T, 15 + 150 * np.abs(means) / limit, means, **style), shrink=0.8)
         for station in (means.argmin(), means.argmax()):
-            left.annotate(str(station), places[station], (7, 5), textcoords="offset points")
+            left.annotate(str(stations[station]), places[station], (7, 5), textcoords="offset points")
         left.set_aspect("equal")
+        if isinstance(model.space.geometry, Sphere):
+            draw_coastlines(left)
     else:
         left.bar(np.arange(len(means)), means, color=np.where(means < 0, "C0", "C1"))
         left.set_xlabel("station")
@@ -194,3 +205,37 @@ def impact_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]:
         "Each station's mean change of the error's energy: blue helps and red harms. Right, each analysis."
     )
     yield Figure(f"Observation impact by {technique}: {experiment.name}", caption, canvas)
+    if found["variable"].nunique() > 1:
+        sums = found.groupby("variable")["impact"].sum().sort_values()
+        lines = [
+            {"variable": name, "impact": each, "share": f"{each / sums.sum():.0%}"}
+            for name, each in sums.items()
+        ]
+        caption = "The mean over the analyses of the summed impacts. Negative helps."
+        yield Table(f"Observation impact by variable: {experiment.name}", caption, lines)
+
+
+def _totals(cases: xr.Dataset) -> Any:
+    index = np.searchsorted(cases["time"], cases["used_at"])
+    return np.bincount(index, cases["impact"], cases.sizes["time"])
+
+
+def _impacts(view: View, experiment: SensitivityStage, cases: xr.Dataset) -> pd.DataFrame:
+    """Return the observations, with their station, variable, place and share of the mean impact."""
+    if experiment.observing.is_real:
+        stored = view.read(experiment.name, "read_observations")
+        names = ["name", "variable", "withheld", *coordinates_of(experiment.space)]
+        table = pd.concat([pd.DataFrame(stored.reports(time, names)) for time in to_seconds(cases["time"])])
+        table.columns = pd.Index(["station", *names[1:3], "first", "second"][: len(names)])
+        table["impact"] = cases["impact"].to_numpy() / cases.sizes["time"]
+        return table[~table["withheld"]]
+    network = experiment.network
+    columns = {
+        "station": network.labels.get("name", network.stations()),
+        "variable": network.labels.get("variable", ""),
+    }
+    columns |= dict(
+        zip(("first", "second"), () if network.points is None else network.points.T, strict=False)
+    )
+    table = pd.DataFrame({**columns, "impact": cases["impact"].mean("time").to_numpy()})
+    return table[~network.labels.get("withheld", np.zeros(len(network), bool))]

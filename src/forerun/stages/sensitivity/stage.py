@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from forerun.engine.registry import register
 from forerun.engine.settings import blame, fault
 from forerun.engine.stage import Period, Run
-from forerun.stages.cycle.covariances import localization
 from forerun.stages.cycle.schemes import CorrectionSettings, IterationSettings
 from forerun.stages.forecast.stage import ForecastStage
-from forerun.stages.nature.observing import norm_of
+from forerun.stages.nature.regions import norm_of
 from forerun.stages.sensitivity import steps
 from forerun.stages.sensitivity.steps import ExampleSettings, ImpactSettings
 from forerun.stages.verification.settings import Method
@@ -71,7 +72,9 @@ class SensitivityStage(ForecastStage):
             self.check_cycles("impact.every", [impact.every])
             self.check_cycles("impact", [], adjoint=scheme == "3dvar")
             with blame("impact"):
-                localization(norm_of(self.forecaster, impact.region).field.space, impact.localization_radius)
+                taper = impact.localization(norm_of(self.forecaster, impact.region).field.space)
+                if taper and len(network := self.network):
+                    taper.blocks(network.select(np.arange(len(network)) == 0), None)
 
     def plan(self, run: Run) -> None:
         if self.sensitivity:

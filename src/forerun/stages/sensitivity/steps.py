@@ -10,23 +10,28 @@ from pydantic import Field
 
 from forerun.analysis.static_schemes import ThreeDVar
 from forerun.analysis.variational import require_adjoint
+from forerun.arrays import Array, Mask
+from forerun.covariance.seen import on_time
 from forerun.engine.jobs import Content, Job, Reads
 from forerun.engine.registry import register
-from forerun.engine.settings import Count, Distance, Duration, Interval, Leads, Settings, default
+from forerun.engine.settings import Count, Duration, Interval, Leads, Settings, default
 from forerun.errors import happening
 from forerun.models.base import TangentModel
 from forerun.models.norms import energy_norm
+from forerun.observing.observations import ObservationSet
 from forerun.sensitivity import gradient
 from forerun.sensitivity.impact import analysis_impacts
+from forerun.stages.cycle.covariances import TaperSettings
 from forerun.stages.cycle.schemes import CorrectionSettings, LaterLeads
 from forerun.stages.cycle.steps import CyclingStep, SchemeStep
 from forerun.stages.forecast.steps import ForecastStep
-from forerun.stages.nature.observing import RegionSettings, measure, norm_of
-from forerun.stages.nature.steps import ModelStep
+from forerun.stages.nature.regions import RegionSettings, norm_of
+from forerun.stages.nature.steps import Measuring
 from forerun.stages.verification.summaries import timing
 from forerun.store.blocks import Days
-from forerun.store.layout import labelled, to_leads, to_times
+from forerun.store.layout import fields, labelled, to_leads, to_times
 from forerun.units import DAY, day_of
+from forerun.verification.innovations import USES
 
 METHODS = ("control", "old", "old_corrected", "iterated")
 
@@ -44,7 +49,7 @@ class ExampleSettings(Settings):
     """The leads of those forecasts."""
 
 
-class ImpactSettings(Settings):
+class ImpactSettings(TaperSettings):
     """Each observation's impact on a forecast's error: FSOI for `3dvar`, and EFSOI for an ensemble."""
 
     lead: Interval = default("24h")
@@ -53,12 +58,10 @@ class ImpactSettings(Settings):
     """The time between the analyses to examine."""
     region: RegionSettings | None = None
     """Where the error is measured. By default everywhere."""
-    localization_radius: Distance | None = None
-    """For EFSOI, where the taper from an observation to the forecast reaches zero."""
 
 
 @register
-class Sensitivity(ForecastStep):
+class Sensitivity(ForecastStep, Measuring):
     """Forecasts from an old analysis, as it was and as corrected. Times count from the newest analysis."""
 
     sensitivity: CorrectionSettings
@@ -68,19 +71,22 @@ class Sensitivity(ForecastStep):
 
     def run(self, job: Job) -> Content:
         model, settings = self.model, self.sensitivity
-        sensitivity, age = settings.sensitivity(model), settings.leads[-1]
+        sensitivity, age = settings.sensitivity(model, self.climate(job)), settings.leads[-1]
         times = [time for time in job.days.times(self.forecast_every) if time > age]
         forecasts = np.empty((2, len(times), len(self.leads), self.space.size), np.float32)
         for index, time in enumerate(times):
             states = self.states(job, "cycle", np.add([0, *settings.leads], time - age), "analysis")
             with happening(f"on day {day_of(time)}"):
-                both = np.array([states[0], sensitivity.correct(states[0], states[1:], settings.steps)])
-                forecasts[:, index] = model.forecast(both, [age + lead for lead in self.leads]).swapaxes(0, 1)
+                timed = sensitivity.at(time - age)
+                both = np.array([states[0], timed.correct(states[0], states[1:], settings.steps)])
+                forecasts[:, index] = timed.model.forecast(
+                    both, [age + lead for lead in self.leads]
+                ).swapaxes(0, 1)
         return self.forecasts({"old": forecasts[0], "old_corrected": forecasts[1]}, times)
 
 
 @register
-class SensitivityExamples(ModelStep):
+class SensitivityExamples(Measuring):
     """The cost at every step, and the forecasts after none, one and all (Pu et al. 1997, section 4)."""
 
     interval: Duration
@@ -96,17 +102,21 @@ class SensitivityExamples(ModelStep):
         starts = [day * DAY // self.interval * self.interval for day in settings.days]
         kept, costs, forecasts, linear = sorted({0, 1, settings.steps}), [], [], []
         for leads in settings.corrections.values():
-            sensitivity = gradient.Sensitivity(model, leads, energy_norm(model))
-            for states in self.states(job, "cycle", np.add.outer(starts, [0, *leads]), "analysis"):
+            timeless = gradient.Sensitivity(model, leads, energy_norm(model, climate=self.climate(job)))
+            for start in starts:
+                sensitivity, states = (
+                    timeless.at(start),
+                    self.states(job, "cycle", np.add(start, [0, *leads]), "analysis"),
+                )
                 path = np.array(sensitivity.path(states[0], states[1:], settings.steps))
                 costs.append([sensitivity.cost(sensitivity.errors(each, states[1:])) for each in path])
-                forecasts.append(model.forecast(path[kept], settings.leads).swapaxes(0, 1))
+                forecasts.append(sensitivity.model.forecast(path[kept], settings.leads).swapaxes(0, 1))
                 if isinstance(model, TangentModel):
                     linear.append(model.tangent(path[:1], (path[1] - path[0])[None, None], settings.leads))
         cases = {"correction": list(settings.corrections), "init": to_times(starts)}
         lead = {"lead": to_leads(settings.leads)}
         dataset = xr.Dataset(
-            {"forecast": labelled(space, forecasts, {**cases, "steps": kept, **lead}, "forecast")}
+            fields(space, "forecast", forecasts, {**cases, "steps": kept, **lead}, "forecast")
         )
         dataset["cost"] = (*cases, "step"), np.reshape(costs, (-1, len(starts), settings.steps + 1))
         if linear:
@@ -117,7 +127,7 @@ class SensitivityExamples(ModelStep):
 
 
 @register
-class ObservationImpact(SchemeStep):
+class ObservationImpact(Measuring, SchemeStep):
     """The impacts on the analyses that were made ``lead`` before a block's, which verify their forecasts."""
 
     impact: ImpactSettings
@@ -136,30 +146,47 @@ class ObservationImpact(SchemeStep):
             for end in job.days.times(self.interval)
             if end > lead and (end - lead) % settings.every == 0
         ]
-        norm, observe = norm_of(self.model, settings.region), self.observer(job, times)
-        radius = measure(self.space, settings.localization_radius) if settings.localization_radius else None
-        impacts, changes = np.zeros((len(times), len(self.observing.build(self.model)))), np.zeros(len(times))
-        adjoint = isinstance(system.scheme, ThreeDVar)
+        norm, observe = norm_of(self.model, settings.region, self.climate(job)), self.observer(job, times)
+        taper, adjoint = settings.localization(norm.field.space), isinstance(system.scheme, ThreeDVar)
+        impacts, changes = [], np.zeros(len(times))
         for index, time in enumerate(times):
-            impacts[index], changes[index] = analysis_impacts(
+            background = self.states(job, "cycle", time, "background")
+            used, observations = self._used(job, time, observe(time // self.interval), background)
+            impacts.append(np.zeros(len(used)))
+            impacts[-1][used], changes[index] = analysis_impacts(
                 system,
                 norm,
                 lead,
-                observe(time // self.interval),
-                self.states(job, "cycle", time, "background"),
+                observations,
+                background,
                 self.states(job, "cycle", [time, time + lead], "analysis"),
                 None if adjoint else self.states(job, "cycle", time, "analysis_members"),
-                radius,
+                taper,
+                time,
             )
-        variables = {
-            "impact": (
-                ("time", "observation"),
-                impacts,
-                {"long_name": "estimated change of the error's energy"},
-            ),
-            "change": ("time", changes, {"long_name": "actual change of the error's energy"}),
-        }
-        return xr.Dataset(variables, {"time": to_times(times)}, {"technique": "FSOI" if adjoint else "EFSOI"})
+        change = ("time", changes, {"long_name": "actual change of the error's energy"})
+        dataset = xr.Dataset(
+            {"change": change}, {"time": to_times(times)}, {"technique": "FSOI" if adjoint else "EFSOI"}
+        )
+        described = {"long_name": "estimated change of the error's energy"}
+        if self.observing.is_real:  # in the order of the reports
+            used_at = to_times(times).repeat([len(each) for each in impacts])
+            return dataset.assign(
+                impact=("used_at", np.concatenate([[], *impacts]), described), used_at=used_at
+            )
+        table = np.reshape(impacts, (len(times), len(self.fitted(self.observing.build))))
+        return dataset.assign(impact=(("time", "observation"), table, described))
+
+    def _used(
+        self, job: Job, time: int, arrived: ObservationSet, background: Array
+    ) -> tuple[Mask, ObservationSet]:
+        """Return which observations the cycle used, and those with the innovations that it found."""
+        if "variable" not in arrived.network.labels:
+            return np.isfinite(arrived.values), arrived.present()
+        found = job.read("cycle").reports(time, ["use", "innovation"])
+        used = found["use"] == USES.index("assimilated")
+        network = on_time(arrived, np.inf).select(used).network
+        return used, ObservationSet(found["innovation"][used] + network.operator(background), network)
 
 
 @register

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
-from forerun.report.drawing import draw_field, draw_points, map_unit
+from forerun.report.drawing import draw_field, draw_points, map_unit, on_map
 from forerun.report.page import Figure, Finding, Part, Table, panels
 from forerun.report.view import View, records, span
-from forerun.stages.nature.observing import measure, norm_of
+from forerun.stages.nature.regions import norm_of
 from forerun.stages.targeting.stage import TargetingStage
-from forerun.store.layout import to_seconds
+from forerun.store.layout import flat, stored_names, to_seconds
 from forerun.targeting.calibration import Bins, bin_means, leave_one_case_out, realized_signals
 from forerun.targeting.trial import MAPS
 from forerun.units import DAY, HOUR, day_of
@@ -30,7 +30,8 @@ def targeting_parts(view: View, experiment: TargetingStage) -> Iterator[Part]:
     archive = view.read(experiment.name, "target")
     cases = archive.joined([*MAPS, "probe", "predicted_signal"], after=experiment.burn_in)
     shown = cases.isel(init=int(np.abs(to_seconds(cases["init"]) - view.day * DAY).argmin()))
-    yield _maps(experiment, cases, shown)
+    if min(cases.sizes[name] for name in ("probe_x", "probe_y")) > 1:
+        yield _maps(experiment, cases, shown)
     yield _bars(experiment, shown)
     if cases.sizes["init"] >= _FEWEST_CASES:
         yield from _calibration(view, experiment)
@@ -58,15 +59,14 @@ def _gains(view: View, experiment: TargetingStage) -> Iterator[Part]:
 
 def _outline(axes: Any, experiment: TargetingStage) -> None:
     """Draw the routine stations and the verification region."""
-    model, region = experiment.forecaster, experiment.verification.region
-    space = model.space
+    space, region = experiment.space, experiment.verification.region
     assert region
-    assert region.y
-    unit, turn = map_unit(space), np.linspace(0, 2 * np.pi, 60)
-    x, y, radius = (measure(space, each) / unit for each in (region.x, region.y, region.radius))
-    draw_points(axes, space, experiment.observing.build(model).points, "C7.", 2)
-    axes.plot(x + radius * np.cos(turn), y + radius * np.sin(turn), color="C0")
-    axes.set(xlim=(0, space.axes["x"][-1] / unit), ylim=(0, space.axes["y"][-1] / unit), aspect="equal")
+    assert space.plane.points is not None
+    grid, inside = on_map(space, space.plane.points), region.holds(space.plane)
+    draw_points(axes, space, experiment.network.points, "C7.", 2)
+    axes.tricontour(*grid.T, inside, [0.5], colors="C0")
+    (left, bottom), (right, top) = grid.min(axis=0), grid.max(axis=0)
+    axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
 
 
 def _maps(experiment: TargetingStage, cases: xr.Dataset, shown: xr.Dataset) -> Figure:
@@ -81,14 +81,18 @@ def _maps(experiment: TargetingStage, cases: xr.Dataset, shown: xr.Dataset) -> F
         "mean summary map of all cases": cases["signal_variance"].mean("init"),
         "times that a probe was the best": counts.reshape(len(cases["probe_y"]), -1),
     }
-    images, centres = [], [cases[name] / unit for name in ("probe_x", "probe_y")]
+    images, centres = [], [cases[name].to_numpy() / unit for name in ("probe_x", "probe_y")]
+    if experiment.targeting.probe.lat:
+        centres[0] = centres[0] + on_map(space, [[0, centres[0][0]]])[0, 0] - centres[0][0]
     for each, (title, values) in zip(axes[::2].flat, summaries.items(), strict=True):
         each.set_title(title)
         images.append(each.pcolormesh(*centres, values, cmap="YlOrRd", vmin=0))
     for each, signal, time in zip(
         axes[1], shown["predicted_signal"].values, ("observation", "verification"), strict=True
     ):
-        images.append(draw_field(each, space, signal, f"signal variance at the {time} time", signed=False))
+        images.append(
+            draw_field(each, space.plane, signal, f"signal variance at the {time} time", signed=False)
+        )
     for image in images:
         _outline(image.axes, experiment)
         canvas.colorbar(image, ax=image.axes, shrink=0.8)
@@ -96,7 +100,7 @@ def _maps(experiment: TargetingStage, cases: xr.Dataset, shown: xr.Dataset) -> F
         draw_points(each, space, probes.places[probes.sondes[int(shown["probe"].sel(strategy=method))]], "k+")
     caption = (
         f"The upper four are for day {day_of(int(to_seconds(shown['init'])))}. A summary map shows, at each "
-        "probe's centre, the signal variance that it would bring to the region (circle). Crosses are the "
+        "probe's centre, the signal variance that it would bring to the region (outlined). Crosses are the "
         "chosen sondes, and dots the routine stations."
     )
     return Figure(f"Where to observe: {experiment.name}", caption, canvas)
@@ -121,17 +125,18 @@ def _bars(experiment: TargetingStage, shown: xr.Dataset) -> Figure:
 def _signals(view: View, experiment: TargetingStage) -> list[Array]:
     """Return by case the predicted and realized signals at the sondes, then in the region, and the gain."""
     assert experiment.targeting
-    space, norm = experiment.space, norm_of(experiment.forecaster, experiment.verification.region)
+    space, climate = experiment.space, view.climate(experiment.name, experiment.space)
+    norm = norm_of(experiment.forecaster, experiment.verification.region, climate)
     probes = experiment.targeting.probe.build(space)
     truth = view.read(experiment.name, "nature_run")
     cases = []
     for block in view.read(experiment.name, "target").blocks():
-        block = block[["routine", "targeted", "predicted_signal", "probe"]].compute()
+        states = (each for name in ("routine", "targeted") for each in stored_names(space, name).values())
+        block = block[[*states, "predicted_signal", "probe"]].compute()
         for index in np.flatnonzero(to_seconds(block["init"]) > experiment.burn_in):
             case = block.isel(init=index)
-            stored = (
-                case[name].to_numpy().reshape(2, -1) for name in ("predicted_signal", "routine", "targeted")
-            )
+            stored = [case["predicted_signal"].to_numpy().reshape(2, -1)]
+            stored += [flat(case, name, space)[:, 0] for name in ("routine", "targeted")]
             true = truth.states(space.variable, to_seconds(case["init"]) + to_seconds(case["lead"])[1], space)
             sondes = probes.places[probes.sondes[int(case["probe"].sel(strategy="targeted"))]]
             cases.append(realized_signals(norm, sondes, true, *stored))
@@ -150,7 +155,9 @@ def _calibration(view: View, experiment: TargetingStage) -> Iterator[Part]:
     for row, (title, (predicted, realized)) in zip(axes, places.items(), strict=False):
         bins, others = bin_means(predicted, realized), leave_one_case_out(predicted, realized)
         row[0].plot(predicted.ravel(), realized.ravel(), ".", markersize=1.5, alpha=0.4)
-        row[0].set(title=title, xlim=(0, np.quantile(predicted, 0.98)), ylim=(0, np.quantile(realized, 0.98)))
+        row[0].set(
+            title=title, xlim=(0, np.nanquantile(predicted, 0.98)), ylim=(0, np.nanquantile(realized, 0.98))
+        )
         row[0].set(xlabel="predicted signal variance", ylabel="squared signal")
         row[0].plot(bins.first, bins.second, "s", color="C1")
         _binned(row[1], bins, title, "predicted signal variance", "mean squared signal", limits=True)

@@ -12,7 +12,7 @@ from forerun.targeting.trial import STRATEGIES
 from forerun.units import format_duration
 
 # Schemes whose analysis needs nothing of earlier cycles, so that sondes can be added to it.
-_TARGETABLE = ("enkf", "etkf", "serial", "letkf", "hybrid")
+_TARGETABLE = ("enkf", "etkf", "serial", "letkf", "hybrid", "python")
 
 
 @register
@@ -35,6 +35,11 @@ class TargetingStage(ForecastStage):
             return
         if self.cycle.label() not in _TARGETABLE:
             raise fault("targeting", f"it needs one of the schemes {', '.join(_TARGETABLE)}")
+        self.require_truth("targeting")
+        if self.observing.is_real and settings.routine == "assimilated":
+            raise fault(
+                "targeting.routine", "a table's future reports are not known: choose analysis_variance"
+            )
         if not self.verification.region:
             raise fault("targeting", "it needs a verification.region to aim at")
         if settings.verify_at <= settings.observe_at:
@@ -46,7 +51,7 @@ class TargetingStage(ForecastStage):
             "targeting.observe_at", [settings.observe_at], self.forecast_every, "forecast.every"
         )
         with blame("targeting.probe"):
-            self.observing.at(self.forecaster, settings.probe.build(self.space).places)
+            settings.sondes(self.forecast_model.build(), self.observing)
 
     def plan(self, run: Run) -> None:
         if self.targeting:

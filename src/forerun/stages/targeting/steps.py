@@ -1,5 +1,6 @@
 """Choose deployments from an ensemble forecast, then take the observations, assimilate and forecast."""
 
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
@@ -8,18 +9,23 @@ from pydantic import Field
 from forerun.arrays import Array
 from forerun.engine.jobs import Content, Job, Reads
 from forerun.engine.registry import register
-from forerun.engine.settings import Distance, Interval, Position, Settings
+from forerun.engine.settings import Amounts, Distance, Interval, Position, Settings
 from forerun.errors import InputError, happening
-from forerun.models.base import Space
+from forerun.geometry import Sphere, periods
+from forerun.models.base import Model, Space
+from forerun.observing.networks import station_network
+from forerun.observing.observations import Network
 from forerun.stages.cycle.steps import SchemeStep
 from forerun.stages.forecast.steps import ForecastStep
-from forerun.stages.nature.observing import RegionSettings, measure, norm_of
+from forerun.stages.nature.observing import NetworkBase
+from forerun.stages.nature.regions import Latitudes, Longitudes, RegionSettings, measure, norm_of
+from forerun.stages.nature.steps import Measuring
 from forerun.store.blocks import Days
 from forerun.store.layout import labelled, to_leads, to_times
 from forerun.streams import stream
 from forerun.targeting.deployments import Deployments, square_probes
 from forerun.targeting.trial import MAPS, STRATEGIES, Trial, choose
-from forerun.units import day_of
+from forerun.units import Length, day_of
 
 MAXIMUM_PROBES = 5000
 
@@ -29,10 +35,15 @@ Span = Annotated[list[Position], Field(min_length=2, max_length=2)]
 class ProbeSettings(Settings):
     """A square of sondes that slides over an area."""
 
-    x: Span
+    x: Span | None = None
     """The first and the last centre in x."""
-    y: Span
-    """The same in y."""
+    y: Span | None = None
+    """The same in y, unless the model is a ring."""
+    lat: Latitudes | None = None
+    """On a sphere, the first and the last centre's latitude. Distances are then turned into degrees of
+    that."""
+    lon: Longitudes | None = None
+    """The same in longitude, eastward."""
     step: Distance
     """The distance between centres."""
     per_side: Annotated[int, Field(ge=1, le=10)] = 3
@@ -41,9 +52,15 @@ class ProbeSettings(Settings):
     """The distance between sondes."""
 
     def axes(self, space: Space) -> list[Array]:
-        """Return the centres' x and y."""
-        step = measure(space, self.step)
-        spans = [[measure(space, end) for end in span] for span in (self.x, self.y)]
+        """Return the centres' x and y, or longitudes and latitudes."""
+        names = list(periods(space.geometry)) if space.geometry else []
+        if {name for name in ("x", "y", "lat", "lon") if getattr(self, name)} != set(names):
+            raise InputError(f"in this model's geometry, give the probes' {' and '.join(names)}")
+        step, spans = self._measure(space, self.step), [[0.0, 0.0]] * 2
+        for n, span in enumerate(each for each in (self.x, self.y) if each):
+            spans[n] = [measure(space, end) for end in span]
+        if self.lat and self.lon:
+            spans = [[self.lon[0], self.lon[1] + 360 * (self.lon[1] < self.lon[0])], self.lat]
         counts = [int(np.floor((last - first) / step + 1e-9)) + 1 for first, last in spans]
         if min(counts) < 1 or not 2 <= counts[0] * counts[1] <= MAXIMUM_PROBES:
             raise InputError(f"x and y must ascend, and with the step give 2 to {MAXIMUM_PROBES} probes")
@@ -52,7 +69,14 @@ class ProbeSettings(Settings):
     def build(self, space: Space) -> Deployments:
         """Return the probes, x varying fastest."""
         centres = np.stack(np.meshgrid(*self.axes(space)), axis=-1).reshape(-1, 2)
-        return Deployments.of(square_probes(centres, self.per_side, measure(space, self.spacing)))
+        centres = centres[:, ::-1] if self.lat else centres[:, : 1 + bool(self.y)]
+        probes = square_probes(centres, self.per_side, self._measure(space, self.spacing))
+        return Deployments.of([each.round(9) for each in probes])
+
+    def _measure(self, space: Space, length: Length) -> float:
+        return measure(space, length) / (
+            np.radians(space.geometry.radius) if isinstance(space.geometry, Sphere) else 1
+        )
 
 
 class TargetingSettings(Settings):
@@ -63,14 +87,31 @@ class TargetingSettings(Settings):
     verify_at: Interval
     """The lead at which the forecast matters."""
     probe: ProbeSettings
-    """The candidates. Sondes have the errors of the routine network."""
+    """The candidates."""
+    error: Amounts | None = None
+    """The sondes' error: one figure, or one for each variable that they observe. By default the routine
+    ones'."""
     routine: Literal["assimilated", "analysis_variance"] = "assimilated"
     """How the routine network is allowed for: assimilated at each stored lead up to `observe_at`, or by the
     paper's transform to the variances of the forecast's own analysis."""
 
+    def sondes(self, model: Model, routine: NetworkBase) -> Network:
+        """Return the observations at all the probes' places."""
+        space, places = model.space, self.probe.build(model.space).places
+        if self.error is None:
+            network = routine.at(model, places)
+        else:
+            variables = list(self.error) if isinstance(self.error, dict) else None
+            network = station_network(space, places, self.error, variables=variables, listed=True)
+        if all(each.mask is None for each in space.variables.values()) and len(set(network.stations())) < len(
+            places
+        ):
+            raise InputError("a station lies outside the grid: move the probes")
+        return network
+
 
 @register
-class Target(ForecastStep, SchemeStep):
+class Target(ForecastStep, Measuring, SchemeStep):
     """The cases whose sondes fall in a block. ``init`` is that time, and leads count from it.
 
     The truth is read only to simulate the sondes, after they have been placed.
@@ -85,9 +126,10 @@ class Target(ForecastStep, SchemeStep):
 
     def run(self, job: Job) -> Content:
         model, space, settings = self.model, self.space, self.targeting
-        probes, norm = settings.probe.build(space), norm_of(model, self.region)
-        sondes = self.observing.at(model, probes.places)
-        routine = self.observing.build(model) if settings.routine == "assimilated" else None
+        probes, norm = settings.probe.build(space), norm_of(model, self.region, self.climate(job))
+        sondes, plane = self.fitted(lambda own: settings.sondes(own, self.observing)), norm.field.space.plane
+        routine = self.fitted(self.observing.build) if settings.routine == "assimilated" else None
+        routine = routine and routine.select(~routine.labels.get("withheld", np.zeros(len(routine), bool)))
         trial = Trial(
             self.system(job), norm, settings.observe_at, settings.verify_at, probes, sondes, routine
         )
@@ -96,7 +138,7 @@ class Target(ForecastStep, SchemeStep):
         forecasts = np.empty((len(STRATEGIES), len(times), 2, space.size), np.float32)
         maps = np.empty((len(MAPS), len(times), len(probes)))
         picks = np.empty((len(times), len(STRATEGIES)), int)
-        signals = np.empty((len(times), 2, *space.shape[-2:]))
+        signals = np.empty((len(times), 2, plane.size))
         for case, time in enumerate(times):
             cycle = time // self.interval
             with happening(f"on day {day_of(time)}"):
@@ -111,7 +153,7 @@ class Target(ForecastStep, SchemeStep):
                 )
                 analyses = self.states(job, "cycle", time, "analysis_members")
                 states = np.array([trial.analyse(analyses, dropped, each, cycle) for each in chosen])
-                forecasts[:, case] = model.forecast(states, leads).swapaxes(0, 1)
+                forecasts[:, case] = model.at(time, self.seed, 0).forecast(states, leads).swapaxes(0, 1)
             picks[case] = [each[-1] if each else -1 for each in chosen]
         dataset = self.forecasts(dict(zip(STRATEGIES, forecasts, strict=True)), times, leads)
         for (name, title), values in zip(MAPS.items(), maps, strict=True):
@@ -120,7 +162,7 @@ class Target(ForecastStep, SchemeStep):
                 values.reshape(-1, len(y), len(x)),
                 {"long_name": title},
             )
-        plane = Space("", {name: space.axes[name] for name in "yx"}, {}, space.geometry)
+        plane = replace(plane, attributes={})
         cases = {"init": to_times(times), "lead": to_leads(leads)}
         dataset["predicted_signal"] = labelled(plane, signals, cases, "signal variance of the best probe")
         dataset["probe"] = (

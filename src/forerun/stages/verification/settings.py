@@ -1,16 +1,18 @@
 """Settings of scores, comparisons and the report."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Mask
 from forerun.engine.settings import Count, Duration, Name, Settings, default
 from forerun.errors import InputError, suggest
 from forerun.models.base import Model
 from forerun.models.norms import Norm
-from forerun.stages.nature.observing import RegionSettings, norm_of
+from forerun.models.space import Space
+from forerun.stages.nature.regions import RegionSettings, norm_of
 from forerun.verification.metrics import DEFAULT_METRICS, METRICS
 from forerun.verification.quantities import NORMS, Quantity, Scorer
 
@@ -52,14 +54,14 @@ class QuantitySettings(Settings):
     """A further variable to score."""
 
     field: str
-    """One of the model's derived fields. Of a vector such as `wind`, the length is taken."""
-    level: int | None = None
+    """One of the model's variables or derived fields. Of a vector such as `wind`, the length is taken."""
+    level: int | float | None = None
     """By default all levels."""
     above: float | None = None
     """Score the probability that it exceeds this, instead of its value."""
 
-    def build(self, model: Model) -> Quantity:
-        return Quantity(model.field(self.field), self.level, self.above)
+    def build(self, model: Model, region: Callable[[Space], Mask] | None) -> Quantity:
+        return Quantity(model.field(self.field), self.level, self.above, region)
 
 
 class VerificationSettings(Settings):
@@ -75,24 +77,27 @@ class VerificationSettings(Settings):
     """Variables to score besides the state, by their names in the tables."""
 
     region: RegionSettings | None = None
-    """Where `region_error` is measured, and what targeting aims at."""
+    """Where `region_error` is measured, and what targeting aims at. A band or a box bounds every score
+    against the truth."""
 
     @property
     def correlates(self) -> bool:
         return bool({"acc", "acc_vs_analysis"} & set(self.metrics))
 
     def scorer(self, model: Model, climate: Array | None = None) -> Scorer:
-        """Return what scores a model's states, or raise an error if the model lacks a field."""
+        """Return what scores a model's states, given its climate; or raise an error if it lacks a field."""
         fields = {name: model.field(name) for name in NORMS if name in self.metrics}
         norms = {
             name: Norm(each, np.full(each.space.size, 1 / each.space.size)) for name, each in fields.items()
         }
         if self.region:
-            norms["region"] = norm_of(model, self.region)
+            norms["region"] = norm_of(model, self.region, climate)
         elif "region_error" in self.metrics:
             raise InputError("the metric region_error needs a region")
+        region = self.region.holds if self.region and self.region.is_box else None
+        mean = climate.mean(axis=0, dtype=np.float64) if self.correlates and climate is not None else None
         return Scorer(
-            model, norms, {name: each.build(model) for name, each in self.quantities.items()}, climate
+            model, norms, {n: each.build(model, region) for n, each in self.quantities.items()}, mean, region
         )
 
 

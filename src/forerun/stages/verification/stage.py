@@ -39,6 +39,10 @@ class VerificationStage(NatureStage):
         return self.verification.burn_in
 
     @property
+    def withholds(self) -> bool:
+        return bool(getattr(self.observing, "withhold", 0))
+
+    @property
     def longest_lead(self) -> int:
         """How far past the last day the truth is needed."""
         return int(max(lead + each.delay for each in self.gather("offers") for lead in [0, *each.leads]))
@@ -59,10 +63,10 @@ class VerificationStage(NatureStage):
             if names.count(each.name) > 1 or (each.key and each.name in (*RESERVED, *AXES)):
                 raise fault(f"{each.key or each.source}.{each.name}", "this name is taken: choose another")
         with blame("verification"):
-            if self.space.variable in self.verification.scorer(self.forecaster).quantities:
-                raise InputError(
-                    f"the name '{self.space.variable}' is the state's: give the quantity another"
-                )
+            for name in {self.space.variable, *self.space.variables} & {
+                *self.verification.scorer(self.forecaster).quantities
+            }:
+                raise InputError(f"the name '{name}' is the state's: give the quantity another")
 
     def check_last(self, period: Period) -> None:
         if "model_error" in self.needs():
@@ -80,5 +84,14 @@ class VerificationStage(NatureStage):
 
     def finish(self, run: Run) -> None:
         offered = {each.name: each for each in self.gather("offers")}
-        step = run.step(Verify, scored=[offered[name] for name in dict.fromkeys(self.scored_methods())])
+        scored = [offered[name] for name in dict.fromkeys(self.scored_methods())]
+        # A parameter has a true value only where a model of the same kind makes the truth.
+        twin = (
+            self.estimate
+            and self.has_truth
+            and not self.nature.file
+            and type(self.model) is type(self.forecast_model)
+        )
+        known = self.model.build().constants() if twin else {}
+        step = run.step(Verify, scored=scored, true_values={n: known[n] for n in self.estimate if n in known})
         run.add(step, 4 * self.states_a_day * run.period.days_per_job)

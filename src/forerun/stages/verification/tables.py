@@ -89,10 +89,13 @@ def scores(view: View, *, folded: bool) -> Iterator[Table]:
 def lowest_error(view: View) -> Finding:
     """Return a finding for a study whose stages have none."""
     first = view.scores.iloc[0]
-    alike = rows(view.scores, metric=first["metric"], lead_hours=first["lead_hours"])
+    alike = rows(
+        view.scores, variable=first["variable"], metric=first["metric"], lead_hours=first["lead_hours"]
+    )
     ranked = [
         f"{number(row['value'])} for {row['method']} in {row['experiment']}"
         for row in records(alike.sort_values("value", key=abs))
     ]
     others = f", the lowest; the highest is {ranked[-1]}" if len(ranked) > 1 else ""
-    return Finding(f"At a lead of {first['lead_hours']:g} h, {first['metric']} is {ranked[0]}{others}.")
+    of = f" of {first['variable']}" * (view.scores["variable"].nunique() > 1)
+    return Finding(f"At a lead of {first['lead_hours']:g} h, {first['metric']}{of} is {ranked[0]}{others}.")

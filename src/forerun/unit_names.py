@@ -1,6 +1,7 @@
 """Physical units as files spell them, and conversions between them."""
 
 import re
+import sys
 import unicodedata
 from functools import cache
 from typing import Any
@@ -53,6 +54,8 @@ def split_units(header: str) -> tuple[str, str]:
 
 @cache
 def _registry() -> Any:
+    if sys.modules.get("pint", sys) is None:  # a job hides it from xarray
+        del sys.modules["pint"]
     import pint
 
     return pint.UnitRegistry()
@@ -73,3 +76,19 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     except Exception:  # pint's parser raises errors of many kinds
         raise InputError(f"'{source}' cannot be converted to '{target}'") from None
     return one - zero, zero
+
+
+def split_amount(amount: float | str) -> tuple[float, str]:
+    """Return the number above zero, and the units if any, of ``1.5`` or ``1hPa``."""
+    found = re.fullmatch(
+        r"\s*(\+?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\d.,\s].*?|1/.+)?\s*", str(amount)
+    )
+    if not found or not 0 < float(found[1]) < float("inf"):
+        raise InputError(f"{amount!r} is not an amount above zero, such as 0.5 or 1hPa")
+    return float(found[1]), found[2] or ""
+
+
+def difference_in(units: str, amount: float | str) -> float:
+    """Return an amount such as an error in some units. It is a difference, so 1degC is 1 K."""
+    value, given = split_amount(amount)
+    return value * conversion(given, units)[0] if given else value

@@ -1,0 +1,130 @@
+"""Observations as one ensemble sees them: through any operator, and at their own times.
+
+An ensemble method needs only each member's own value of each observation. So those are computed once, and
+stand in for H wherever it meets the ensemble's members, its estimate or its perturbations.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from forerun.arrays import Array, Mask
+from forerun.covariance.ensemble import Ensemble
+from forerun.errors import InputError
+from forerun.observing.observations import ObservationSet
+from forerun.observing.operators import NOT_LINEAR, Operator
+from forerun.observing.quality import GROSS_ERROR, background_check
+from forerun.units import MINUTE
+
+ON_TIME = 30 * MINUTE
+"""Where no earlier state is at hand, a report up to so much older counts as of the analysis's time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Seen:
+    """An operator whose values for the members of ``prior`` are ``values``, and for all else ``own``'s."""
+
+    own: Operator
+    linear: bool
+    prior: Ensemble
+    values: Ensemble
+
+    def _known(self, states: Array, *names: str) -> Array | None:
+        same = (name for name in names if np.array_equal(states, getattr(self.prior, name)))
+        return next((getattr(self.values, name).copy() for name in same), None)
+
+    def __call__(self, states: Array) -> Array:
+        if (known := self._known(states, "estimate", "states", "perturbations")) is not None:
+            return known
+        if (
+            not self.linear
+            and states.ndim == 2
+            and np.abs(states.sum(axis=0)).max() < 1e-9 * np.abs(states).max()
+        ):
+            raise InputError(f"the observation operator is applied to perturbations, so {NOT_LINEAR}")
+        return self.own(states)
+
+    def differences(self, perturbations: Array) -> Array:
+        if (known := self._known(perturbations, "perturbations")) is not None:
+            return known
+        if self.linear:
+            return self.own(perturbations)
+        return self.own(self.prior.estimate + perturbations) - self.own(self.prior.estimate)
+
+    def adjoint(self, values: Array) -> Array:
+        if not self.linear:
+            raise InputError(NOT_LINEAR)
+        return self.own.adjoint(values)
+
+    def select(self, keep: Mask) -> "Seen":
+        values = Ensemble(self.values.states[:, keep], self.values.has_control)
+        return replace(self, own=self.own.select(keep), values=values)
+
+
+def _is_linear(operator: Operator, state: Array) -> bool:
+    if (declared := getattr(operator, "linear", None)) is not None:
+        return bool(declared)
+    other = state * np.cos(np.arange(len(state)))
+    with np.errstate(all="ignore"):
+        first, second, both = operator(np.array([state, other, other - state / 2]))
+    return bool(
+        np.all(np.abs(second - first / 2 - both) <= 1e-9 * (np.abs(first) + np.abs(second)).max(initial=0))
+    )
+
+
+def seen_by(
+    prior: Ensemble, observations: ObservationSet, path: Sequence[Array] = (), ages: Sequence[int] = ()
+) -> ObservationSet:
+    """Return observations whose operator knows an ensemble's values of them. One that it lacks is missing.
+
+    Args:
+        prior: The members at the time of the analysis.
+        observations: Of that time or, by their ``lag``, of earlier ones.
+        path: The same members at earlier times, between which the values are linear.
+        ages: The seconds by which those precede the analysis, ascending.
+    """
+    network = observations.network
+    operator, lags = network.operator, network.labels.get("lag")
+    linear = getattr(operator, "linear", None) or _is_linear(operator, prior.estimate)
+    if isinstance(operator, Seen) or (linear and (lags is None or not lags.any())):
+        return observations
+    values = operator(prior.states)
+    if lags is not None:
+        position = np.interp(lags, [0, *ages], np.arange(len(ages) + 1))
+        values = values * np.maximum(1 - position, 0)
+        for number, states in enumerate(path, 1):
+            if (near := np.abs(position - number) < 1).any():
+                values[:, near] += (1 - np.abs(position[near] - number)) * operator.select(near)(states)
+    seen = Seen(operator, linear, prior, Ensemble(values, prior.has_control))
+    bound = replace(network, operator=seen, origin=(network, np.ones(len(network), bool)))
+    return ObservationSet(np.where(np.isfinite(values).all(axis=0), observations.values, np.nan), bound)
+
+
+def on_time(observations: ObservationSet, slack: float = ON_TIME) -> ObservationSet:
+    """Return the observations that are no older than that, as if they were of the analysis's time."""
+    if (lags := observations.network.labels.get("lag")) is None or not lags.any():
+        return observations
+    some = observations.select(lags <= slack)
+    labels = {**some.network.labels, "lag": np.zeros(len(some), int)}
+    return replace(some, network=replace(some.network, labels=labels))
+
+
+def plausible(prior: Ensemble, observations: ObservationSet) -> ObservationSet:
+    """Return real reports without their gross errors. Simulated ones have none."""
+    if (network := observations.network).labels.get("scale") is None:
+        return observations
+    seen = Ensemble(network.operator(prior.states), prior.has_control)
+    variance = seen.variance + network.errors.variance + network.labels["scale"] ** 2
+    return observations.select(background_check(observations.values - seen.estimate, variance, GROSS_ERROR))
+
+
+def inflated(prior: Ensemble, observations: ObservationSet, factor: float) -> tuple[Ensemble, ObservationSet]:
+    """Return an ensemble with its perturbations scaled, and the observations as it sees them."""
+    prior, seen = Ensemble(prior.estimate + factor * prior.perturbations), observations.network.operator
+    if not isinstance(seen, Seen):
+        return prior, observations
+    seen = replace(
+        seen, prior=prior, values=Ensemble(seen.values.estimate + factor * seen.values.perturbations)
+    )
+    return prior, replace(observations, network=replace(observations.network, operator=seen))

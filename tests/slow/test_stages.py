@@ -1,0 +1,52 @@
+"""The update, MOS, targeting and observation impact on a user's model of several variables."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from studies import example, run_here
+
+import forerun
+
+
+def test_every_stage_takes_the_coupled_model(tmp_path, monkeypatch):
+    taper = {"localization_radius": "6000km"}
+    changes = {
+        "days": 20,
+        "training_days": 30,
+        "nature": {"spin_up": "20d"},
+        "climatology": {"samples": 30},
+        "forecast_model": {"parameters": {"forcing": 9}},
+        "cycle": {"estimate": {"forcing": {"mean": 8.5, "spread": 0.5}}},
+        "forecast": {"leads": ["0h", "6h", "12h"]},
+        "update": {
+            "after": "6h",
+            "methods": {"updated": taper | {"model_error": True}},
+            "learned": {"learned": {"terms": 1}},
+        },
+        "analysis": {"leads": ["0h", "6h"], "methods": {"rerun": taper | {"mos": True}}},
+        "mos": {
+            "methods": {"mos": {"kind": "regression", "local": True, "lags": 0}, "blend": {"kind": "blend"}}
+        },
+        "targeting": {
+            "observe_at": "6h",
+            "verify_at": "12h",
+            "probe": {"lat": [-10, 10], "lon": [340, 60], "step": "2200km", "spacing": "1100km"},
+        },
+        "impact": {"lead": "6h", "every": "6h", **taper},
+        "verification": {
+            "burn_in": "5d",
+            "region": {"lat": [-30, 30], "lon": [0, 45]},
+            "metrics": ["mse", "region_error", "acc"],
+        },
+    }
+    monkeypatch.chdir(tmp_path)
+    study = forerun.open_study(run_here(tmp_path, example("coupled", tmp_path, **changes), page=True))
+    table = pd.read_csv(tmp_path / "results/tiny/scores.csv")
+    errors = table[table["lead_hours"] == 6].set_index(["variable", "metric", "method"])["value"].sort_index()
+    pressure, region = errors["pressure", "mse"], errors["all", "region_error"]
+    assert max(pressure["updated"], pressure["learned"], pressure["rerun"]) < pressure["no_update"]
+    assert np.isfinite(errors["sst", "mse"][["mos", "blend"]]).all()
+    assert region["targeted"] < region["routine"]
+    impact = study["standard/observation_impact"]
+    assert float(impact["impact"].sum()) == pytest.approx(float(impact["change"].sum()), rel=0.5)
+    assert "Observation impact by variable" in (tmp_path / "results/tiny/report.html").read_text()
