@@ -36,7 +36,7 @@ def require(
 ) -> None:
     """Raise an error for any named value that is neither None nor a finite number within the limits."""
     for name, value in values.items():
-        number = isinstance(value, Integral if whole else Real) and abs(float(value)) < inf  # type: ignore[arg-type]
+        number = isinstance(value, Integral if whole else Real) and abs(float(value)) < inf
         if value is not None and not (number and value > above and least <= value <= most):  # type: ignore[operator]
             limits = {"above": above, "at least": least, "at most": most}
             wanted = " and ".join(f"{word} {limit:g}" for word, limit in limits.items() if abs(limit) < inf)

@@ -21,7 +21,7 @@ def test_every_stage_takes_the_coupled_model(tmp_path, monkeypatch):
         "update": {
             "after": "6h",
             "methods": {"updated": taper | {"model_error": True}},
-            "learned": {"learned": {"terms": 1}},
+            "learned": {"learned": {"terms": 1, "mos": False}, "with_mos": {"terms": 1}},
         },
         "analysis": {"leads": ["0h", "6h"], "methods": {"rerun": taper | {"mos": True}}},
         "mos": {
@@ -45,6 +45,8 @@ def test_every_stage_takes_the_coupled_model(tmp_path, monkeypatch):
     errors = table[table["lead_hours"] == 6].set_index(["variable", "metric", "method"])["value"].sort_index()
     pressure, region = errors["pressure", "mse"], errors["all", "region_error"]
     assert max(pressure["updated"], pressure["learned"], pressure["rerun"]) < pressure["no_update"]
+    # Two regressions on 25 days are too noisy to gain from, but must do little harm.
+    assert pressure["with_mos"] < 1.1 * pressure["no_update"]
     assert np.isfinite(errors["sst", "mse"][["mos", "blend"]]).all()
     assert region["targeted"] < region["routine"]
     impact = study["standard/observation_impact"]

@@ -238,7 +238,7 @@ class System:
             arrived = seen_by(
                 background, arrived, path[-2::-1], [self.interval - each for each in leads[-2::-1]]
             )
-            observations, *checked = self._screen(background, arrived, context)
+            observations, passed, expected = self._screen(background, arrived, context)
             states = self.scheme.analyse(background, observations, context)
             if self.revision is not None:
                 states = self.revision.revise(states, context)
@@ -249,7 +249,8 @@ class System:
                 raise
         states = self.model.settle(states)
         analysis, restart = Ensemble(states, background.has_control), Restart(context.cycle, states, memory)
-        return Cycle(background, analysis, restart, context.diagnostics, context.products, arrived, *checked)
+        noted = context.diagnostics, context.products
+        return Cycle(background, analysis, restart, *noted, arrived, passed, expected)
 
     def _screen(
         self, background: Ensemble, arrived: ObservationSet, context: Context

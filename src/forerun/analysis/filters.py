@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -56,8 +56,9 @@ class EnsembleFilter(Scheme):
             raise InputError(f"inflation must be a factor above zero or 'adaptive', not {self.inflation!r}")
         require(inflation=None if self.inflation == "adaptive" else self.inflation)
         require(adaptive_cycles=self.adaptive_cycles, least=1, whole=True)
-        weights = ("relax_to_perturbations", "relax_to_spread", "ensemble_weight")
-        require(least=0, most=1, **{name: getattr(self, name, None) for name in weights})
+        for name in ("relax_to_perturbations", "relax_to_spread", "ensemble_weight"):
+            weight: dict[str, Any] = {name: getattr(self, name, None)}
+            require(least=0, most=1, **weight)
         require(weight_stride=getattr(self, "weight_stride", None), least=1, whole=True)
 
     def check(self, network: Network, members: int) -> None:
@@ -201,14 +202,14 @@ def local_transforms(
     are (Yang et al. 2009). The target may be the same members at a later time.
     """
     x, size = target.perturbations, target.states.shape[1]
-    out, blocks, listed = np.empty(x.shape), None, None
+    out, blocks, coarse = np.empty(x.shape), None, None
     out[:] = target.estimate
     if taper and stride > 1:
-        sites, *listed = taper.coarse(size, stride)
-        blocks = taper.blocks(network, sites)
+        coarse = taper.coarse(size, stride)
+        blocks = taper.blocks(network, coarse[0])
     for block in blocks or _blocks(taper, network, size):
         places, chosen, shares = block.by_place
-        elements, shares = (listed[0][chosen], listed[1][chosen]) if listed else (chosen, shares)
+        elements, shares = (coarse[1][chosen], coarse[2][chosen]) if coarse else (chosen, shares)
         near = np.ascontiguousarray(seen[:, block.observations]), innovation[block.observations]
         transform_update(x, *near, block.values, block.stations, places, elements, shares, out)
     return out
@@ -270,7 +271,7 @@ class SerialFilter(EnsembleFilter):
         seen = np.ascontiguousarray(seen)
         serial_update(-innovation, seen.copy(), seen, innovation, *taper, True)
         estimate = prior.estimate
-        for block in _blocks(self.localization, network, out.shape[1]):
+        for block in _blocks(self.localization, network, len(estimate)):
             mean, x = estimate[block.elements], np.array(prior.perturbations[:, block.elements], order="C")
             near = np.ascontiguousarray(seen[:, block.observations]), innovation[block.observations]
             serial_update(mean, x, *near, block.values, block.stations, block.places, False)

@@ -73,7 +73,8 @@ class Layering:
     def factors(self, first: Array, second: Array) -> Array:
         """Return the taper between two lists of layers."""
         one, other = (np.nan_to_num(each[:, 1], nan=len(self.radii)).astype(int) for each in (first, second))
-        return gaspari_cohn(np.nan_to_num(first[:, :1] - second[:, 0]), 1.0) * self.pairs[np.ix_(one, other)]
+        vertical = gaspari_cohn(np.nan_to_num(first[:, :1] - second[:, 0]), 1.0)
+        return np.asarray(vertical * self.pairs[np.ix_(one, other)])
 
 
 def _radii(space: Space, radius: float | str, logarithmic: bool) -> Array:

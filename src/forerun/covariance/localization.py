@@ -175,7 +175,7 @@ class Localization:
             return np.asarray(blocks[0].dense)
         factors = np.zeros((len(network), size))
         for block in blocks:
-            factors[np.ix_(block.observations, block.elements)] = block.dense
+            factors[np.asarray(block.observations)[:, None], block.elements] = block.dense
         return factors
 
     def _sites(self, points: Array, layers: Array | None) -> Sites:
@@ -188,7 +188,7 @@ class Localization:
                 "localization needs the observations' places, and this network has none: give points"
             )
         points = np.zeros((len(network), 1)) if self.radius == np.inf else np.asarray(network.points)
-        observed = self._sites(points, self.layering and self.layering.of_observations(network))
+        observed = self._sites(points, self.layering.of_observations(network) if self.layering else None)
         if target is None:
             return observed, observed, self.radius
         return (
@@ -205,12 +205,13 @@ class Localization:
                 raise InputError(
                     f"the localization is for {len(self.points)} elements, and the state has {size}"
                 )
-            rows = self.points, self.layering and self.layering.of_state()
-            more = (0, size - len(self.points)), (0, 0)
-            points, layers = (
-                e if e is None else np.pad(e.astype(float), more, constant_values=np.nan) for e in rows
+
+            def padded(rows: Array) -> Array:
+                return np.pad(rows.astype(float), [(0, size - len(rows)), (0, 0)], constant_values=np.nan)
+
+            return self._sites(
+                padded(self.points), padded(self.layering.of_state()) if self.layering else None
             )
-            return self._sites(points, layers)
 
         return self._memo.keep("state", size, compute)
 

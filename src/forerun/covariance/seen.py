@@ -4,7 +4,7 @@ An ensemble method needs only each member's own value of each observation. So th
 stand in for H wherever it meets the ensemble's members, its estimate or its perturbations.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -74,7 +74,7 @@ def _is_linear(operator: Operator, state: Array) -> bool:
 
 
 def seen_by(
-    prior: Ensemble, observations: ObservationSet, path: Sequence[Array] = (), ages: Sequence[int] = ()
+    prior: Ensemble, observations: ObservationSet, path: Iterable[Array] = (), ages: Sequence[int] = ()
 ) -> ObservationSet:
     """Return observations whose operator knows an ensemble's values of them. One that it lacks is missing.
 

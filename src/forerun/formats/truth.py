@@ -53,7 +53,7 @@ def _aligned(array: xr.DataArray, space: Space) -> xr.DataArray:
     names: dict[Hashable, Hashable] = {}
     for axis in space.axes:
         role = role_of(axis, own[axis][2] if axis in own else {})
-        alike = [dim for dim in free if dim == axis] or [
+        alike: list[Hashable] = [dim for dim in free if dim == axis] or [
             d for d in free if role and role_of(d, array[d].attrs) == role
         ]
         names |= {axis: alike[0]} if alike else {}
@@ -85,7 +85,7 @@ def _matching(recorded: xr.DataArray, space: Space, axis: str) -> Indices | slic
                 f"it has {len(recorded)} points along {recorded.name}, and the model {len(wanted)}"
             )
         return slice(None)
-    role, units = role_of(axis, own[2]), (recorded.attrs.get("units"), own[2].get("units"))
+    role, units = role_of(axis, own[2]), (recorded.attrs.get("units", ""), own[2].get("units", ""))
     factor = conversion(*units)[0] if all(units) and role not in ("lat", "lon") else 1.0
     gaps = wanted[:, None] - factor * recorded.to_numpy().astype(np.float64)
     gaps = np.abs((gaps + 180) % 360 - 180 if role == "lon" else gaps)

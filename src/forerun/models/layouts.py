@@ -180,7 +180,7 @@ def _variable(
         for role in periods(geometry):
             values = roles.get(role, xr.DataArray(0.0))
             factor = (geometry.unit == "m" and role in "xy" and _metres(values)) or 1.0
-            places[role] = factor * values.variable.set_dims(dict(array.sizes)).values.ravel().astype(float)
+            places[role] = factor * values.broadcast_like(array).values.ravel().astype(float)
         _check_periods(geometry, places)
         points = checked_points(geometry, np.column_stack([*places.values()]), array.size)
     described = {

@@ -48,7 +48,7 @@ def weights_of(space: Space, inside: Mask | bool = True) -> Array:
 def variability(space: Space, climate: Array) -> Array:
     """Return for each element the root of its variable's mean variance in ``(sample, size)`` states."""
     variance = climate.var(axis=0, dtype=np.float64)
-    return np.sqrt(space.spread(variance[where].mean() for where in space.slices.values()))
+    return np.asarray(space.spread(variance[where].mean() ** 0.5 for where in space.slices.values()))
 
 
 def energy_field(model: Model, climate: Array | None = None) -> Field:
@@ -66,7 +66,7 @@ def near(space: Space, centre: Array, radius: float) -> Mask:
     """Return which elements lie within a distance of a place."""
     if space.geometry is None or space.points is None or space.points.shape[1] != len(centre):
         raise InputError("a region needs a model with a geometry, and one coordinate for each of its axes")
-    return space.geometry.distance(np.asarray(centre)[None], space.points)[0] <= radius
+    return np.asarray(space.geometry.distance(np.asarray(centre)[None], space.points)[0] <= radius)
 
 
 def in_box(space: Space, lat: Sequence[float], lon: Sequence[float] | None = None) -> Mask:
@@ -74,7 +74,7 @@ def in_box(space: Space, lat: Sequence[float], lon: Sequence[float] | None = Non
     if not isinstance(space.geometry, Sphere) or space.points is None:
         raise InputError("a region in lat and lon needs a model on a sphere: give x, y and a radius")
     north, east = space.points.T
-    inside = (north >= min(lat) - _EDGE) & (north <= max(lat) + _EDGE)
+    inside: Mask = (north >= min(lat) - _EDGE) & (north <= max(lat) + _EDGE)
     if lon is not None and lon[1] - lon[0] < 360:
         inside &= (east - lon[0] + _EDGE) % 360 <= (lon[1] - lon[0]) % 360 + 2 * _EDGE
     return inside

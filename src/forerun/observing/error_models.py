@@ -151,7 +151,7 @@ class _Subset:
     def of(cls, errors: CorrelatedErrors, keep: Mask) -> "_Subset":
         kept = keep.reshape(errors.blocks.shape[:2])
         blocks = np.where(
-            kept[:, :, None] & kept[:, None], errors.blocks, np.eye(kept.shape[1]) * errors.blocks
+            kept[:, :, None] & kept[:, None], errors.blocks, np.eye(len(kept.T)) * errors.blocks
         )
         return cls(replace(errors, blocks=blocks), keep)
 

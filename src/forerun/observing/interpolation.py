@@ -96,7 +96,7 @@ def on_plane(plane: Space, places: Array) -> Neighbours:
             [each.ravel() for each in np.meshgrid(*plane.axes.values(), indexing="ij")][::-1]
         )
     grid, spans = points.reshape(*plane.shape, -1), list(periods(geometry).values())
-    known = np.isfinite(places).all(axis=1)
+    known = np.asarray(np.isfinite(places).all(axis=1))
     places = np.where(known[:, None], places, points[0])
     # The coordinates that change along each axis. On a regular grid there is one.
     moving = [
@@ -153,7 +153,7 @@ def to_places(variable: Space, places: Array, levels: Array | None = None) -> tu
     weights = np.where((indices >= 0) & (weights > 1e-9), weights, 0.0)
     # Neighbours without weight go last, where most can be cut off. The rest repeat one that counts.
     order = np.argsort(weights == 0, axis=1, kind="stable")[:, : (weights > 0).sum(axis=1).max(initial=1)]
-    indices, weights = (np.take_along_axis(each, order, 1) for each in (indices, weights))
+    indices, weights = np.take_along_axis(indices, order, 1), np.take_along_axis(weights, order, 1)
     weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1e-9)
     return Interpolation(
         np.where(weights > 0, indices, indices[:, :1]).clip(0), weights, variable.size

@@ -84,7 +84,7 @@ def draw_field(
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         return None
     if points is None:
-        points = np.indices(plane.shape)[::-1].reshape(2, -1).T
+        points = np.indices(plane.shape, float)[::-1].reshape(2, -1).T
     colours = {
         "cmap": "RdBu_r" if low == -high else "viridis" if low else "YlOrRd",
         "vmin": low,

@@ -87,7 +87,7 @@ def fields(
     dtype: type = np.float32,
 ) -> dict[str, xr.DataArray]:
     """Return ``(*leading, size)`` states as arrays under their stored names."""
-    rows = np.asarray(states, dtype=dtype).reshape(-1, space.size)
+    rows: Array = np.asarray(states, dtype=dtype).reshape(-1, space.size)
     return {
         stored: labelled(space.variables[each], rows[:, space.slices[each]], leading, long_name, dtype)
         for each, stored in stored_names(space, name).items()

@@ -57,7 +57,7 @@ def by_column(space: Space, values: Array) -> Array:
     """Return the means of ``(row, size)`` values over each point of a space's plane, or NaN."""
     index, size = _columns(space) + 1, space.plane.size + 1
     counts = np.bincount(index, minlength=size)[1:]
-    return np.array([np.bincount(index, row, size)[1:] for row in values]) / np.where(counts, counts, np.nan)
+    return np.array([np.bincount(index, row, size)[1:] / np.where(counts, counts, np.nan) for row in values])
 
 
 def realized_signals(norm: Norm, sondes: Array, truth: Array, *forecasts: Array) -> tuple[Array, ...]:

@@ -94,7 +94,7 @@ class Scorer:
         A variable of which the truth has nothing is left out.
         """
         space, means = self.model.space, states.mean(axis=1, dtype=np.float64)
-        known = np.isfinite(truth).any(axis=1)[:, None]
+        known = np.isfinite(truth).any(axis=1, keepdims=True)
         errors = np.nan_to_num(means - truth) if self.norms else ()
         norms = {
             f"squared_{name}": (CASE, np.where(known, [[norm.squared(error)] for error in errors], np.nan))
@@ -119,7 +119,7 @@ class Scorer:
                 happened = zip(values > quantity.above, true > quantity.above, strict=True)
                 events = [event_statistics(*each, quantity.weights) for each in happened]
                 joined = xr.concat(events, "init").expand_dims("lead", 1).assign_coords(coordinates)
-                whole = np.isfinite(true).all(axis=1)[:, None].astype(int)
+                whole = np.isfinite(true).all(axis=1, keepdims=True).astype(int)
                 yield name, joined.assign(places=(CASE, whole * true.shape[1]), n=(CASE, whole))
         if space.parts and norms:
             counts = dict.fromkeys(("places", "n"), (CASE, known.astype(int)))
@@ -127,7 +127,7 @@ class Scorer:
 
     def _correlations(
         self, quantity: Quantity, values: Array, references: Mapping[str, Array]
-    ) -> dict[str, tuple[tuple[str, ...], Array]]:
+    ) -> dict[str, tuple[tuple[str, str], Array]]:
         if self.climate is None:
             return {}
         normal, found = quantity(self.climate), {}

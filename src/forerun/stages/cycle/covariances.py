@@ -41,7 +41,7 @@ class TaperSettings(Settings):
         """Return the taper, if there is one."""
         if not (self.localization_radius or self.vertical_radius or self.between_variables):
             return None
-        radii = (each and measure(space, each) for each in (self.localization_radius, target))
+        radii = (measure(space, each) if each else None for each in (self.localization_radius, target))
         layers = {
             key: getattr(self, key) for key in ("vertical_radius", "vertical_scale", "between_variables")
         }

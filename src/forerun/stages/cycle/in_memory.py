@@ -133,7 +133,7 @@ def _observer(
 
 
 def _scored(result: xr.Dataset, space: Space, truths: Array) -> xr.Dataset:
-    squares = {}
+    squares: dict[str, Array] = {}
     if np.isfinite(truths).any():
         result = result.assign(fields(space, "truth", truths, {"time": result["time"].to_numpy()}, "truth"))
         squares["rmse"] = (flat(result, "analysis", space) - flat(result, "truth", space)) ** 2

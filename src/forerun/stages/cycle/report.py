@@ -146,7 +146,8 @@ def _estimates(archive: Archive, experiment: CycleStage) -> list[tuple[str, Any,
         (
             f"{experiment.name}: {name}",
             days,
-            *(cycles[f"{each}_{name}"].values for each in ("analysis", "analysis_spread")),
+            cycles[f"analysis_{name}"].values,
+            cycles[f"analysis_spread_{name}"].values,
         )
         for name in experiment.estimate
     ]

@@ -29,7 +29,7 @@ class ForecastStep(ModelStep):
     ) -> xr.Dataset:
         """Return ``(start, lead, size)`` forecasts as a store holds them, each under its method's name."""
         axes = {"init": to_times(starts), "lead": to_leads(leads or self.leads), "member": [0]}
-        space, arrays = self.space, {}
+        space, arrays = self.space, dict[str, xr.DataArray]()
         for name, each in states.items():
             arrays |= fields(
                 space, name, space.clip(np.reshape(each, (-1, space.size))), axes, f"forecast by {name}"

@@ -236,8 +236,8 @@ class CommandSettings(ModelBase):
         return [self.initial, *(word for word in words_of(self.run) if os.path.isfile(word))]  # noqa: PTH113
 
     def make(self) -> Model:
-        given: dict[str, Any] = {key: value for key, value in self.model_dump().items() if key != "kind"}
-        return command_model(**given | {"geometry": self.geometry and self.geometry.build()})
+        given = self.model_dump(exclude={"kind", "geometry"})
+        return command_model(**given, geometry=self.geometry.build() if self.geometry else None)
 
 
 class EstimateSettings(Settings):

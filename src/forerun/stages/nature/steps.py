@@ -287,7 +287,7 @@ class ReadObservations(ModelStep):
 
     def run(self, job: Job) -> Content:
         table, times = self.observing.reports(self.space), job.days.times(self.interval)
-        listed = table.listed(
+        listed: xr.Dataset = table.listed(
             self.sample(job, "climatology"), to_times([0], self.start)[0], self.interval, times
         )
         return listed.assign_coords(used_at=to_times(listed["used_at"].to_numpy()))

@@ -173,7 +173,7 @@ def impact_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]:
         return
     found = _impacts(view, experiment, cases)
     by_station = found.groupby("station", sort=not experiment.observing.is_real)
-    stations, means = by_station["impact"].sum().index, by_station["impact"].sum().to_numpy()
+    stations, means = by_station["impact"].sum().index.to_numpy(), by_station["impact"].sum().to_numpy()
     total = cases["impact"].sum("observation").to_numpy() if "observation" in cases.dims else _totals(cases)
     if not len(means):
         return

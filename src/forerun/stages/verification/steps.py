@@ -72,10 +72,9 @@ class Verify(Measuring, ObservingStep):
                     scored = {n: each.drop_vars("crps", errors="ignore") for n, each in scored.items()}
                 if name == "ensemble_mean":
                     _add_spread(scored, scorer, cycle, starts)
-                for variable, sums in self._misfits(
-                    job, name, starts + lead, states, cycle.source.last
-                ).items():
-                    scored[variable] = with_withheld(scored.get(variable), *sums, coordinates)
+                misfits = self._misfits(job, name, starts + lead, states, cycle.source.last)
+                for variable, (count, total) in misfits.items():
+                    scored[variable] = with_withheld(scored.get(variable), count, total, coordinates)
                 for variable, statistics in scored.items():
                     parts[f"{name}/{variable}"][lead].append(statistics)
         groups, order = {}, [each.name for each in self.scored]
