@@ -1,10 +1,14 @@
 """Settings of a user's table, which several stages read."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 from pydantic import Field
 
 from forerun.engine.settings import Settings, Text
+from forerun.errors import InputError
 
 
 class TableSettings(Settings):
@@ -26,3 +30,18 @@ class TableSettings(Settings):
     """Of a text file that is neither UTF-8, UTF-16 nor Windows-1252."""
     sheet: Text | None = None
     """Of a workbook that has several."""
+
+
+@contextmanager
+def advice_as_keys(section: str) -> Iterator[None]:
+    """Let an error's advice name the keys of a study's section, in place of a command's options."""
+
+    def key(found: re.Match[str]) -> str:
+        name = found[1].replace("-", "_")
+        return f"{section}.{name}" if name in TableSettings.model_fields else found[0]
+
+    try:
+        yield
+    except InputError as error:
+        text = re.sub(r"--column (\w+)=([^\s,]+)", rf"{section}.columns: {{\1: \2}}", str(error))
+        raise InputError(re.sub(r"(?<![\w-])--([a-z-]+)", key, text)) from None

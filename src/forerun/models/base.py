@@ -102,7 +102,9 @@ class Model(ABC):
 
     def constants(self) -> dict[str, float]:
         """Return the parameters that can be estimated, with their values."""
-        named = [each.name for each in fields(self) if each.type is float] if is_dataclass(self) else []
+        named: list[str] = (
+            [each.name for each in fields(self) if each.type is float] if is_dataclass(self) else []
+        )
         return {name: getattr(self, name) for name in named}
 
     def integrate_each(self, states: Array, steps: Indices, constants: Mapping[str, Array]) -> Array:

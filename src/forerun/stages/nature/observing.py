@@ -12,7 +12,7 @@ from forerun.arrays import Array
 from forerun.engine.identity import digest_of
 from forerun.engine.registry import Entry, one_of, register
 from forerun.engine.settings import Amounts, Count, File, Positive, Seed, Settings, fault
-from forerun.engine.tables import TableSettings
+from forerun.engine.tables import TableSettings, advice_as_keys
 from forerun.errors import InputError
 from forerun.formats.python_file import defined_in
 from forerun.models.base import Model
@@ -217,9 +217,10 @@ def _table(settings: str, space: Space, _: str) -> Any:
 
     own = TableNetworkSettings.model_validate_json(settings)
     options = TableOptions(**dict(own.table))
-    return table_network(
-        space, own.file, own.error, variables=own.variables, withhold=own.withhold, options=options
-    )
+    with advice_as_keys("observing.table"):
+        return table_network(
+            space, own.file, own.error, variables=own.variables, withhold=own.withhold, options=options
+        )
 
 
 @register
