@@ -42,7 +42,7 @@ _NAMES = {
     "covariance.static": "MatrixCovariance climatological isotropic",
     "covariance.rescaling": "RescaledCovariance",
     "analysis.kalman": "kalman_increment",
-    "analysis.cycling": "Restart Scheme System single_observation_increment",
+    "analysis.cycling": "Free Restart Scheme System single_observation_increment",
     "analysis.filters": "Enkf Etkf Hybrid Letkf SerialFilter EnsembleFilter",
     "analysis.function_filter": "FunctionFilter",
     "analysis.solvers": "ConjugateGradients",

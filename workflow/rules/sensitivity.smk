@@ -37,6 +37,7 @@ use rule step as observation_impact with:
     """Share the change of a forecast's error among the observations."""
     input:
         cycle=made_by("cycle"),
+        forecasts=made_by("ensemble_forecast"),
         observations=made_by("simulate_observations", "read_observations"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),

@@ -97,6 +97,7 @@ class Scheme(ABC):
 
     # Whether the first state is an unperturbed control.
     has_control: ClassVar[bool] = False
+    assimilates: ClassVar[bool] = True
     # Descriptions of what the scheme leaves in its context, by name.
     diagnostics: ClassVar[Mapping[str, str]] = {}
     products: ClassVar[Mapping[str, str]] = {}
@@ -118,6 +119,15 @@ class Scheme(ABC):
     @abstractmethod
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
         """Return ``(member, size)`` analyses. The observations are all finite, and may be none."""
+
+
+class Free(Scheme):
+    """No analysis: the members run on, to show what the observations are worth."""
+
+    assimilates = False
+
+    def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
+        return background.states
 
 
 class Revision(Protocol):
@@ -233,6 +243,8 @@ class System:
         arrived = observer(context.cycle)
         leads = self.leads(restart, arrived)
         path = self.forecast(restart, leads) if path is None else path
+        if not self.scheme.assimilates:  # the withheld stations still judge it
+            arrived = arrived.select(arrived.network.labels.get("withheld", np.zeros(len(arrived), bool)))
         try:
             background = Ensemble(path[-1], self.scheme.has_control)
             arrived = seen_by(

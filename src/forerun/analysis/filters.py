@@ -123,7 +123,7 @@ def _perturbed(values: Array, seen: Array, errors: Array) -> Array:
     return errors
 
 
-def _whitened(prior: Ensemble, observations: ObservationSet) -> tuple[Array, Array]:
+def whitened(prior: Ensemble, observations: ObservationSet) -> tuple[Array, Array]:
     """Return R^(−1/2) H X and R^(−1/2) d."""
     network = observations.network
     seen, innovation = network.differences(prior.perturbations), observations.innovation(prior.estimate)
@@ -220,7 +220,7 @@ class Etkf(EnsembleFilter):
     """The ensemble transform filter (Bishop et al. 2001), with the symmetric root."""
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
-        seen, innovation = _whitened(prior, observations)
+        seen, innovation = whitened(prior, observations)
         if len(prior.states) <= _FEW:
             return local_transforms(prior, seen, innovation, observations.network, None)
         root = Transform.of(seen / np.sqrt(prior.divisor)).symmetric_root()
@@ -247,7 +247,7 @@ class Letkf(Etkf):
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         if self.localization is None:
             return super().update(prior, observations, context)
-        seen, innovation = _whitened(prior, observations)
+        seen, innovation = whitened(prior, observations)
         return local_transforms(
             prior, seen, innovation, observations.network, self.localization, self.weight_stride
         )
@@ -260,7 +260,7 @@ class SerialFilter(EnsembleFilter):
     localization: Localization | None = None
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
-        seen, innovation = _whitened(prior, observations)
+        seen, innovation = whitened(prior, observations)
         network, out = observations.network, np.empty(prior.states.shape)
         among = _blocks(self.localization, network, None)
         if isinstance(among, tuple):

@@ -71,6 +71,16 @@ class RescaledCovariance:
         if self.ensemble_weight < 1 and self.static is None:
             raise InputError("an ensemble_weight below 1 needs a static covariance to blend with")
 
+    def scale(self, history: Sequence[Traces], explained: float = 0.0) -> float:
+        """Return γ. ``explained`` is the mean of Q's diagonal, weighted as the traces are."""
+        recent = Traces(*np.sum(history[-self.window :], axis=0))
+        if not (recent.ensemble > 0 and history[-1].ensemble > 0):
+            raise InputError(
+                "the ensemble has no spread at the observations: start it from differing members"
+            )
+        unexplained = recent.innovation - recent.observation - explained * recent.observations
+        return max(unexplained, _FLOOR * recent.innovation) / recent.ensemble
+
     def build(
         self,
         prior: Ensemble,
@@ -89,17 +99,8 @@ class RescaledCovariance:
             target: The same members at the time to update, for a covariance across two times.
             model_error: Q, across the same times.
         """
-        recent = Traces(*np.sum(history[-self.window :], axis=0))
-        if not (recent.ensemble > 0 and history[-1].ensemble > 0):
-            raise InputError(
-                "the ensemble has no spread at the observations: start it from differing members"
-            )
-        unexplained = recent.innovation - recent.observation
-        terms: list[tuple[float, Covariance]] = []
-        if model_error is not None:
-            terms.append((1.0, model_error))
-            unexplained -= _trace(model_error, network) * recent.observations / len(network)
-        scale = max(unexplained, _FLOOR * recent.innovation) / recent.ensemble
+        terms: list[tuple[float, Covariance]] = [] if model_error is None else [(1.0, model_error)]
+        scale = self.scale(history, sum(_trace(each, network) for _, each in terms) / len(network))
         later = None if target is None else target.perturbations
         sample = SampleCovariance(prior.perturbations, prior.divisor, later, self.taper)
         terms.append((self.ensemble_weight * scale, sample))

@@ -19,7 +19,8 @@ from forerun.progress import LOGGER
 def prepare() -> None:
     """Set up a process that has imported no numerical library yet."""
     # Threads belong to the model, which splits members among them. A threaded BLAS would change the bits.
-    os.environ["NUMBA_NUM_THREADS"] = os.environ.get("OMP_NUM_THREADS", "1")
+    # JAX reads NPROC. Left to itself it takes every core, and spends half as much again on waiting.
+    os.environ["NUMBA_NUM_THREADS"] = os.environ["NPROC"] = os.environ.get("OMP_NUM_THREADS", "1")
     for variable in ("OPENBLAS_NUM", "MKL_NUM", "GOTO_NUM", "VECLIB_MAXIMUM"):
         os.environ[f"{variable}_THREADS"] = "1"
     # The imports make nearly a million objects, which the collector would otherwise sweep again and again.

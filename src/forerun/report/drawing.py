@@ -105,7 +105,21 @@ def draw_field(
 
 def described(space: Space) -> str:
     """Return a field's name with its units."""
-    return f"{space.plane.variable} ({space.plane.units})"
+    return f"{space.plane.variable} ({space.plane.units}){shown_level(drawn(space)[0])}"
+
+
+def with_units(space: Space, variable: str) -> str:
+    """Return a variable's name, with its units if it is the model's and has any."""
+    units = space.variables[variable].units if variable in space.variables else "1"
+    return variable if units == "1" else f"{variable} ({units})"
+
+
+def shown_level(variable: Space) -> str:
+    """Return words for the level that is drawn of a user's variable, if it has several."""
+    levels = variable.axes.get(variable.vertical, ())
+    if variable.coordinates is None or len(levels) != len(variable.columns):
+        return ""
+    return f" at {levels[len(levels) // 2]:.3g} {variable.level_units}".rstrip()
 
 
 def map_unit(space: Space) -> float:

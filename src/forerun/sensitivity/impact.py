@@ -33,10 +33,12 @@ def analysis_impacts(
     members: Array | None = None,
     taper: Localization | None = None,
     time: int = 0,
+    forecasts: Array | None = None,
 ) -> tuple[Array, float]:
     """Return the impacts in one cycle, by FSOI for 3D-Var and else by EFSOI, and the actual change.
 
-    ``analyses`` are the cycle's own and the one ``lead`` later, and ``members`` those of the first.
+    ``analyses`` are the cycle's own and the one ``lead`` later, and ``members`` those of the first. Their
+    ``forecasts`` are made, unless they are given.
     """
     model, scheme, (analysis, later) = system.model, system.scheme, analyses
     errors = model.at(time, system.seed, 0).forecast(np.array([analysis, background]), [lead])[0] - later
@@ -50,7 +52,8 @@ def analysis_impacts(
         return adjoint_impacts(sensitivity, static, observations, *states, solver=scheme.solver), change
     assert members is not None
     timed = model.at(time, system.seed, np.arange(len(members)) + (not scheme.has_control))
-    first, last = (Ensemble(each, scheme.has_control) for each in timed.forecast(members, [0, lead]))
+    both = timed.forecast(members, [0, lead]) if forecasts is None else np.array([members, forecasts], float)
+    first, last = (Ensemble(each, scheme.has_control) for each in both)
     return ensemble_impacts(
         norm, observations, background, first, last, errors.sum(axis=0), radius=taper
     ), change

@@ -72,6 +72,9 @@ class SimulatedStudy(ScoredStudy, StudySettings):
     def compared(self) -> list[ComparisonSettings]:
         return self.comparisons
 
+    def gaps(self, experiment: str) -> list[tuple[str, str, str]]:
+        return list(next(each for each in self.experiments if each.name == experiment).gather("gaps"))
+
     def add_jobs(self, plan: Plan) -> None:
         longest_lead = max(each.longest_lead for each in self.experiments)
         for experiment in self.experiments:

@@ -67,7 +67,8 @@ class CycleRecord:
         for name, values in states.items():
             self._states[name].append(values.astype(np.float32))
         self._diagnostics.append([cycle.diagnostics[name] for name in self._described])
-        if (variables := (network := cycle.observations.network).labels.get("variable")) is not None:
+        variables = (network := cycle.observations.network).labels.get("variable")
+        if variables is not None and (len(network) or "lag" in network.labels):
             # Each cycle of a table has observations of its own, but all of the model's variables.
             names = self._system.model.space.variables if "lag" in network.labels else np.unique(variables)
             self._observed = self._observed or [*map(str, names)]

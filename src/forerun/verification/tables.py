@@ -75,13 +75,32 @@ def comparison_table(
     rows = []
     for pair in pairs:
         label = [a if a == b else f"{a} - {b}" for a, b in zip(*pair, strict=True)]
-        both = xr.align(
-            *(cases[subject] for subject in pair), join="inner", exclude=["rank", "seed", PROBABILITY]
-        )
+        both = _aligned(cases, pair)
         for hours, metric, (first, second), count in _evaluate(both, metrics, block_days, seed):
             gap = first - second
             rows.append((*label, hours, metric, gap[0], *_interval(gap[1:]), count, _p_value(gap[1:])))
     return pd.DataFrame(rows, columns=COMPARISON_COLUMNS)
+
+
+def gap_table(cases: Mapping[Subject, xr.Dataset], methods: Sequence[str], seed: int = 0) -> pd.DataFrame:
+    """Return by variable the share of the way from the second method to the third that the first goes.
+
+    The metric is ``mse_gap_closed``, and at withheld stations ``withheld_rmse_gap_closed``. All three are
+    resampled on the same days. ``p_value`` is that of a share of zero.
+    """
+    rows = []
+    for subject in (each for each in cases if each.method == methods[0]):
+        if set(three := [subject._replace(method=name) for name in methods]) <= set(cases):
+            found = _evaluate(_aligned(cases, three), ["mse", "withheld_rmse"], None, seed)
+            for hours, metric, (own, old, new), count in found:
+                share = (old - own) / np.where(old != new, old - new, np.nan)
+                summary = share[0], *_interval(share[1:]), count, _p_value(share[1:])
+                rows.append((*subject, hours, f"{metric}_gap_closed", *summary))
+    return pd.DataFrame(rows, columns=COMPARISON_COLUMNS)
+
+
+def _aligned(cases: Mapping[Subject, xr.Dataset], subjects: Iterable[Subject]) -> Sequence[xr.Dataset]:
+    return xr.align(*(cases[each] for each in subjects), join="inner", exclude=["rank", "seed", PROBABILITY])
 
 
 def _evaluate(

@@ -216,11 +216,20 @@ class PreemptiveSettings(RescalingSettings):
 
     target_radius: Distance | None = None
     """The taper's radius from an observation to the later forecast. By default `localization_radius`."""
+    local: bool = False
+    """Solve for each place as the LETKF does, with R⁻¹ tapered to `target_radius`. Take it for more than a
+    few thousand observations."""
+    weight_stride: Count = 1
+    """With `local`, solve at every so many grid points each way, and interpolate between them."""
 
     @model_validator(mode="after")
     def _needs_radius(self) -> Self:
         if self.target_radius and not self.localization_radius:
             raise fault("target_radius", "it needs a 'localization_radius' as well")
+        if self.local and self.model_error:
+            raise fault("local", "it takes the ensemble's covariance alone: leave model_error out")
+        if self.weight_stride > 1 and not (self.local and self.localization_radius):
+            raise fault("weight_stride", "it needs 'local: true' and a 'localization_radius'")
         return self
 
     def recipe(self, model: Model) -> RescaledCovariance:

@@ -109,7 +109,9 @@ def run_cycle(
     for cycle in system.run(restart, observer, len(times) - 1):
         record.add(cycle)
     result = _scored(record.dataset(), space, truths[1:])
-    return dated(result.assign_attrs(warnings=_warnings(result, own, space, step)), start)
+    return dated(
+        result.assign_attrs(warnings=_warnings(result, own, space, step) if scheme.assimilates else []), start
+    )
 
 
 def _observer(

@@ -11,6 +11,7 @@ from forerun.report.drawing import chart, draw_field, draw_points, grid_of_panel
 from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.view import View
 from forerun.stages.cycle.stage import CycleStage
+from forerun.stages.cycle.variables import variable_parts
 from forerun.stages.cycle.weights import weight_parts
 from forerun.store.archive import Archive
 from forerun.store.layout import to_seconds
@@ -32,6 +33,7 @@ _DRAWN = {
 
 
 CycleStage.compares(weight_parts)
+CycleStage.compares(variable_parts)
 
 
 @CycleStage.compares
@@ -96,7 +98,7 @@ def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Par
                     "diverged": "no" if lost is None else f"day {to_seconds(cycles['time'])[lost] / DAY:.0f}",
                 }
             )
-            if run == experiment.name and index < _FIGURES and new:
+            if run == experiment.name and index < _FIGURES and new and experiment.assimilates:
                 yield _figure(cycles, run)
             if new:
                 yield from (

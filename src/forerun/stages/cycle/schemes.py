@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 from pydantic import AfterValidator, Field, JsonValue
 
 from forerun.analysis import solvers
-from forerun.analysis.cycling import Scheme, System
+from forerun.analysis.cycling import Free, Scheme, System
 from forerun.analysis.etkf_hybrid import EtkfHybrid
 from forerun.analysis.filters import Enkf, EnsembleFilter, Etkf, Hybrid, Letkf, SerialFilter
 from forerun.analysis.function_filter import FunctionFilter
@@ -70,6 +70,7 @@ class CycleBase(Entry):
 
     family, tag = "scheme", "scheme"
     has_control: ClassVar[bool] = False
+    assimilates: ClassVar[bool] = True
     if TYPE_CHECKING:
         members: Any
 
@@ -97,6 +98,20 @@ class CycleBase(Entry):
     def reanalysis_delay(self, interval: int) -> int | None:
         """Return how much later a time's reanalysis is made, if there is one."""
         return None
+
+
+@register
+class FreeSettings(CycleBase):
+    """An ensemble without observations, from the same first members as a filter of its size."""
+
+    assimilates = False
+
+    scheme: Literal["free"]
+    members: Members
+    """The size of the ensemble."""
+
+    def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
+        return Free()
 
 
 @register

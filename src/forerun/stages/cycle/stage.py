@@ -40,6 +40,10 @@ class CycleStage(VerificationStage):
         return self.cycle.estimate
 
     @property
+    def assimilates(self) -> bool:
+        return self.cycle.assimilates
+
+    @property
     def states_a_day(self) -> float:
         return float((self.cycle.members + 1) * DAY / self.interval)
 
@@ -166,7 +170,8 @@ class CycleStage(VerificationStage):
         if isinstance(step, steps.SchemeStep | steps.StaticCovariance):
             # The LETKF and the iterative solver keep no matrix over the observations.
             local = (
-                self.cycle.label() in ("letkf", "etkf") or getattr(self.cycle, "solver", "") == "iterative"
+                self.cycle.label() in ("letkf", "etkf", "free")
+                or getattr(self.cycle, "solver", "") == "iterative"
             )
             count = 0 if local else len(self.network)
             localized = getattr(self.cycle, "localization_radius", None) is not None

@@ -23,6 +23,8 @@ class ForecastSettings(Settings):
     """The time between starts. By default every cycle."""
     members: Count | None = None
     """Forecast only the first so many members, and the control if there is one. By default all."""
+    first_day: Count = 1
+    """Start none before this day, to spare a costly model the burn-in."""
 
 
 @register
@@ -40,6 +42,12 @@ class ForecastStage(CycleStage):
     def forecast_every(self) -> int:
         return (self.forecast and self.forecast.every) or self.interval
 
+    @property
+    def forecast_wait(self) -> int:
+        """The last of the starts that are left out, or 0."""
+        days = self.forecast.first_day - 1 if self.forecast else 0
+        return days * DAY // self.forecast_every * self.forecast_every
+
     def error_leads(self) -> list[int]:
         return self.leads
 
@@ -48,7 +56,7 @@ class ForecastStage(CycleStage):
 
     def waits(self) -> Iterable[tuple[int, int]]:
         """Hook: yield the time after which a method's starts begin, and the delay to its cases."""
-        return [(0, 0)]
+        return [(self.forecast_wait, 0)]
 
     def stored_forecast(self, name: str, *, whole: bool = False, delay: int = 0) -> Method:
         """Return the forecasts as a method, with leads that count from some time after their start."""
@@ -79,11 +87,15 @@ class ForecastStage(CycleStage):
 
     def check_last(self, period: Period) -> None:
         every, burn_in = self.forecast_every, self.burn_in
+        for each in self.gather("offers") if self.forecast_wait else ():
+            if each.source not in ("cycle", "ensemble_forecast", "analysis", "preemptive_update"):
+                raise fault("forecast.first_day", f"the method '{each.name}' needs forecasts from day 1")
         first = max(
             (max(burn_in - delay, wait) // every + 1) * every + delay for wait, delay in self.gather("waits")
         )
         if first > period.days * DAY:
-            left = f"nothing is left to score after a burn-in of {format_duration(burn_in)}"
+            waited = " and forecast.first_day" * bool(self.forecast_wait)
+            left = f"nothing is left to score after a burn-in of {format_duration(burn_in)}{waited}"
             raise fault("days", f"{left}: give at least {day_of(first)} days")
 
     def plan(self, run: Run) -> None:

@@ -64,9 +64,11 @@ class EnsembleForecast(ForecastStep):
     members: int | None
     seed: int
     resume_after: int
+    forecast_wait: int
 
     def run(self, job: Job) -> Content:
-        model, space, starts = self.model, self.space, job.days.times(self.forecast_every)
+        model, space = self.model, self.space
+        starts = [each for each in job.days.times(self.forecast_every) if not 0 < each <= self.forecast_wait]
         members = job.read("cycle").on(job.days.first)["member"].to_numpy()
         members = members[members <= (self.members or len(members))]
         forecasts = np.empty((len(starts), len(self.leads), len(members), space.size), np.float32)

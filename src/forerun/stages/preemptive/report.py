@@ -9,9 +9,9 @@ from forerun.arrays import Array
 from forerun.covariance.base import correlations
 from forerun.models.base import Space
 from forerun.observing.networks import point_network
-from forerun.report.drawing import draw_fields, draw_points, drawn, grid_of_panels, map_unit
-from forerun.report.page import Figure, Finding, Part, number, panels
-from forerun.report.view import View, rows
+from forerun.report.drawing import draw_fields, draw_points, drawn, grid_of_panels, map_unit, with_units
+from forerun.report.page import Figure, Finding, Part, Table, number, panels
+from forerun.report.view import View, records, rows
 from forerun.stages.cycle.covariances import BlendSettings, Learned
 from forerun.stages.preemptive.stage import PreemptiveStage
 from forerun.store.layout import estimates, flat, to_leads, to_times
@@ -31,9 +31,10 @@ def update_parts(view: View, experiment: PreemptiveStage) -> Iterator[Part]:
         for names in (experiment.update.names, experiment.update.methods)
     )
     reruns = experiment.analysis.methods if experiment.analysis and lead in experiment.analysis.leads else {}
-    rerun = next(iter(reruns), None)
+    rerun = experiment.update.rerun or next(iter(reruns), None)
     if best in errors and "no_update" in errors:
         yield _finding(view, experiment, errors, best, rerun)
+    yield _gaps(view, experiment, lead)
     if experiment.has_truth:
         yield from _maps(view, experiment, best, rerun)
     if tapered:
@@ -45,7 +46,8 @@ def _finding(
 ) -> Finding:
     old = errors["no_update"]
     change = errors[best] / old - 1
-    of = f" in {view.scores_of(experiment.name)['variable'].iloc[0]}" * bool(experiment.space.parts)
+    own = {"experiment": experiment.name, "variable": view.scores_of(experiment.name)["variable"].iloc[0]}
+    of = f" in {own['variable']}" * bool(experiment.space.parts)
     text = (
         f"Without running the model, the best update ({best}) {'raises' if change > 0 else 'lowers'} the old "
         f"forecast's mean squared error{of} by {abs(change):.0%}, from {number(old)} to "
@@ -57,6 +59,8 @@ def _finding(
         text += (
             f", so the update closes {(old - errors[best]) / gap:.0%} of the gap" if gap > 0 > change else ""
         )
+        for row in records(view.comparisons, **own, method=best, metric="mse_gap_closed")[-1:]:
+            text += f" (95% interval: {_percents(row)})" * (gap > 0 > change)
         seconds = rows(view.timings, experiment=experiment.name).set_index("method")["value"]
         if best in seconds and rerun in seconds and seconds[rerun] > 0:
             text += f". It takes {seconds[best] / seconds[rerun]:.2g} times as long as the rerun"
@@ -64,12 +68,40 @@ def _finding(
     return Finding(text if len(view.results.experiments) == 1 else f"{experiment.name}: {text}")
 
 
+def _percents(row: dict[str, Any]) -> str:
+    return f"{row['ci_low']:.0%} to {row['ci_high']:.0%}" if np.isfinite(row["ci_low"]) else "too few days"
+
+
+def _gaps(view: View, experiment: PreemptiveStage, lead: int) -> Table:
+    assert experiment.update
+    own, lines = {"experiment": experiment.name, "lead_hours": lead / HOUR}, []
+    scores = rows(view.scores, **own).set_index(["metric", "variable", "method"])["value"].to_dict()
+    for row in records(view.comparisons, **own):
+        if (metric := row["metric"].removesuffix("_gap_closed")) != row["metric"]:
+            metric = {"mse": "rmse"}.get(metric, metric)
+            methods = {"old": "no_update", "updated": row["method"], "rerun": experiment.update.rerun}
+            lines.append(
+                {
+                    "update": row["method"],
+                    "variable": with_units(experiment.space, row["variable"]),
+                    "score": metric,
+                }
+                | {k: scores.get((metric, row["variable"], name), np.nan) for k, name in methods.items()}
+                | {"gap closed": f"{row['value']:.0%}", "95% interval": _percents(row), "cases": row["n"]}
+            )
+    caption = (
+        f"{lead / HOUR:g} h after the observations. The rerun is '{experiment.update.rerun}'. Against the "
+        "truth, the share is of the gap in mean squared error."
+    )
+    return Table(f"The update beside a rerun: {experiment.name}", caption, lines, 3)
+
+
 def _maps(view: View, experiment: PreemptiveStage, best: str, rerun: str | None) -> Iterator[Figure]:
     assert experiment.update
     model = experiment.forecaster
     space, after, lead = model.space, experiment.update.after, experiment.leads[-1]
     every = experiment.forecast_every
-    start = max((view.day * DAY - after) // every, 1) * every
+    start = max((view.day * DAY - after) // every * every, experiment.forecast_wait + every)
 
     def forecast(role: str, name: str, init: int, lead: int, stored: int) -> Array:
         members = view.read(experiment.name, role).on(day_of(stored)).sel(init=to_times([init]))
@@ -81,7 +113,8 @@ def _maps(view: View, experiment: PreemptiveStage, best: str, rerun: str | None)
     fields = {"truth": truth, f"old forecast ({lead / HOUR:g} h)": old, best: updated}
     changes = {"truth less old forecast": truth - old, "preemptive increment": updated - old}
     if rerun:
-        new = forecast("analysis", rerun, start + after, lead - after, start + after)
+        stored = ("ensemble_forecast", space.variable) if rerun == "raw" else ("analysis", rerun)
+        new = forecast(*stored, start + after, lead - after, start + after)
         fields[f"rerun ({rerun})"], changes["rerun less old forecast"] = new, new - old
     changes["truth less updated forecast"] = truth - updated
     canvas, axes = panels(2, len(fields), 2.5, sharex=True, sharey="row")

@@ -51,6 +51,9 @@ class UpdateSettings(Settings):
     """Each method's covariance, by its name."""
     learned: dict[Name, LearnedSettings] = Field(default={})
     """Further methods, by their names."""
+    rerun: Name | None = None
+    """Give each update's share of the gap to this method, with its interval: one of `analysis.methods`, or
+    `raw`, the newer ensemble forecast from the cycle."""
 
     @model_validator(mode="after")
     def _has_methods(self) -> Self:

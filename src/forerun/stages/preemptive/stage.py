@@ -6,7 +6,7 @@ from typing import Any
 from forerun.engine.registry import register
 from forerun.engine.settings import blame, fault
 from forerun.engine.stage import Period, Run
-from forerun.errors import InputError
+from forerun.errors import InputError, suggest
 from forerun.observing.networks import observed_elements
 from forerun.stages.cycle.covariances import RescalingSettings, check_covariance
 from forerun.stages.forecast.stage import ForecastStage
@@ -14,7 +14,7 @@ from forerun.stages.preemptive import steps
 from forerun.stages.preemptive.settings import AnalysisSettings, UpdateSettings
 from forerun.stages.verification.settings import Method
 from forerun.store.blocks import Days
-from forerun.units import format_duration
+from forerun.units import DAY, format_duration
 
 TIMED_DAYS = 20
 
@@ -36,7 +36,12 @@ class PreemptiveStage(ForecastStage):
         return [self.interval] if self.analysis else []
 
     def waits(self) -> Iterable[tuple[int, int]]:
-        return [(0, self.update.after)] if self.update else []
+        return [(self.forecast_wait, self.update.after)] if self.update else []
+
+    def gaps(self) -> Iterable[tuple[str, str, str]]:
+        if not (self.update and self.update.rerun):
+            return []
+        return [(name, "no_update", self.update.rerun) for name in self.update.names]
 
     def covariances(self) -> Iterator[tuple[str, RescalingSettings]]:
         """Yield each method's rescaled covariance with its key."""
@@ -66,6 +71,8 @@ class PreemptiveStage(ForecastStage):
             if update.after not in self.leads[:-1]:
                 after = format_duration(update.after)
                 raise fault("update.after", f"forecast.leads must hold {after} and a later lead to update")
+            if update.rerun:
+                self._check_rerun(update.rerun, update.after)
         for key in ("analysis", "update"):
             if getattr(self, key) and self.cycle.members == 1:
                 raise fault(
@@ -86,6 +93,17 @@ class PreemptiveStage(ForecastStage):
                 self.require_truth("update.learned" if step == "learn_update" else "analysis.methods")
                 unused, predictors = section.leads[-1] + self.forecast_every, max(2 * len(section.leads), 4)
                 self.require_training_cases(period, unused, predictors, "what is learned")
+
+    def _check_rerun(self, name: str, after: int) -> None:
+        leads = {"raw": self.leads}
+        if self.analysis:
+            leads |= dict.fromkeys(self.analysis.methods, self.analysis.leads)
+        if name not in leads:
+            raise fault("update.rerun", f"there is no rerun '{name}'. {suggest(name, leads)}")
+        if (lead := self.leads[-1] - after) not in leads[name]:
+            raise fault("update.rerun", f"'{name}' needs a lead of {format_duration(lead)} to compare with")
+        if name == "raw" and after % self.forecast_every:
+            raise fault("update.rerun", "no forecast starts as the observations arrive: set forecast.every")
 
     def plan(self, run: Run) -> None:
         analysis = update = None
@@ -110,5 +128,6 @@ class PreemptiveStage(ForecastStage):
                 run.add(step, states * len(self.leads) * period.training_days / 2, learns=True)
             run.add_blocks(update, states * len(self.leads))
         if analysis or update:
-            days = Days(1, min(period.days, TIMED_DAYS))
+            waited = self.forecast_wait // DAY
+            days = Days(waited + 1, min(period.days, waited + TIMED_DAYS))
             run.add(steps.TimeRoutes(analysis=analysis, update=update), states * TIMED_DAYS * 3, days=days)

@@ -35,6 +35,8 @@ from forerun.units import DAY, HOUR, day_of
 
 _MOST_VALUES = 2**27
 _REPEATS = 3
+# The seconds after which a method is timed no further.
+_PATIENCE = 10
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,14 @@ class Case:
     seen: ObservationSet
     traces: list[Traces]
 
-    def updated(self, recipe: RescaledCovariance, error: Covariance | None, lead: int = 0) -> Array:
+    def updated(
+        self, recipe: RescaledCovariance, error: Covariance | None, lead: int = 0, local: int = 0
+    ) -> Array:
         """Return the analysis, or the update of the members' estimate at a later one of the leads."""
         prior, target = self.ensembles[0], self.ensembles[lead] if lead else None
-        return update_estimate(recipe, prior, self.seen, self.traces, target=target, model_error=error)
+        return update_estimate(
+            recipe, prior, self.seen, self.traces, target=target, model_error=error, local=local
+        )
 
 
 Forecaster = Callable[[Case], Array]
@@ -190,6 +196,7 @@ class PreemptiveUpdate(Route):
     """Move an earlier forecast's later leads, without running the model."""
 
     update: UpdateSettings
+    forecast_wait: int
 
     @property
     def delay(self) -> int:
@@ -202,16 +209,23 @@ class PreemptiveUpdate(Route):
         def read(time: int) -> Array:
             return self.states(job, "ensemble_forecast", time - self.delay)[self.leads.index(self.delay) :]
 
-        return self._cases(job, days, _window(self.update.methods), self.forecast_every, self.delay, read)
+        after = self.forecast_wait + self.delay
+        return self._cases(job, days, _window(self.update.methods), self.forecast_every, after, read)
+
+    def rerun(self, case: Case) -> Array:
+        """Run all members to the last lead. It is only timed, so the old members stand for new analyses."""
+        model = self.model.at(case.time, self.seed)
+        return model.forecast(case.ensembles[0].states, [self.leads[-1] - self.delay])
 
     def methods(self, job: Job) -> dict[str, Forecaster]:
         model, leads = self.model, [self.delay, *self.stored_leads]
         early, *later = (self.model_errors(job, lead) for lead in leads)
 
         def method(name: str) -> Forecaster:
-            recipe = self.update.methods[name].recipe(model)
-            own = [self.update.methods[name].error_covariance(model.space, early, each) for each in later]
-            return lambda case: np.array([case.updated(recipe, error, n) for n, error in enumerate(own, 1)])
+            settings = self.update.methods[name]
+            recipe, local = settings.recipe(model), settings.local * settings.weight_stride
+            own = [settings.error_covariance(model.space, early, each) for each in later]
+            return lambda case: np.array([case.updated(recipe, q, n, local) for n, q in enumerate(own, 1)])
 
         def taught(name: str) -> Forecaster:
             hours, groups = np.divide(leads, HOUR), self.groups(job, "learn_update", name)
@@ -312,13 +326,20 @@ class TimeRoutes(Step):
         groups = {}
         for route in (each.informed(job) for each in (self.analysis, self.update) if each):
             cases, lead = list(route.cases(job, job.days)), route.leads[-1] - route.delay
-            for name, method in route.methods(job).items():
-                seconds = {case.time: min(_time(method, case) for _ in range(_REPEATS)) for case in cases}
-                groups[name] = timing(seconds, "to a forecast", route.space.variable, lead)
+            methods = route.methods(job)
+            if isinstance(route, PreemptiveUpdate) and route.update.rerun == "raw":
+                methods["raw"] = route.rerun
+            for name, method in methods.items():
+                groups[name] = timing(_seconds(method, cases), "to a forecast", route.space.variable, lead)
         return groups
 
 
-def _time(method: Forecaster, case: Case) -> float:
-    start = process_time()
-    method(case)
-    return process_time() - start
+def _seconds(method: Forecaster, cases: list[Case]) -> dict[int, float]:
+    """Return each case's best time. A slow method gets fewer cases, and a second try in case it compiled."""
+    seconds, end = dict[int, float](), process_time() + _PATIENCE
+    for tried, case in enumerate(each for each in cases for _ in range(_REPEATS)):
+        if (start := process_time()) > end and tried > 1:
+            break
+        method(case)
+        seconds[case.time] = min(seconds.get(case.time, np.inf), process_time() - start)
+    return seconds

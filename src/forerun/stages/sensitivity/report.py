@@ -189,7 +189,12 @@ def impact_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]:
     if "second" in found and found["second"].notna().any():
         places = on_map(model.space, by_station[["first", "second"]].first().to_numpy())
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolors": "#555555", "linewidths": 0.5}
-        canvas.colorbar(left.scatter(*places.T, 15 + 150 * np.abs(means) / limit, means, **style), shrink=0.8)
+        canvas.colorbar(
+            left.scatter(
+                *places.T, (15 + 150 * np.abs(means) / limit) * min(1, 200 / len(means)), means, **style
+            ),
+            shrink=0.8,
+        )
         for station in (means.argmin(), means.argmax()):
             left.annotate(str(stations[station]), places[station], (7, 5), textcoords="offset points")
         left.set_aspect("equal")

@@ -64,7 +64,7 @@ class SensitivityStage(ForecastStage):
                     "sensitivity_examples.days", f"their forecasts need analyses: give days up to {last}"
                 )
         if impact := self.impact:
-            if scheme == "4dvar" or iterated or self.cycle.background_check:
+            if scheme in ("4dvar", "free") or iterated or self.cycle.background_check:
                 raise fault(
                     "impact", "it needs plain 3dvar or an ensemble scheme, without a background_check"
                 )
@@ -89,3 +89,10 @@ class SensitivityStage(ForecastStage):
             run.add(run.step(steps.SensitivityExamples), states)
         if self.impact:
             run.add_blocks(run.step(steps.ObservationImpact), self.cycle.members + 1)
+
+    @property
+    def stored_lead(self) -> int | None:
+        """The place of the impact's lead among the forecasts', if they have all its members and starts."""
+        impact, whole = self.impact, self.cycle.members > 1 and self.forecast and not self.forecast.members
+        serve = impact and whole and impact.lead in self.leads and not impact.every % self.forecast_every
+        return self.leads.index(impact.lead) if impact and serve else None

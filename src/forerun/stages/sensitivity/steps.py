@@ -128,23 +128,30 @@ class SensitivityExamples(Measuring):
 
 @register
 class ObservationImpact(Measuring, SchemeStep):
-    """The impacts on the analyses that were made ``lead`` before a block's, which verify their forecasts."""
+    """The impacts on the analyses that were made ``lead`` before a block's, which verify their forecasts.
+
+    Attributes:
+        stored_lead: The place of that lead among the stored forecasts', if those can serve.
+    """
 
     impact: ImpactSettings
+    stored_lead: int | None
+    forecast_wait: int
 
     @property
     def delay(self) -> int:
         return self.impact.lead
 
     def reads(self, days: Days) -> Reads:
-        return dict.fromkeys(["cycle", "simulate_observations"], (days.first - day_of(self.delay), days.last))
+        roles = ["cycle", "simulate_observations", *["ensemble_forecast"] * (self.stored_lead is not None)]
+        return dict.fromkeys(roles, (days.first - day_of(self.delay), days.last))
 
     def run(self, job: Job) -> Content:
         settings, system, lead = self.impact, self.system(job), self.delay
         times = [
             end - lead
             for end in job.days.times(self.interval)
-            if end > lead and (end - lead) % settings.every == 0
+            if end > lead + self.forecast_wait and (end - lead) % settings.every == 0
         ]
         norm, observe = norm_of(self.model, settings.region, self.climate(job)), self.observer(job, times)
         taper, adjoint = settings.localization(norm.field.space), isinstance(system.scheme, ThreeDVar)
@@ -163,6 +170,7 @@ class ObservationImpact(Measuring, SchemeStep):
                 None if adjoint else self.states(job, "cycle", time, "analysis_members"),
                 taper,
                 time,
+                None if (n := self.stored_lead) is None else self.states(job, "ensemble_forecast", time)[n],
             )
         change = ("time", changes, {"long_name": "actual change of the error's energy"})
         dataset = xr.Dataset(

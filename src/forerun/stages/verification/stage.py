@@ -27,6 +27,10 @@ class VerificationStage(NatureStage):
         """Hook: yield the methods that can be scored."""
         return ()
 
+    def gaps(self) -> Iterable[tuple[str, str, str]]:
+        """Hook: yield a method, and the two between which its share of the way is wanted."""
+        return ()
+
     def methods(self) -> list[str]:
         """Return the names of all methods that can be scored."""
         return [each.name for each in self.gather("offers")]

@@ -17,11 +17,12 @@ from forerun.stages.nature.steps import Measuring, ObservingStep
 from forerun.stages.verification.settings import Method, VerificationSettings
 from forerun.store.archive import Archive
 from forerun.store.blocks import Days, Series
-from forerun.store.layout import estimates, stored_names, to_leads, to_seconds, to_times
+from forerun.store.layout import estimates, fields, stored_names, to_leads, to_seconds, to_times
 from forerun.units import DAY, day_of
 from forerun.verification.cases import CASE
 from forerun.verification.divergence import ADVICE, BY_VARIABLE, DIAGNOSED, divergence, unmoved
 from forerun.verification.innovations import with_withheld, withheld_misfits
+from forerun.verification.places import Places
 from forerun.verification.quantities import Scorer
 
 _BATCH_VALUES = 2**23
@@ -38,6 +39,7 @@ class Verify(Measuring, ObservingStep):
     verification: VerificationSettings
     has_truth: bool
     withholds: bool
+    assimilates: bool
     true_values: dict[str, float]
 
     def reads(self, days: Days) -> Reads:
@@ -55,6 +57,7 @@ class Verify(Measuring, ObservingStep):
         scorer, cycle = self.verification.scorer(self.model, climate), job.read("cycle")
         assert isinstance(cycle.source, Series)
         parts: dict[str, dict[int, list[xr.Dataset]]] = defaultdict(lambda: defaultdict(list))
+        places = Places() if isinstance(self.forecast_model.build(), UserModel) else None
         for days in cycle.source.blocks():
             found = {
                 each.name: _read(job.read(each.source), each, space, days, self.verification.burn_in)
@@ -68,10 +71,12 @@ class Verify(Measuring, ObservingStep):
                         truth[:, space.slices[parameter]] = value
                     analyses = self._analyses(job, starts + lead, cycle.source.last) if correlates else None
                     scored = dict(scorer(states, truth, coordinates, analyses))
+                    if name == "ensemble_mean":
+                        variance = _add_spread(scored, scorer, cycle, starts)
+                        if places:
+                            places.add(states[:, 0] - truth, variance)
                 if name == "ensemble_mean" or (self.withholds and name in _OF_CYCLE):
                     scored = {n: each.drop_vars("crps", errors="ignore") for n, each in scored.items()}
-                if name == "ensemble_mean":
-                    _add_spread(scored, scorer, cycle, starts)
                 misfits = self._misfits(job, name, starts + lead, states, cycle.source.last)
                 for variable, (count, total) in misfits.items():
                     scored[variable] = with_withheld(scored.get(variable), count, total, coordinates)
@@ -81,7 +86,8 @@ class Verify(Measuring, ObservingStep):
         for group in sorted(parts, key=lambda group: order.index(group.partition("/")[0])):
             by_lead = [_joined(parts[group][lead], "init") for lead in sorted(parts[group])]
             groups[group] = _joined(by_lead, "lead").fillna({"places": 0, "n": 0})
-        return {"": xr.Dataset(attrs={"groups": list(groups), "warnings": self._warnings(job)}), **groups}
+        attributes = {"groups": list(groups), "warnings": self._warnings(job) if self.assimilates else []}
+        return {"": xr.Dataset(_maps(places, space), attrs=attributes), **groups}
 
     def _analyses(self, job: Job, times: Indices, last: int) -> Array:
         """Return the cycle's analyses, and NaN where it has none, as after its last day."""
@@ -137,14 +143,25 @@ def _joined(parts: list[xr.Dataset], dimension: str) -> xr.Dataset:
     return xr.concat(parts, dimension, "all", join="outer")
 
 
-def _add_spread(scored: dict[str, xr.Dataset], scorer: Scorer, cycle: Archive, times: Indices) -> None:
+def _add_spread(
+    scored: dict[str, xr.Dataset], scorer: Scorer, cycle: Archive, times: Indices
+) -> Array | None:
     """The analysis is stored as a mean and a spread at every cycle, so it has a variance but no CRPS."""
     space = scorer.model.space
-    if set(stored_names(space, "analysis_spread").values()) <= set(cycle.open()):
-        variance = cycle.states("analysis_spread", times, space) ** 2
-        for name, quantity in scorer.variables.items():
-            if name in scored:
-                scored[name]["variance"] = CASE, np.average(quantity(variance), -1, quantity.weights)[:, None]
+    if not set(stored_names(space, "analysis_spread").values()) <= set(cycle.open()):
+        return None
+    variance = cycle.states("analysis_spread", times, space) ** 2
+    for name, quantity in scorer.variables.items():
+        if name in scored:
+            scored[name]["variance"] = CASE, np.average(quantity(variance), -1, quantity.weights)[:, None]
+    return variance
+
+
+def _maps(places: Places | None, space: Space) -> dict[str, xr.DataArray]:
+    arrays: dict[str, xr.DataArray] = {}
+    for name, values in (places.roots() if places else {}).items():
+        arrays |= fields(space, f"analysis_{name}", values, {}, f"{name} of the analysis over time")
+    return arrays
 
 
 def _read(archive: Archive, method: Method, space: Space, days: Days, burn_in: int) -> list[xr.Dataset]:

@@ -17,7 +17,7 @@ from forerun.store.atomic import replacing
 from forerun.store.layout import to_times
 from forerun.store.results import Results
 from forerun.units import HOUR
-from forerun.verification.tables import SCORE_COLUMNS, Subject, comparison_table, score_table
+from forerun.verification.tables import SCORE_COLUMNS, Subject, comparison_table, gap_table, score_table
 
 
 class ScoredStudy(Study):
@@ -30,6 +30,10 @@ class ScoredStudy(Study):
     @abstractmethod
     def metrics(self, experiment: str) -> list[str]:
         """Return the scores to compute for an experiment."""
+
+    def gaps(self, experiment: str) -> list[tuple[str, str, str]]:
+        """Return methods, each with the two between which its share of the way is wanted."""
+        return []
 
 
 @register
@@ -50,6 +54,7 @@ class Summarize(Summary):
             scores.append(score_table(own, metrics=metrics, seed=seed))
             chosen = [pair for pair in pairs if pair[0].experiment == name]
             comparisons.append(comparison_table(cases, chosen, metrics=metrics, seed=seed))
+            comparisons += (gap_table(own, methods, seed) for methods in study.gaps(name))
         timings = [pd.DataFrame(_timings(results), columns=SCORE_COLUMNS)]
         for file, tables in zip(self.outputs, (scores, comparisons, timings), strict=True):
             write_table(job.root / file, pd.concat([each for each in tables if len(each)] or tables[:1]))

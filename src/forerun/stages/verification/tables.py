@@ -64,6 +64,7 @@ def scores(view: View, *, folded: bool) -> Iterator[Table]:
         _pick(row, *labels, "lead", value="difference", interval="95% interval")
         | {"p": number(row["p_value"], 2)}
         for row in records(view.comparisons)
+        if row["metric"] in METRICS
     ]
     caption = (
         "The first less the second, on the same cases, with a block bootstrap over days (comparisons.csv)."
