@@ -1,5 +1,6 @@
 """SPEEDY (Molteni 2003) as the package jcm has it: 96 × 48 points and 8 levels, with land and seasons."""
 
+import warnings
 from importlib.resources import files
 
 import jax
@@ -20,6 +21,8 @@ UNITS = {"u": "m s-1", "v": "m s-1", "t": "K", "q": "g kg-1", "ps": "hPa"}
 # Compiling takes most of a minute, which only the first job need pay.
 jax.config.update("jax_compilation_cache_dir", ".cache/jax")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+warnings.filterwarnings("ignore", category=FutureWarning, module="jcm")
 
 # Without its terrain and its seas' temperatures, SPEEDY is silently an aquaplanet.
 BOUNDARIES, COORDS = files("jcm") / "data/bc/t30/clim", get_speedy_coords()

@@ -139,7 +139,9 @@ def draw_fields(space: Space, states: Mapping[str, Array], axes: Any, label: str
         draw_field(each, space, states[title], title, limit) for each, title in zip(axes, states, strict=True)
     ]
     if images[0] is not None:
-        axes[0].figure.colorbar(images[0], ax=list(axes), label=label or described(space), shrink=0.85)
+        axes[0].figure.colorbar(
+            images[0], ax=list(axes), label=label or described(space), shrink=0.85, aspect=30
+        )
 
 
 def draw_points(
@@ -148,7 +150,8 @@ def draw_points(
     """Mark places on a map. A line has none."""
     if points is not None and np.size(points) and _is_map(space):
         places = np.unique(on_map(space, points), axis=0)
-        axes.plot(*places.T, style, markersize=size)
+        size *= min(1, max(0.3, (100 / len(places)) ** 0.5))  # so that many do not hide the field
+        axes.plot(*places.T, style, markersize=size, scalex=False, scaley=False)
 
 
 def chart(

@@ -121,6 +121,6 @@ def _maps(experiment: CycleStage, places: dict[str, dict[str, Array]]) -> Iterat
         title = with_units(space, name) + shown_level(space)
         if (image := draw_field(each, space, places[name]["rmse"], title, signed=False)) is not None:
             canvas.colorbar(image, ax=each, shrink=0.85)
-        draw_points(each, space, experiment.network.points, size=1)
+        draw_points(each, space, experiment.network.points)
     caption = "The root-mean-square error of the analysis after the burn-in. Dots are the observations."
     yield Figure(f"Where the errors are: {experiment.name}", caption, canvas)

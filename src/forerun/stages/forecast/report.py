@@ -30,7 +30,7 @@ def errors(view: View, experiment: ForecastStage) -> Iterator[Figure]:
             name: (to_seconds(each["init"]) / DAY, running_mean(each["squared_error"].values, width))
             for name, each in having.items()
         }
-        caption = f"At a lead of {lead / HOUR:g} h, as a running mean of {width} cases."
+        caption = f"At a lead of {lead / HOUR:g} h{f', as a running mean of {width} cases' * (width > 1)}."
         axes: dict[str, Any] = {"xlabel": "day", "ylabel": "mean squared error", "yscale": "log"}
         yield chart(f"Errors through time: {experiment.name}", caption, {"": lines}, height=4.5, **axes)
     yield from rank_histograms(f"Rank histograms: {experiment.name}", cases, [0, -1])

@@ -180,11 +180,13 @@ class PythonModelSettings(ModelBase):
     """Its path from the workspace's folder."""
     parameters: dict[str, JsonValue] = Field(default={})
     """Keyword arguments for its `step` and `adjoint`."""
+    data: list[File] = Field(default=[])
+    """Files that it reads, so that a change of one reruns the study too."""
     sha256: str | None = Field(default=None, exclude=True)
     """Ignored: an edit of the file is noticed without it."""
 
     def files(self) -> list[str]:
-        return [self.file]
+        return [self.file, *self.data]
 
     def make(self) -> Model:
         return load_model(self.file, self.parameters)

@@ -7,6 +7,7 @@ import numpy as np
 
 from forerun.arrays import Array
 from forerun.covariance.base import correlations
+from forerun.geometry import Sphere
 from forerun.models.base import Space
 from forerun.observing.networks import point_network
 from forerun.report.drawing import draw_fields, draw_points, drawn, grid_of_panels, map_unit, with_units
@@ -117,7 +118,11 @@ def _maps(view: View, experiment: PreemptiveStage, best: str, rerun: str | None)
         new = forecast(*stored, start + after, lead - after, start + after)
         fields[f"rerun ({rerun})"], changes["rerun less old forecast"] = new, new - old
     changes["truth less updated forecast"] = truth - updated
-    canvas, axes = panels(2, len(fields), 2.5, sharex=True, sharey="row")
+    if isinstance(space.geometry, Sphere):  # whose maps are too wide to stand four abreast
+        canvas, axes = panels(len(fields), 2, 2.2, sharex=True, sharey="col")
+        axes = axes.T
+    else:
+        canvas, axes = panels(2, len(fields), 2.5, sharex=True, sharey="row")
     draw_fields(space, fields, axes[0])
     draw_fields(space, changes, axes[1])
     draw_points(axes[1, 1], space, experiment.network.points, size=2)
