@@ -102,6 +102,10 @@ class Scheme(ABC):
     diagnostics: ClassVar[Mapping[str, str]] = {}
     products: ClassVar[Mapping[str, str]] = {}
 
+    def described_products(self) -> Mapping[str, str]:
+        """Return the ``products``, with any that depend on the settings."""
+        return self.products
+
     @property
     def history(self) -> int:
         """The number of earlier cycles whose observations the scheme reads."""

@@ -28,6 +28,7 @@ from forerun.observing.observations import Network, ObservationSet
 
 # Beyond this many members, eigenvectors give a single transform faster than the compiled products do.
 _FEW = 80
+UNRELAXED = "unrelaxed_spread"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +66,14 @@ class EnsembleFilter(Scheme):
         if members < 2:
             raise InputError("the ensemble has no spread: a filter needs two or more members that differ")
 
+    @property
+    def relaxes(self) -> bool:
+        return bool(self.relax_to_perturbations or self.relax_to_spread)
+
+    def described_products(self) -> Mapping[str, str]:
+        own = {UNRELAXED: "standard deviation of the analysis ensemble before its relaxation"}
+        return {**self.products, **(own if self.relaxes else {})}
+
     @abstractmethod
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         """Return the ``(member, size)`` posterior for at least one observation."""
@@ -75,6 +84,8 @@ class EnsembleFilter(Scheme):
         if prior.states[-1, 0] == prior.states[0, 0] and (prior.states == prior.states[0]).all():
             raise InputError("the ensemble has no spread: a filter needs two or more members that differ")
         if not len(observations):
+            if self.relaxes:
+                context.products[UNRELAXED] = np.sqrt(prior.variance)
             return prior.states
         if self.inflation == "adaptive" and noted["expected_variance"] > 1:
             excess, predicted = (
@@ -87,6 +98,8 @@ class EnsembleFilter(Scheme):
             (prior, observations), noted["inflation"] = inflated(prior, observations, factor), factor
         posterior = Ensemble(self.update(prior, observations, context))
         spread = posterior.perturbations
+        if self.relaxes:
+            context.products[UNRELAXED] = np.sqrt(posterior.variance)
         if self.relax_to_perturbations:
             spread = inflation.relax_to_perturbations(
                 prior.perturbations, spread, self.relax_to_perturbations

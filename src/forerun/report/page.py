@@ -33,10 +33,11 @@ STYLE: dict[Any, Any] = {
 
 @dataclass(frozen=True)
 class Finding:
-    """A sentence or two for the top of the page."""
+    """A sentence or two for the top of the page. Warnings come first, and then a headline."""
 
     text: str
     warning: bool = False
+    headline: bool = False
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def render(title: str, parts: Iterable[Part], settings: Mapping[str, Any]) -> st
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
     return template.render(
         title=title,
-        findings=sorted(findings, key=lambda finding: not finding.warning),
+        findings=sorted(findings, key=lambda finding: (not finding.warning, not finding.headline)),
         tables=sorted((table for table in tables if table.rows), key=lambda table: table.folded),
         figures=figures,
         settings=yaml.safe_dump(dict(settings), sort_keys=False, allow_unicode=True, default_flow_style=None),

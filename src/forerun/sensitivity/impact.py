@@ -34,11 +34,12 @@ def analysis_impacts(
     taper: Localization | None = None,
     time: int = 0,
     forecasts: Array | None = None,
+    unrelaxed: Array | None = None,
 ) -> tuple[Array, float]:
     """Return the impacts in one cycle, by FSOI for 3D-Var and else by EFSOI, and the actual change.
 
     ``analyses`` are the cycle's own and the one ``lead`` later, and ``members`` those of the first. Their
-    ``forecasts`` are made, unless they are given.
+    ``forecasts`` are made, unless they are given. ``unrelaxed`` is their spread before any relaxation.
     """
     model, scheme, (analysis, later) = system.model, system.scheme, analyses
     errors = model.at(time, system.seed, 0).forecast(np.array([analysis, background]), [lead])[0] - later
@@ -54,9 +55,15 @@ def analysis_impacts(
     timed = model.at(time, system.seed, np.arange(len(members)) + (not scheme.has_control))
     both = timed.forecast(members, [0, lead]) if forecasts is None else np.array([members, forecasts], float)
     first, last = (Ensemble(each, scheme.has_control) for each in both)
-    return ensemble_impacts(
-        norm, observations, background, first, last, errors.sum(axis=0), radius=taper
-    ), change
+    impacts = ensemble_impacts(norm, observations, background, first, last, errors.sum(axis=0), radius=taper)
+    if unrelaxed is not None:
+        # The gain is that of the spread before the relaxation, which would overstate it. Both of its factors
+        # are scaled back as at the observation.
+        spread = np.sqrt(first.variance)
+        narrow = first.estimate + first.perturbations * unrelaxed / np.where(spread > 0, spread, np.inf)
+        before, after = (observations.network.operator(each).var(axis=0) for each in (narrow, first.members))
+        impacts *= before / np.where(after > 0, after, np.inf)
+    return impacts, change
 
 
 def adjoint_impacts(

@@ -40,7 +40,7 @@ class CycleRecord:
         self._system, self._count, self._members_every = system, count, members_every
         self._times: list[int] = []
         self._member_times: list[int] = []
-        self._fields = {**_FIELDS, **system.scheme.products}
+        self._fields = {**_FIELDS, **system.scheme.described_products()}
         if count == 1:
             del self._fields["analysis_spread"]
         self._members = ["analysis", "background"][: 1 + keep_backgrounds] if members_every else []

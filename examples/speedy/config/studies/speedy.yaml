@@ -1,6 +1,6 @@
 # A twin experiment: one run of SPEEDY is the truth, and is sounded every 6 h at the real radiosonde sites.
 days: 30
-days_per_job: 10
+days_per_job: 15
 start: 2026-01-01T00:00
 seed: 1
 report: {title: SPEEDY with the world's radiosondes}
@@ -25,7 +25,7 @@ experiments:
       vertical_radius: 0.6
       vertical_scale: log
       relax_to_spread: 0.9
-    forecast: {leads: [24h, 48h], every: 24h, first_day: 10}
+    forecast: {leads: [24h, 48h], every: 24h, first_day: 16}
     update:
       after: 24h
       rerun: raw
@@ -36,6 +36,6 @@ experiments:
           localization_radius: 3000km
           vertical_radius: 1.2
           vertical_scale: log
-    impact: {lead: 24h, localization_radius: 3000km, vertical_radius: 1.2, vertical_scale: log}
+    impact: {lead: 24h, localization_radius: 2250km, vertical_radius: 0.6, vertical_scale: log}
   - name: free
     cycle: {scheme: free, members: 20, initial_error: 1}

@@ -82,7 +82,7 @@ def _summary(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
         if free and each.assimilates and told:
             days = f"days {day_of(each.burn_in + 1)}–{view.results.settings['days']}"
             text = f"Over {days}, the rmse of {each.name} against that of {free}, which has no observations"
-            yield Finding(f"{text}, is {', '.join(told)}.")
+            yield Finding(f"{text}, is {', '.join(told)}.", headline=True)
     yield Table(
         "The analyses by variable", "After the burn-in, on all levels, and by area on a sphere.", lines, 2
     )

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
+from forerun.analysis.filters import UNRELAXED
 from forerun.analysis.static_schemes import ThreeDVar
 from forerun.analysis.variational import require_adjoint
 from forerun.arrays import Array, Mask
@@ -155,6 +156,7 @@ class ObservationImpact(Measuring, SchemeStep):
         ]
         norm, observe = norm_of(self.model, settings.region, self.climate(job)), self.observer(job, times)
         taper, adjoint = settings.localization(norm.field.space), isinstance(system.scheme, ThreeDVar)
+        relaxed = any(str(name).startswith(UNRELAXED) for name in job.read("cycle").open())
         impacts, changes = [], np.zeros(len(times))
         for index, time in enumerate(times):
             background = self.states(job, "cycle", time, "background")
@@ -171,6 +173,7 @@ class ObservationImpact(Measuring, SchemeStep):
                 taper,
                 time,
                 None if (n := self.stored_lead) is None else self.states(job, "ensemble_forecast", time)[n],
+                self.states(job, "cycle", time, UNRELAXED) if relaxed else None,
             )
         change = ("time", changes, {"long_name": "actual change of the error's energy"})
         dataset = xr.Dataset(
