@@ -10,7 +10,7 @@ import numpy as np
 from forerun.arrays import Array, Mask
 from forerun.compiled import kernel
 from forerun.covariance.ensemble import Ensemble
-from forerun.covariance.seen import seen_by
+from forerun.covariance.seen import seen_by, unseen
 from forerun.errors import BlowUpError, ForerunError, MemberError, happening, require
 from forerun.models.base import Model
 from forerun.models.climate import first_states
@@ -118,7 +118,15 @@ class Scheme(ABC):
         """Return the variance that the scheme expects of the background's error at each observation."""
         if isinstance(network.operator, Interpolation) and network.operator.picks:
             return network.operator(background.variance)
-        return Ensemble(network.operator(background.states), background.has_control).variance
+        return background.like(network.operator(background.states)).variance
+
+    def forecasted(self, states: Array, context: Context) -> Ensemble:
+        """Return the backgrounds with all else that the scheme carries, such as weights or a covariance."""
+        return Ensemble(states, self.has_control)
+
+    def analysed(self, states: Array, context: Context) -> Ensemble:
+        """Return the analyses likewise."""
+        return Ensemble(states, self.has_control)
 
     @abstractmethod
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
@@ -238,6 +246,20 @@ class System:
             with happening(f"on day {day_of((restart.cycle + 1) * self.interval)}{cycle}"):
                 raise
 
+    def revisit(
+        self, restart: Restart, cycles: int, observations: ObservationSet
+    ) -> tuple[Ensemble, ObservationSet]:
+        """Return earlier members after some cycles, and the last one's observations as they see them."""
+        last = self.leads(restart, observations)
+        path = self.forecast(restart, [(cycles - 1) * self.interval + lead for lead in last])
+        members = Ensemble(path[-1], self.scheme.has_control)
+        return members, self._seen(members, unseen(observations), path, last)
+
+    def _seen(
+        self, members: Ensemble, arrived: ObservationSet, path: Array, leads: Sequence[int]
+    ) -> ObservationSet:
+        return seen_by(members, arrived, path[-2::-1], [self.interval - each for each in leads[-2::-1]])
+
     def advance(self, restart: Restart, observer: Observer, path: Array | None = None) -> Cycle:
         """Return the next cycle. ``path`` holds its forecasts, if they have been made."""
         memory = dict(restart.memory)
@@ -250,10 +272,8 @@ class System:
         if not self.scheme.assimilates:  # the withheld stations still judge it
             arrived = arrived.select(arrived.network.labels.get("withheld", np.zeros(len(arrived), bool)))
         try:
-            background = Ensemble(path[-1], self.scheme.has_control)
-            arrived = seen_by(
-                background, arrived, path[-2::-1], [self.interval - each for each in leads[-2::-1]]
-            )
+            background = self.scheme.forecasted(path[-1], context)
+            arrived = self._seen(background, arrived, path, leads)
             observations, passed, expected = self._screen(background, arrived, context)
             states = self.scheme.analyse(background, observations, context)
             if self.revision is not None:
@@ -264,7 +284,7 @@ class System:
             with happening(f"on day {day_of(context.cycle * self.interval)}"):
                 raise
         states = self.model.settle(states)
-        analysis, restart = Ensemble(states, background.has_control), Restart(context.cycle, states, memory)
+        analysis, restart = self.scheme.analysed(states, context), Restart(context.cycle, states, memory)
         noted = context.diagnostics, context.products
         return Cycle(background, analysis, restart, *noted, arrived, passed, expected)
 

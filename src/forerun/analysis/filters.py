@@ -12,9 +12,9 @@ from forerun.analysis.cycling import Context, Scheme
 from forerun.analysis.kalman import kalman_increment
 from forerun.analysis.serial_kernel import serial_update
 from forerun.analysis.solvers import Solver, exact
-from forerun.analysis.transform import Transform
+from forerun.analysis.transform import Weights
 from forerun.analysis.transform_kernel import transform_update
-from forerun.arrays import Array
+from forerun.arrays import Array, Indices
 from forerun.compiled import allocating_kernel
 from forerun.covariance import inflation
 from forerun.covariance.ensemble import Ensemble
@@ -28,7 +28,7 @@ from forerun.observing.observations import Network, ObservationSet
 
 # Beyond this many members, eigenvectors give a single transform faster than the compiled products do.
 _FEW = 80
-UNRELAXED = "unrelaxed_spread"
+UNRELAXED, _FACTORS = "unrelaxed_spread", "inflation_factor"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,7 @@ class EnsembleFilter(Scheme):
 
     Attributes:
         inflation: A factor on the analysis perturbations; or ``adaptive``, a factor on the prior's that
-            follows the innovations.
+            follows the innovations place by place.
         adaptive_cycles: The memory of the adaptive factor.
         relax_to_perturbations: The weight that the prior's perturbations keep.
         relax_to_spread: The weight that the prior's spread keeps.
@@ -71,32 +71,40 @@ class EnsembleFilter(Scheme):
         return bool(self.relax_to_perturbations or self.relax_to_spread)
 
     def described_products(self) -> Mapping[str, str]:
-        own = {UNRELAXED: "standard deviation of the analysis ensemble before its relaxation"}
-        return {**self.products, **(own if self.relaxes else {})}
+        relaxed = {UNRELAXED: "standard deviation of the analysis ensemble before its relaxation"}
+        adaptive = (
+            {_FACTORS: "factor on the background's perturbations"} if self.inflation == "adaptive" else {}
+        )
+        return {**self.products, **(relaxed if self.relaxes else {}), **adaptive}
 
     @abstractmethod
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         """Return the ``(member, size)`` posterior for at least one observation."""
 
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
-        prior, noted = background, context.diagnostics
-        noted["inflation"] = 1.0
+        prior, adaptive = background, self.inflation == "adaptive"
         if prior.states[-1, 0] == prior.states[0, 0] and (prior.states == prior.states[0]).all():
             raise InputError("the ensemble has no spread: a filter needs two or more members that differ")
         if not len(observations):
-            if self.relaxes:
-                context.products[UNRELAXED] = np.sqrt(prior.variance)
+            context.diagnostics["inflation"] = 1.0
+            if self.relaxes or adaptive:
+                context.products.update(
+                    {UNRELAXED: np.sqrt(prior.variance), _FACTORS: np.ones(len(prior.estimate))}
+                )
             return prior.states
-        if self.inflation == "adaptive" and noted["expected_variance"] > 1:
-            excess, predicted = (
-                len(observations) * (noted[f"{n}_variance"] - 1) for n in ("innovation", "expected")
-            )
-            averages = context.memory.get("innovations")
-            context.memory["innovations"], factor = inflation.adapt(
-                averages, excess, predicted, self.adaptive_cycles
-            )
-            (prior, observations), noted["inflation"] = inflated(prior, observations, factor), factor
+        if adaptive:
+            variance = self.background_variance(prior, observations.network)
+            taper, cycles = getattr(self, "localization", None), self.adaptive_cycles
+            factors = inflation.adaptive_factors(context.memory, prior, observations, variance, taper, cycles)
+            context.products[_FACTORS], context.diagnostics["inflation"] = factors, float(factors.mean())
+            prior, observations = inflated(prior, observations, factors)
         posterior = Ensemble(self.update(prior, observations, context))
+        if adaptive:
+            inflation.note_reduction(context.memory, prior, posterior, self.adaptive_cycles)
+        return self.widened(prior, posterior, context)
+
+    def widened(self, prior: Ensemble, posterior: Ensemble, context: Context) -> Array:
+        """Return the posterior's members after the relaxation, any fixed inflation and the rotation."""
         spread = posterior.perturbations
         if self.relaxes:
             context.products[UNRELAXED] = np.sqrt(posterior.variance)
@@ -108,7 +116,7 @@ class EnsembleFilter(Scheme):
             spread = inflation.relax_to_spread(prior.perturbations, spread, self.relax_to_spread)
         if self.inflation != "adaptive":
             spread *= self.inflation  # in place, since the ensemble may fill the memory
-            noted["inflation"] = self.inflation
+            context.diagnostics["inflation"] = self.inflation
         if self.rotate:
             spread = inflation.random_rotation(len(spread), context.generator("rotation")) @ spread
         return posterior.estimate + spread
@@ -195,10 +203,19 @@ def _untapered(count: int, size: int) -> tuple[Block]:
     )
 
 
-def _blocks(localization: Localization | None, network: Network, size: int | None) -> Iterable[Block]:
+def blocks_of(localization: Localization | None, network: Network, size: int | None) -> Iterable[Block]:
+    """Return a localization's blocks, or without one a single block that tapers nothing."""
     return (
         localization.blocks(network, size) if localization else _untapered(len(network), size or len(network))
     )
+
+
+def among(localization: Localization | None, network: Network) -> tuple[Array, Indices, Indices]:
+    """Return the taper between all observations, as a ``Block``'s values, stations and places."""
+    if isinstance(blocks := blocks_of(localization, network, None), tuple):
+        return blocks[0].values, blocks[0].stations, blocks[0].places
+    assert localization
+    return localization.between(network), np.arange(len(network)), np.arange(len(network))
 
 
 def local_transforms(
@@ -220,7 +237,7 @@ def local_transforms(
     if taper and stride > 1:
         coarse = taper.coarse(size, stride)
         blocks = taper.blocks(network, coarse[0])
-    for block in blocks or _blocks(taper, network, size):
+    for block in blocks or blocks_of(taper, network, size):
         places, chosen, shares = block.by_place
         elements, shares = (coarse[1][chosen], coarse[2][chosen]) if coarse else (chosen, shares)
         near = np.ascontiguousarray(seen[:, block.observations]), innovation[block.observations]
@@ -236,9 +253,7 @@ class Etkf(EnsembleFilter):
         seen, innovation = whitened(prior, observations)
         if len(prior.states) <= _FEW:
             return local_transforms(prior, seen, innovation, observations.network, None)
-        root = Transform.of(seen / np.sqrt(prior.divisor)).symmetric_root()
-        weights = root + seen @ innovation / prior.divisor @ root @ root
-        return np.asarray(prior.estimate + weights @ prior.perturbations)
+        return Weights.of(seen, innovation, prior.divisor).members(prior)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -275,16 +290,10 @@ class SerialFilter(EnsembleFilter):
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         seen, innovation = whitened(prior, observations)
         network, out = observations.network, np.empty(prior.states.shape)
-        among = _blocks(self.localization, network, None)
-        if isinstance(among, tuple):
-            taper = among[0].values, among[0].stations, among[0].places
-        else:
-            assert self.localization
-            taper = self.localization.between(network), np.arange(len(network)), np.arange(len(network))
         seen = np.ascontiguousarray(seen)
-        serial_update(-innovation, seen.copy(), seen, innovation, *taper, True)
+        serial_update(-innovation, seen.copy(), seen, innovation, *among(self.localization, network), True)
         estimate = prior.estimate
-        for block in _blocks(self.localization, network, len(estimate)):
+        for block in blocks_of(self.localization, network, len(estimate)):
             mean, x = estimate[block.elements], np.array(prior.perturbations[:, block.elements], order="C")
             near = np.ascontiguousarray(seen[:, block.observations]), innovation[block.observations]
             serial_update(mean, x, *near, block.values, block.stations, block.places, False)

@@ -1,7 +1,7 @@
 """Schemes that cycle one state with a static covariance: 3D-Var and 4D-Var."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import ClassVar
 
@@ -11,11 +11,15 @@ from forerun.analysis.cycling import Context, Observer, Scheme, System
 from forerun.analysis.kalman import kalman_increment
 from forerun.analysis.solvers import Solver, exact
 from forerun.analysis.variational import Cost, Minimizer, require_adjoint
+from forerun.analysis.weak_constraint import Forced, ForcedTangent, WithErrors
 from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.hybrid import HybridCovariance
+from forerun.covariance.seen import unseen
 from forerun.covariance.static import StaticCovariance
-from forerun.errors import InputError
+from forerun.errors import InputError, require
+from forerun.models.base import TangentModel
+from forerun.observing.networks import widened
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.windows import window_network
 
@@ -58,11 +62,15 @@ class FourDVar(StaticScheme):
     Attributes:
         window: The cycles from its start to its end. The background at its start is the last trajectory's.
         newest_only: Fit each observation once, when it is new, instead of in every window that holds it.
+        model_error: Q. With it the model is a weak constraint: an error is fitted for each cycle too.
+        error_correlation: That of those errors from one cycle to the next.
     """
 
     window: int = 4
     newest_only: bool = False
     minimizer: Minimizer = field(default_factory=Minimizer)
+    model_error: StaticCovariance | None = None
+    error_correlation: float = 0.0
 
     diagnostics: ClassVar[Mapping[str, str]] = {
         "iterations": "iterations of the minimization",
@@ -73,6 +81,7 @@ class FourDVar(StaticScheme):
     }
 
     def __post_init__(self) -> None:
+        require(error_correlation=self.error_correlation, least=0, most=1)
         if not (isinstance(self.window, Integral) and self.window >= 1):
             raise InputError(
                 f"the window must be at least one cycle, and a whole number, not {self.window!r}"
@@ -86,7 +95,15 @@ class FourDVar(StaticScheme):
         system, interval, memory = context.system, context.system.interval, context.memory
         # The first windows are shorter: they start where the cycle did.
         start, length = memory.get("window_start", context.previous), int(memory.get("window_length", 1))
-        model = require_adjoint(system.model).at((context.cycle - length) * interval, system.seed, 0)
+        own, static, size = require_adjoint(system.model), self.static, system.model.space.size
+        models = [
+            own.at(cycle * interval, system.seed, 0) for cycle in range(context.cycle - length, context.cycle)
+        ]
+        model = models[0]
+        if self.model_error:
+            model = (ForcedTangent if isinstance(own, TangentModel) else Forced)(models, interval // own.step)
+            static = WithErrors(static, self.model_error, length, self.error_correlation)
+            start = np.pad(start, [(0, 0), (0, length * size)])
         ages = range(min(length, self.history, context.cycle - context.first - 1), 0, -1)
         arrived = {age: context.observer(context.cycle - age) for age in ages} | {0: observations}
         timed = [
@@ -96,17 +113,17 @@ class FourDVar(StaticScheme):
             if (lead := (length - age) * interval - lag) >= 0
         ]
         leads, sets = zip(*timed, strict=True)
-        network = window_network(tuple(each.network for each in sets), model.space.size)
-        cost = Cost(model, self.static, leads, network)
+        networks = tuple(widened(each.network, size, model.space.size) for each in sets)
+        cost = Cost(model, static, leads, window_network(networks, model.space.size))
         values = np.concatenate([each.values for each in sets])
         fit = self.minimizer.fit(cost, start, np.tile(values, (len(start), 1)))
-        path = model.forecast(fit.states, range(0, length * interval + 1, interval))
+        path = model.forecast(fit.states, range(0, length * interval + 1, interval))[..., :size]
         full = length == self.window
         memory["window_start"], memory["window_length"] = path[int(full)], np.array(length + (not full))
         context.diagnostics.update(iterations=float(fit.iterations[0]), converged=float(fit.converged[0]))
         middle = length - self.window // 2
-        context.products["reanalysis"] = path[middle, 0] if middle >= 0 else np.full(model.space.size, np.nan)
-        return np.asarray(path[-1])
+        context.products["reanalysis"] = path[middle, 0] if middle >= 0 else np.full(size, np.nan)
+        return np.ascontiguousarray(path[-1])
 
 
 def _by_step(observations: ObservationSet, step: int) -> list[tuple[int, ObservationSet]]:
@@ -114,9 +131,7 @@ def _by_step(observations: ObservationSet, step: int) -> list[tuple[int, Observa
     network = observations.network
     if not len(network) or "lag" not in network.labels:
         return [(0, observations)]
-    plain = replace(
-        observations, network=replace(network, operator=getattr(network.operator, "own", network.operator))
-    )
+    plain = unseen(observations)
     lags = np.rint(network.labels["lag"] / step).astype(int) * step
     return [(int(lag), plain.select(lags == lag)) for lag in np.unique(lags)[::-1]]
 

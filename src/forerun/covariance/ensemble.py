@@ -1,6 +1,7 @@
 """An ensemble, with or without a control."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -49,6 +50,15 @@ class Ensemble:
     def divisor(self) -> int:
         """What the perturbations' sum of squares is divided by, to give a variance."""
         return len(self.states) - 1
+
+    @property
+    def archived(self) -> Array:
+        """The states as later steps take them, which count alike."""
+        return self.states
+
+    def like(self, values: Array) -> Self:
+        """Return the same members with other ``(member, ...)`` values, such as the observed ones."""
+        return replace(self, states=values)
 
 
 @kernel

@@ -6,7 +6,13 @@ import numpy as np
 
 from forerun.arrays import Array
 from forerun.compiled import allocating_kernel
+from forerun.covariance.ensemble import Ensemble
+from forerun.covariance.localization import Localization
 from forerun.models.lanes import LANES, lane_sum, load, store
+from forerun.observing.observations import ObservationSet
+
+# A few innovations are too noisy to inflate by, so each place also counts so many of the mean of all.
+_POOLED = 20
 
 
 def relax_to_perturbations(prior: Array, posterior: Array, weight: float) -> Array:
@@ -20,15 +26,47 @@ def relax_to_spread(prior: Array, posterior: Array, weight: float) -> Array:
     return np.asarray(posterior * (1 + weight * (before - after) / np.where(after > 0, after, np.inf)))
 
 
-def adapt(averages: Array | None, excess: float, predicted: float, cycles: int) -> tuple[Array, float]:
-    """Return new running averages, and the factor on the prior's perturbations that they call for.
+def _remember(memory: dict[str, Array], name: str, latest: Array, cycles: int) -> Array:
+    memory[name] = memory[name] + (latest - memory[name]) / cycles if name in memory else latest
+    return memory[name]
 
-    The innovations' variance beyond R, ``excess`` = dᵀR⁻¹d − p, should equal ``predicted`` = tr R⁻¹HPHᵀ.
-    The factor is the root of the ratio of their averages, which forget over ``cycles``, and at least 1.
+
+def adaptive_factors(
+    memory: dict[str, Array],
+    prior: Ensemble,
+    observations: ObservationSet,
+    variance: Array,
+    taper: Localization | None,
+    cycles: int,
+) -> Array:
+    """Return each element's factor on the prior's perturbations, from running means over some cycles.
+
+    The innovations' variance beyond R should be the prior's ``variance`` at the observations. The ratio of
+    their sums within the taper's reach is λ², at least 1 (after Miyoshi 2011). An element takes as much of
+    λ² − 1 as the analyses narrow it, beside a well-observed one: so none where no observation holds it.
     """
-    latest = np.array([excess, predicted])
-    averages = latest if averages is None else averages + (latest - averages) / cycles
-    return averages, float(np.sqrt(max(averages[0] / averages[1], 1.0)))
+    network, size = observations.network, prior.states.shape[1]
+    error = network.errors.variance
+    terms = np.array([observations.innovation(prior.estimate) ** 2 / error - 1, variance / error])
+    sums = np.repeat(_POOLED * terms.mean(axis=1, keepdims=True), size, axis=1)
+    for block in taper.blocks(network, size) if taper else ():
+        by_station = [
+            np.bincount(block.stations, each, len(block.values)) for each in terms[:, block.observations]
+        ]
+        sums[:, block.elements] += (by_station @ block.values)[:, block.places]
+    excess, predicted = _remember(memory, "local_innovations", sums, cycles)
+    squared = np.maximum(excess / np.where(predicted > 0, predicted, np.inf), 1)
+    narrowed = memory.get("reduction", np.zeros(size)).clip(0)
+    usual = narrowed @ narrowed / narrowed.sum() if narrowed.any() else np.inf
+    return np.asarray(np.sqrt(1 + (squared - 1) * np.minimum(narrowed / usual, 1)))
+
+
+def note_reduction(memory: dict[str, Array], prior: Ensemble, posterior: Ensemble, cycles: int) -> None:
+    """Keep the running mean of the share of each element's variance that the analyses remove."""
+    before = prior.variance
+    _remember(
+        memory, "reduction", (before - posterior.variance) / np.where(before > 0, before, np.inf), cycles
+    )
 
 
 def random_rotation(members: int, generator: np.random.Generator) -> Array:

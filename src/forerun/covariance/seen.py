@@ -12,7 +12,7 @@ import numpy as np
 from forerun.arrays import Array, Mask
 from forerun.covariance.ensemble import Ensemble
 from forerun.errors import InputError
-from forerun.observing.observations import ObservationSet
+from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.operators import NOT_LINEAR, Operator
 from forerun.observing.quality import GROSS_ERROR, background_check
 from forerun.units import MINUTE
@@ -57,8 +57,12 @@ class Seen:
             raise InputError(NOT_LINEAR)
         return self.own.adjoint(values)
 
+    def on(self, network: Network) -> Network:
+        """Return the network of ``own`` with this in its place."""
+        return replace(network, operator=self, origin=(network, np.ones(len(network), bool)))
+
     def select(self, keep: Mask) -> "Seen":
-        values = Ensemble(self.values.states[:, keep], self.values.has_control)
+        values = self.values.like(self.values.states[:, keep])
         return replace(self, own=self.own.select(keep), values=values)
 
 
@@ -96,9 +100,17 @@ def seen_by(
         for number, states in enumerate(path, 1):
             if (near := np.abs(position - number) < 1).any():
                 values[:, near] += (1 - np.abs(position[near] - number)) * operator.select(near)(states)
-    seen = Seen(operator, linear, prior, Ensemble(values, prior.has_control))
-    bound = replace(network, operator=seen, origin=(network, np.ones(len(network), bool)))
-    return ObservationSet(np.where(np.isfinite(values).all(axis=0), observations.values, np.nan), bound)
+    seen = Seen(operator, linear, prior, prior.like(values))
+    return ObservationSet(
+        np.where(np.isfinite(values).all(axis=0), observations.values, np.nan), seen.on(network)
+    )
+
+
+def unseen(observations: ObservationSet) -> ObservationSet:
+    """Return the observations with their own operator, which knows no ensemble."""
+    if not isinstance(seen := observations.network.operator, Seen):
+        return observations
+    return replace(observations, network=replace(observations.network, operator=seen.own))
 
 
 def on_time(observations: ObservationSet, slack: float = ON_TIME) -> ObservationSet:
@@ -119,12 +131,16 @@ def plausible(prior: Ensemble, observations: ObservationSet) -> ObservationSet:
     return observations.select(background_check(observations.values - seen.estimate, variance, GROSS_ERROR))
 
 
-def inflated(prior: Ensemble, observations: ObservationSet, factor: float) -> tuple[Ensemble, ObservationSet]:
-    """Return an ensemble with its perturbations scaled, and the observations as it sees them."""
-    prior, seen = Ensemble(prior.estimate + factor * prior.perturbations), observations.network.operator
+def inflated(
+    prior: Ensemble, observations: ObservationSet, factors: Array
+) -> tuple[Ensemble, ObservationSet]:
+    """Return an ensemble with each element's perturbations scaled, and the observations as it sees them."""
+    wider, seen = Ensemble(prior.estimate + factors * prior.perturbations), observations.network.operator
     if not isinstance(seen, Seen):
-        return prior, observations
+        return wider, observations
+    before, after = (seen.own(each.states).std(axis=0) for each in (prior, wider))
+    growth = np.divide(after, before, out=np.ones(len(before)), where=(before > 0) & np.isfinite(after))
     seen = replace(
-        seen, prior=prior, values=Ensemble(seen.values.estimate + factor * seen.values.perturbations)
+        seen, prior=wider, values=Ensemble(seen.values.estimate + growth * seen.values.perturbations)
     )
-    return prior, replace(observations, network=replace(observations.network, operator=seen))
+    return wider, replace(observations, network=replace(observations.network, operator=seen))

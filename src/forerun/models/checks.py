@@ -98,7 +98,7 @@ def _independence(model: FunctionModel, states: Array) -> str:
     if np.array_equal(together, alone):
         return "each steps as it would alone"
     if (
-        np.abs(together - alone) > (1e-4 if _single(together) else 1e-9) * _sizes(model.space, together)
+        np.abs(together - alone) > (1e-4 if is_single(together) else 1e-9) * _sizes(model.space, together)
     ).any():
         raise InputError(
             "a member's step depends on the others: give np.roll, sum and mean an axis other than 0"
@@ -106,7 +106,7 @@ def _independence(model: FunctionModel, states: Array) -> str:
     return "each steps as it would alone, but for rounding: so members_per_job changes the last bits"
 
 
-def _single(values: Array) -> bool:
+def is_single(values: Array) -> bool:
     """Return whether values were computed in single precision, as JAX's are by default."""
     return bool(np.mean(values.astype(np.float32) == values) > 0.99)
 
@@ -121,7 +121,7 @@ def _adjoint(model: AdjointFunctionModel, states: Array) -> str:
     sizes, errors = _sizes(model.space, states), []
     directions, gradients = directions * sizes, gradients / sizes
     backward = (model.one_step_back(states.copy(), gradients.copy()) * directions).sum(axis=1)
-    tolerance = 1e-3 if _single(model.one_step(states.copy())) else _ADJOINT_TOLERANCE
+    tolerance = 1e-3 if is_single(model.one_step(states.copy())) else _ADJOINT_TOLERANCE
     for size in np.logspace(-2, -7, 6):
         change = model.one_step(states + size * directions) - model.one_step(states - size * directions)
         forward = (gradients * change).sum(axis=1) / (2 * size)

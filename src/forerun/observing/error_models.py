@@ -135,7 +135,8 @@ class CorrelatedErrors:
 
     def select(self, keep: Mask) -> ErrorModel:
         kept = keep.reshape(self.blocks.shape[:2])
-        groups = kept.any(axis=1)
+        if not (groups := kept.any(axis=1)).any():
+            return IndependentErrors(np.empty(0))
         some = replace(self, blocks=self.blocks[groups])
         return some if kept[groups].all() else _Subset.of(some, kept[groups].ravel())
 

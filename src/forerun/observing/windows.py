@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Self
 
 import numpy as np
 
@@ -54,8 +55,8 @@ class _Window:
     def colour(self, noise: Array) -> Array:
         return np.concatenate([each.errors.colour(part) for each, part in self._split(noise)], -1)
 
-    def select(self, keep: Mask) -> "_Window":
-        return _Window([each.select(part.astype(bool)) for each, part in self._split(keep)], self.size)
+    def select(self, keep: Mask) -> Self:
+        return type(self)([each.select(part.astype(bool)) for each, part in self._split(keep)], self.size)
 
 
 @lru_cache(maxsize=4)
@@ -73,3 +74,22 @@ def window_network(networks: tuple[Network, ...], size: int) -> Network:
     if all(isinstance(each.errors, IndependentErrors) for each in networks):
         errors = IndependentErrors(window.variance)
     return Network(operator, errors)
+
+
+class _Together(_Window):
+    """The same for networks that all look at one state."""
+
+    def __call__(self, states: Array) -> Array:
+        return np.concatenate([each.linear(states) for each in self.networks], -1)
+
+    def adjoint(self, values: Array) -> Array:
+        return np.asarray(sum(each.linear.adjoint(part) for each, part in self._split(values)))
+
+
+@lru_cache(maxsize=4)
+def joined_network(networks: tuple[Network, ...], size: int) -> Network:
+    """Return networks as one on a single state, with their places and labels."""
+    together, first = _Together(networks, size), networks[0]
+    points = None if first.points is None else np.vstack([np.asarray(each.points) for each in networks])
+    labels = {name: np.concatenate([each.labels[name] for each in networks]) for name in first.labels}
+    return Network(together, together, points, labels=labels)

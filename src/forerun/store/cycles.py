@@ -40,9 +40,10 @@ class CycleRecord:
         self._system, self._count, self._members_every = system, count, members_every
         self._times: list[int] = []
         self._member_times: list[int] = []
-        self._fields = {**_FIELDS, **system.scheme.described_products()}
-        if count == 1:
-            del self._fields["analysis_spread"]
+        self._fields = {
+            name: text for name, text in _FIELDS.items() if count > 1 or name != "analysis_spread"
+        }
+        self._fields |= system.scheme.described_products()
         self._members = ["analysis", "background"][: 1 + keep_backgrounds] if members_every else []
         self._states: dict[str, list[Array]] = defaultdict(list)
         self._diagnostics: list[list[float]] = []
@@ -63,7 +64,7 @@ class CycleRecord:
             states["analysis_spread"] = np.sqrt(cycle.analysis.variance)
         if self._members_every and time % self._members_every == 0:
             self._member_times.append(time)
-            states.update({f"{name}_members": getattr(cycle, name).states for name in self._members})
+            states.update({f"{name}_members": getattr(cycle, name).archived for name in self._members})
         for name, values in states.items():
             self._states[name].append(values.astype(np.float32))
         self._diagnostics.append([cycle.diagnostics[name] for name in self._described])

@@ -54,6 +54,18 @@ def divergence(cycles: Mapping[Any, Any]) -> int | None:
     return int(lost.argmax()) if lost.any() else None
 
 
+def collapse(cycles: Mapping[Any, Any]) -> str | None:
+    """Return a warning if a particle filter's weights often fall on one or two particles."""
+    share = np.mean(np.asarray(cycles.get("effective_size", np.inf)) < 3)
+    if not share > 0.05:
+        return None
+    return (
+        f"The particles' weights collapsed in {share:.0%} of the cycles: fewer than three particles "
+        "carried the analysis. The number that is needed grows exponentially with the observations. Take "
+        "far more, or choose an ensemble Kalman filter such as letkf."
+    )
+
+
 def unmoved(space: Space, analysis: Array, spread: Array) -> str | None:
     """Return a warning for elements in which an ensemble has no spread, other than at a bound."""
     counts = []

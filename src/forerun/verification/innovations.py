@@ -46,7 +46,7 @@ def departures(
     if getattr(network.operator, "linear", True):
         increment = operator(analysis.estimate - background.estimate)
     else:
-        after, before = (Ensemble(operator(each.states), each.has_control) for each in (analysis, background))
+        after, before = (each.like(operator(each.states)) for each in (analysis, background))
         increment = after.estimate - before.estimate
     innovation, present = observations.innovation(background.estimate), known & np.logical_not(withheld)
     use, variance = np.where(known, USES.index("withheld"), 0), np.zeros(len(known))

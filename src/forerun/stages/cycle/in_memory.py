@@ -27,7 +27,7 @@ from forerun.store.cycles import CycleRecord
 from forerun.store.layout import dated, fields, flat, stored_names, to_times
 from forerun.streams import stream
 from forerun.units import DAY, day_of, parse_duration
-from forerun.verification.divergence import ADVICE, WINDOW, divergence, unmoved
+from forerun.verification.divergence import ADVICE, WINDOW, collapse, divergence, unmoved
 
 
 def climatology(
@@ -156,7 +156,10 @@ def _scored(result: xr.Dataset, space: Space, truths: Array) -> xr.Dataset:
 def _warnings(result: xr.Dataset, model: Model, space: Space, interval: int) -> list[str]:
     """Tell and return what is wrong with a cycle. Its first tenth is left to the spin-up."""
     spun = min(result.sizes["time"] // 2, max(result.sizes["time"] // 10, WINDOW // 2))
-    found = [None if result["observations"].any() else "No observation was assimilated."]
+    found = [
+        None if result["observations"].any() else "No observation was assimilated.",
+        collapse(result.isel(time=slice(spun, None))),
+    ]
     if (lost := divergence(result.isel(time=slice(spun, None)))) is not None:
         found.append(f"The filter diverged near day {day_of((spun + lost + 1) * interval)}. {ADVICE}")
     if isinstance(model, UserModel) and set(stored_names(space, "analysis_spread").values()) <= set(result):

@@ -27,7 +27,7 @@ _DRAWN = {
     "innovation_variance": ("innovations / observation error", "rms"),
     "expected_variance": ("innovations / observation error", "expected"),
     "innovation_mean": ("innovations / observation error", "mean"),
-    **{name: (name, "") for name in ("inflation", "iterations")},
+    **{name: (name, "") for name in ("inflation", "iterations", "effective_size")},
     **{name: ("observations dropped", name) for name in ("rejected", "missing")},
 }
 

@@ -71,6 +71,10 @@ class CycleBase(Entry):
     family, tag = "scheme", "scheme"
     has_control: ClassVar[bool] = False
     assimilates: ClassVar[bool] = True
+    # Whether an analysis follows from that cycle's members and observations alone, by a Kalman gain.
+    is_plain: ClassVar[bool] = True
+    # Whether its reanalysis is scored, as the method `smoothed`.
+    smooths: ClassVar[bool] = False
     if TYPE_CHECKING:
         members: Any
 
@@ -104,7 +108,7 @@ class CycleBase(Entry):
 class FreeSettings(CycleBase):
     """An ensemble without observations, from the same first members as a filter of its size."""
 
-    assimilates = False
+    assimilates = is_plain = False
 
     scheme: Literal["free"]
     members: Members
@@ -135,7 +139,8 @@ class FilterSettings(CycleBase):
     members: Members
     """The size of the ensemble."""
     inflation: Positive | Literal["adaptive"] = 1.0
-    """A factor on the analysis perturbations, or `adaptive`: on the prior's, from the innovations."""
+    """A factor on the analysis perturbations, or `adaptive`: on the prior's, from the innovations,
+    place by place."""
     adaptive_cycles: Count = 200
     """The memory of the adaptive factor."""
     relax_to_perturbations: Share = 0.0
@@ -308,13 +313,19 @@ class MinimizerSettings(Settings):
 
 @register
 class FourDVarSettings(MinimizerSettings, StaticSchemeSettings):
-    """Strong-constraint 4D-Var, in a window that slides by one cycle."""
+    """4D-Var, in a window that slides by one cycle."""
+
+    is_plain = False
 
     scheme: Literal["4dvar"]
     window: Interval = default("24h")
     """The time from the window's start to its end."""
     fit: Literal["all", "newest"] = "all"
     """Fit all the window's observations, so that each serves several times, or only the newest."""
+    model_error: StaticSettings | None = None
+    """The covariance of the model's error in one cycle, which makes the model a weak constraint."""
+    error_correlation: Share = 0.0
+    """That error's correlation from one cycle to the next. At 1 it is a constant forcing of the window."""
 
     def history(self, interval: int) -> int:
         return self.window
@@ -325,7 +336,8 @@ class FourDVarSettings(MinimizerSettings, StaticSchemeSettings):
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
         self.check(model)
         static = self.static.build(model, learned)
-        return FourDVar(static, self.window // interval, self.fit == "newest", self.minimizer())
+        weak = self.model_error.build(model, learned) if self.model_error else None, self.error_correlation
+        return FourDVar(static, self.window // interval, self.fit == "newest", self.minimizer(), *weak)
 
 
 CycleSettings = Annotated[CycleBase, one_of(CycleBase)]

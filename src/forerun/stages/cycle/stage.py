@@ -9,7 +9,7 @@ from forerun.engine.jobs import Job, Resources, Step
 from forerun.engine.registry import register
 from forerun.engine.settings import Count, blame, fault, require_multiples
 from forerun.engine.stage import Period, Run
-from forerun.stages.cycle import steps
+from forerun.stages.cycle import further_schemes, steps  # noqa: F401
 from forerun.stages.cycle.covariances import Learned, SpectralSettings, check_covariance
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
 from forerun.stages.cycle.steps import SingleObservationSettings
@@ -20,6 +20,7 @@ from forerun.store.blocks import Series, Source
 from forerun.units import DAY, day_of
 
 MINIMUM_ERRORS = 10
+_WITHOUT_MATRIX = ("letkf", "etkf", "free", "enkf_n", "particle", "enks", "ienks")
 _SECONDS_A_THREAD = 20
 _MOST_THREADS = 8
 
@@ -58,6 +59,9 @@ class CycleStage(VerificationStage):
 
     def offers(self) -> Iterable[Method]:
         yield Method(name="ensemble_mean", source="cycle", variable="analysis", leads=[0])
+        if self.cycle.smooths:  # which is stored under the time at which it was made
+            delay = -(self.cycle.reanalysis_delay(self.interval) or 0)
+            yield Method(name="smoothed", source="cycle", variable="reanalysis", leads=[0], delay=delay)
         if self.withholds:
             yield Method(name="background", source="cycle", leads=[0])
         if self.cycle.keep_members and self.cycle.members > 1:
@@ -168,11 +172,8 @@ class CycleStage(VerificationStage):
         stepping = 1e-8 * size * members * days * DAY * self.forecast_length(step) / model.step
         memory, seconds = 24 * size * states, stepping + 1e-6 * size * states
         if isinstance(step, steps.SchemeStep | steps.StaticCovariance):
-            # The LETKF and the iterative solver keep no matrix over the observations.
-            local = (
-                self.cycle.label() in ("letkf", "etkf", "free")
-                or getattr(self.cycle, "solver", "") == "iterative"
-            )
+            # Those schemes and the iterative solver keep no matrix over the observations.
+            local = self.cycle.label() in _WITHOUT_MATRIX or getattr(self.cycle, "solver", "") == "iterative"
             count = 0 if local else len(self.network)
             localized = getattr(self.cycle, "localization_radius", None) is not None
             memory += 24 * count**2 + 100 * size * members

@@ -28,6 +28,7 @@ from forerun.geometry import Channel, Geometry, Ring, Torus
 from forerun.models.barotropic import Barotropic
 from forerun.models.base import Model
 from forerun.models.estimating import estimating
+from forerun.models.lorenz63 import Lorenz63
 from forerun.models.lorenz96 import Lorenz96, TwoScaleLorenz96
 from forerun.models.qg import QGChannel
 from forerun.units import Length
@@ -83,6 +84,24 @@ class BarotropicSettings(ModelBase):
 
     def make(self) -> Model:
         return Barotropic(**self._values())
+
+
+@register
+class Lorenz63Settings(ModelBase):
+    """Lorenz's three variables. One unit of their time is 100 h."""
+
+    kind: Literal["lorenz63"]
+    sigma: float = 10.0
+    """σ."""
+    rho: float = 28.0
+    """ρ."""
+    beta: float = 8 / 3
+    """β."""
+    time_step: Interval = default("1h")
+    """The step of the integration."""
+
+    def make(self) -> Model:
+        return Lorenz63(**self._values())
 
 
 @register

@@ -64,9 +64,9 @@ class SensitivityStage(ForecastStage):
                     "sensitivity_examples.days", f"their forecasts need analyses: give days up to {last}"
                 )
         if impact := self.impact:
-            if scheme in ("4dvar", "free") or iterated or self.cycle.background_check:
+            if not self.cycle.is_plain or iterated or self.cycle.background_check:
                 raise fault(
-                    "impact", "it needs plain 3dvar or an ensemble scheme, without a background_check"
+                    "impact", "it needs plain 3dvar or an ensemble Kalman filter, without a background_check"
                 )
             self.check_cycles("impact.lead", [impact.lead])
             self.check_cycles("impact.every", [impact.every])

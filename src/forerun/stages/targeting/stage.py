@@ -12,7 +12,7 @@ from forerun.targeting.trial import STRATEGIES
 from forerun.units import format_duration
 
 # Schemes whose analysis needs nothing of earlier cycles, so that sondes can be added to it.
-_TARGETABLE = ("enkf", "etkf", "serial", "letkf", "hybrid", "python")
+_TARGETABLE = ("enkf", "etkf", "serial", "letkf", "hybrid", "python", "enkf_n", "rank_histogram", "enks")
 
 
 @register

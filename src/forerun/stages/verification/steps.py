@@ -20,7 +20,7 @@ from forerun.store.blocks import Days, Series
 from forerun.store.layout import estimates, fields, stored_names, to_leads, to_seconds, to_times
 from forerun.units import DAY, day_of
 from forerun.verification.cases import CASE
-from forerun.verification.divergence import ADVICE, BY_VARIABLE, DIAGNOSED, divergence, unmoved
+from forerun.verification.divergence import ADVICE, BY_VARIABLE, DIAGNOSED, collapse, divergence, unmoved
 from forerun.verification.innovations import with_withheld, withheld_misfits
 from forerun.verification.places import Places
 from forerun.verification.quantities import Scorer
@@ -118,7 +118,11 @@ class Verify(Measuring, ObservingStep):
         """Say in the log what is wrong with the cycle, and return all but a divergence."""
         cycle, run = job.read("cycle"), job.name.partition("/")[2]
         blocks = [
-            {n: block[n].to_numpy() for n in ("time", *DIAGNOSED, *BY_VARIABLE) if n in block}
+            {
+                n: block[n].to_numpy()
+                for n in ("time", "effective_size", *DIAGNOSED, *BY_VARIABLE)
+                if n in block
+            }
             for block in cycle.blocks()
         ]
         times = to_seconds(xr.DataArray(np.concatenate([each["time"] for each in blocks])))
@@ -127,7 +131,8 @@ class Verify(Measuring, ObservingStep):
         if (lost := divergence(cycles)) is not None:
             warn(f"{run}: the filter diverged near day {day_of(times[scored][lost])}. {ADVICE}")
         found = [
-            None if cycles["observations"].any() else "No observation was assimilated after the burn-in."
+            None if cycles["observations"].any() else "No observation was assimilated after the burn-in.",
+            collapse(cycles),
         ]
         if isinstance(self.forecast_model.build(), UserModel) and "analysis_spread" in "".join(
             map(str, cycle.open())
@@ -169,7 +174,8 @@ def _read(archive: Archive, method: Method, space: Space, days: Days, burn_in: i
     assert isinstance(archive.source, Series)
     earlier = 0 if method.stored_late else day_of(method.delay)
     parts, names = [], list(stored_names(space, method.variable or method.name).values())
-    for block in archive.source.covering(days.first - earlier, days.last).blocks():
+    later = day_of(max(-method.delay, 0))
+    for block in archive.source.covering(days.first - max(earlier, 0), days.last + later).blocks():
         stored = archive.on(block.first)[names]
         stored = stored if "init" in stored.dims else stored.rename({stored[names[0]].dims[0]: "init"})
         newest = to_seconds(stored["init"]) + method.delay

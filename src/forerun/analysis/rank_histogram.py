@@ -1,0 +1,99 @@
+"""The rank histogram filter (Anderson 2010), whose prior in each observed value need not be Gaussian."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from forerun.analysis.cycling import Context
+from forerun.analysis.filters import EnsembleFilter, among, blocks_of, whitened
+from forerun.arrays import Array, Indices
+from forerun.compiled import allocating_kernel, kernel
+from forerun.covariance.ensemble import Ensemble
+from forerun.covariance.localization import Localization
+from forerun.observing.observations import ObservationSet
+
+
+@kernel
+def _normal_quantile(share: float) -> float:
+    """Return the standard normal's quantile for a share of up to a half, by Newton's method."""
+    value = 0.0
+    for _ in range(50):
+        below = math.erfc(-value / math.sqrt(2)) / 2
+        change = math.log(share / below) * below * math.sqrt(2 * math.pi) * math.exp(value * value / 2)
+        value += change
+        if not abs(change) > 1e-12:
+            break
+    return value
+
+
+@allocating_kernel
+def rank_increments(prior: Array) -> Array:
+    """Return the moves of members that are given as their departures from an observation with an error of 1.
+
+    The prior has equal mass between neighbouring members, and in a Gaussian tail at each end. The likelihood
+    is linear between the members, and flat beyond them. The members go to the posterior's K + 1 equal parts.
+    """
+    count, order = len(prior), np.argsort(prior)
+    places, deviation = prior[order], np.sqrt(prior.var() * count / (count - 1))
+    heights = np.exp(((places * places).min() - places * places) / 2)
+    masses = np.concatenate((heights[:1], (heights[1:] + heights[:-1]) / 2, heights[-1:]))
+    total, edge = masses.sum(), _normal_quantile(1 / (count + 1))
+    moves, part, passed = np.empty(count), 0, 0.0
+    for k in range(count):
+        wanted = total * (k + 1) / (count + 1)
+        while part < count and passed + masses[part] < wanted:
+            part, passed = part + 1, passed + masses[part]
+        share = (wanted - passed) / masses[part]
+        if part == 0:
+            place = places[0] + deviation * (_normal_quantile(share / (count + 1)) - edge)
+        elif part == count:
+            place = places[-1] - deviation * (_normal_quantile((1 - share) / (count + 1)) - edge)
+        else:  # the way into a trapezium at which that share of it is passed
+            low, high = heights[part - 1], heights[part]
+            way = share * (low + high) / (low + np.sqrt(low * low + share * (high * high - low * low)))
+            place = places[part - 1] + way * (places[part] - places[part - 1])
+        moves[order[k]] = place - places[k]
+    return moves
+
+
+@allocating_kernel
+def _regress(
+    x: Array, priors: Array, moves: Array, factors: Array, stations: Indices, places: Indices, own: bool
+) -> None:
+    """Move ``(member, size)`` values by their tapered regression on each observation in turn.
+
+    ``priors`` and ``moves`` have a row for each. If ``own``, x is the observed values, and fills them in.
+    """
+    slopes = np.empty(x.shape[1])
+    for j in range(len(moves)):
+        if own:
+            moves[j], priors[j] = rank_increments(x[:, j].copy()), x[:, j] - x[:, j].mean()
+        squares, slopes[:] = (priors[j] * priors[j]).sum(), 0.0
+        for k in range(len(x) if squares > 0 else 0):
+            for i in range(len(slopes)):
+                slopes[i] += priors[j, k] / squares * (x[k, i] - x[0, i])
+        for i in range(len(slopes)):
+            slopes[i] *= factors[stations[j], places[i]]
+        for k in range(len(x)):
+            for i in range(len(slopes)):
+                x[k, i] += moves[j, k] * slopes[i]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankHistogramFilter(EnsembleFilter):
+    """Take one observation at a time: move its members by their ranks, and all else by regression."""
+
+    localization: Localization | None = None
+
+    def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
+        (seen, innovation), network = whitened(prior, observations), observations.network
+        states, (priors, moves) = prior.states.copy(), np.empty((2, len(network), len(seen)))
+        _regress(
+            np.ascontiguousarray(seen - innovation), priors, moves, *among(self.localization, network), True
+        )
+        for block in blocks_of(self.localization, network, states.shape[1]):
+            x, near = np.ascontiguousarray(states[:, block.elements]), block.observations
+            _regress(x, priors[near], moves[near], block.values, block.stations, block.places, False)
+            states[:, block.elements] = x
+        return states
