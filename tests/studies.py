@@ -77,7 +77,8 @@ def example(name, folder, **changes):
     """Return the example's study, after laying the example over a workspace."""
     values = Document.read(ROOT / f"examples/{name}/config/studies/{name}.yaml").values
     values = merge(values, changes)
-    shutil.copytree(ROOT / "examples" / name, workspace(folder, values), dirs_exist_ok=True)
+    made = shutil.ignore_patterns(".*", "results", "*.nc", "*.npz", "reports.csv")  # by a run in the checkout
+    shutil.copytree(ROOT / "examples" / name, workspace(folder, values), dirs_exist_ok=True, ignore=made)
     return values
 
 

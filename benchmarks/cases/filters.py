@@ -1,4 +1,4 @@
-"""A cycle of each filter and smoother against DAPPER's, with the analysis's error and spread computed by both."""
+"""A cycle of each method against DAPPER's, with the analysis's error and spread computed by both."""
 
 import json
 import os

@@ -23,7 +23,7 @@ verification: {burn_in: 10d, metrics: [mean_distance]}
 experiments:
   - name: strong
   - name: weak
-    cycle: {model_error: {kind: diagonal, variance: 0.002}, error_correlation: 0.9}
+    cycle: {model_error: {kind: diagonal, variance: 0.002}, error_correlation: 0.7} # chosen on another seed
 
 comparisons: [{reference_experiment: strong}]
 report: {title: MOS after weak-constraint 4D-Var}

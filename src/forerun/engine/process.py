@@ -1,5 +1,6 @@
 """The life of a job's process."""
 
+import ctypes
 import gc
 import json
 import logging
@@ -9,6 +10,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import timedelta
 from typing import NoReturn
 
@@ -32,6 +34,12 @@ def prepare() -> None:
 def peak_megabytes() -> float:
     """Return the most memory that this process has held."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def release_memory() -> None:
+    """Hand back the freed memory that glibc keeps. Compiling a user's model may leave hundreds of MB."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def do(described: Callable[[], str]) -> int:

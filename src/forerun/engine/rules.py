@@ -10,6 +10,7 @@ from typing import Any
 from forerun.engine import client, worker
 from forerun.engine.jobs import Job, Resources, Step
 from forerun.engine.plan import Plan
+from forerun.engine.process import release_memory
 from forerun.engine.registry import entries
 from forerun.engine.study import RESULTS, STUDIES, RerunDay, plan_folder
 from forerun.errors import ForerunError, SettingsError
@@ -76,6 +77,7 @@ class Studies:
 
     def schedule_quickly(self) -> None:
         """Spare local jobs a solver's process each, and a look at every input of every waiting job."""
+        release_memory()
         if self._local:
             scheduler = self.workflow.scheduler
             scheduler._job_selector = scheduler.job_selector_greedy

@@ -163,16 +163,20 @@ def _patterns(view: View, experiment: PreemptiveStage, best: str) -> Iterator[Fi
         draw_fields(space, patterns, axes, "correlation")
         for each in axes:
             draw_points(each, space, station.points, "k+", 6)
-        caption = "Correlations with one observation. Q is the forecast model's error on the training days."
-        yield Figure(f"Localization and model error: {experiment.name}", caption, canvas)
+        errors_shown = "Q at one time" in patterns
+        caption = "Correlations with one observation."
+        caption += " Q is the forecast model's error on the training days." * errors_shown
+        yield Figure(f"Localization{' and model error' * errors_shown}: {experiment.name}", caption, canvas)
 
 
 def _sample_element(space: Space) -> int:
     """Return an element near the middle, a third of the way along x."""
     shown, start = drawn(space)
-    place = [(length - 1) // 2 for length in shown.shape[:-1]] + [
-        round(length / 3) for length in shown.shape[-1:]
+    # Of the levels it takes the one that is drawn.
+    place = [length // 2 for length in shown.shape[:-2]] + [
+        (length - 1) // 2 for length in shown.shape[-2:-1]
     ]
+    place += [round(length / 3) for length in shown.shape[-1:]]
     elements = shown.unpack(np.arange(shown.size), -1).ravel()  # type: ignore[arg-type]
     return start + int(
         elements[: np.ravel_multi_index(place, shown.shape) + 1].max(initial=0) if place else 0

@@ -19,6 +19,8 @@ from forerun.stages.sensitivity.steps import METHODS
 from forerun.store.layout import to_leads, to_seconds
 from forerun.units import DAY, HOUR, day_of
 
+_LISTED = 20
+
 
 @SensitivityStage.compares
 def parts(view: View, experiments: list[SensitivityStage]) -> Iterator[Part]:
@@ -185,13 +187,23 @@ def impact_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]:
         f"{number(total.mean())}, and the actual change is {number(float(cases['change'].mean()))}."
     )
     canvas, axes = panels(1, 2, 3, width_ratios=(2.3, 1))
-    left, limit = axes[0, 0], np.abs(means).max() or 1.0
+    # Among many stations, the scale stops short of the few that would hide all the others.
+    left, limit = axes[0, 0], np.sort(np.abs(means))[-1 - len(means) // 50] or 1.0
     if "second" in found and found["second"].notna().any():
         places = on_map(model.space, by_station[["first", "second"]].first().to_numpy())
-        style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "edgecolors": "#555555", "linewidths": 0.5}
+        style = {
+            "cmap": "RdBu_r",
+            "vmin": -limit,
+            "vmax": limit,
+            "edgecolors": "#555555",
+            "linewidths": min(0.5, 100 / len(means)),
+        }
         canvas.colorbar(
             left.scatter(
-                *places.T, (15 + 150 * np.abs(means) / limit) * min(1, 200 / len(means)), means, **style
+                *places.T,
+                (15 + 150 * np.minimum(np.abs(means) / limit, 1)) * min(1, 200 / len(means)),
+                means,
+                **style,
             ),
             shrink=0.8,
         )
@@ -210,6 +222,14 @@ def impact_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]:
         "Each station's mean change of the error's energy: blue helps and red harms. Right, each analysis."
     )
     yield Figure(f"Observation impact by {technique}: {experiment.name}", caption, canvas)
+    if len(means) > _LISTED:
+        listed = means.argsort()[np.r_[: _LISTED - 5, -5:0]]
+        lines = [
+            {"station": stations[n], "impact": means[n], "share": f"{means[n] / means.sum():.1%}"}
+            for n in listed
+        ]
+        caption = "Those that help most, and the five that help least. Negative helps."
+        yield Table(f"Observation impact by station: {experiment.name}", caption, lines, folded=True)
     if found["variable"].nunique() > 1:
         sums = found.groupby("variable")["impact"].sum().sort_values()
         lines = [

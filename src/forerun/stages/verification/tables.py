@@ -71,12 +71,15 @@ def scores(view: View, *, folded: bool) -> Iterator[Table]:
     )
     yield Table("Paired differences", caption, lines, len(labels), folded=True)
 
-    labels = _labels(view.timings)
+    labels, (unit, factor) = (
+        _labels(view.timings),
+        ("s", 1) if view.timings["value"].max() > 1 else ("ms", 1e3),
+    )
     lines = [
         _pick(row, *labels)
         | {
-            "median, ms": row["value"] * 1e3,
-            "95% of days, ms": span(row["ci_low"] * 1e3, row["ci_high"] * 1e3),
+            f"median, {unit}": row["value"] * factor,
+            f"95% of days, {unit}": span(row["ci_low"] * factor, row["ci_high"] * factor),
         }
         for row in records(view.timings)
     ]
