@@ -1,5 +1,6 @@
 """The errors that users can cause and mend. Commands and jobs print them without a traceback."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -59,4 +60,5 @@ def happening(when: str) -> Iterator[None]:
     try:
         yield
     except (BlowUpError, InputError) as error:
-        raise type(error)(f"{when}, {error}") from None
+        told = re.sub(r"^on day -?\d+, ", "", str(error)) if when.startswith("on day") else error
+        raise type(error)(f"{when}, {told}") from None

@@ -91,9 +91,12 @@ def test_each_takes_a_users_model_and_a_nonlinear_operator(scheme, members):
     assert 0.5 < result["spread"][30:].mean() / result["rmse"][30:].mean() < 2.5
 
 
-def test_collapsed_weights_are_told():
+@pytest.mark.parametrize("members", [50, 500])
+def test_collapsed_weights_are_told(members):
     network = forerun.point_network(L96.space, 1.0)
-    result = forerun.run_cycle(L96, forerun.ParticleFilter(), network, days=20, interval="6h", members=100)
+    result = forerun.run_cycle(
+        L96, forerun.ParticleFilter(), network, days=100, interval="6h", members=members
+    )
     assert any("weights collapsed" in each for each in result.attrs["warnings"])
 
 

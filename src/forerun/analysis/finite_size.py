@@ -14,6 +14,9 @@ from forerun.covariance.ensemble import Ensemble
 from forerun.errors import require
 from forerun.observing.observations import ObservationSet
 
+# Innovations that the members cannot span would call for any factor at all.
+_MOST = 1000.0
+
 
 @kernel
 def finite_size(confidence: float, values: Array, pull: Array) -> float:
@@ -33,7 +36,7 @@ def finite_size(confidence: float, values: Array, pull: Array) -> float:
         squared, last = 0.0, factor
         for k in range(members):
             squared += (pull[k] / (values[k] + 1 / factor)) ** 2
-        factor = (offset / correction + squared / confidence) / (slope * correction)
+        factor = min((offset / correction + squared / confidence) / (slope * correction), _MOST)
         if not np.abs(factor - last) > 1e-10 * last:
             break
     return factor

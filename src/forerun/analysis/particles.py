@@ -87,8 +87,8 @@ class ParticleFilter(Scheme):
         del context.memory["weights"]
         generator = context.generator("resampling")
         chosen = resample(weights, generator.random())
-        # One particle has no covariance, so the prior's stands in.
-        shares = weights / (1 - 1 / effective) if effective > 1.1 else np.full(count, 1 / count)
+        # One particle has no covariance, so a quarter of the prior's stands in.
+        shares = weights / (1 - 1 / effective) if effective > 1.1 else np.full(count, 0.25 / count)
         root = np.sqrt(shares)[:, None] * (states - shares @ states / shares.sum())
         root = np.linalg.qr(root, mode="r") if count > size else root
         states, copies = states[chosen], np.flatnonzero(chosen[1:] == chosen[:-1]) + 1

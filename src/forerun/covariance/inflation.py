@@ -13,6 +13,8 @@ from forerun.observing.observations import ObservationSet
 
 # A few innovations are too noisy to inflate by, so each place also counts so many of the mean of all.
 _POOLED = 20
+# The cycles that a running mean starts with, so that the first innovations do not settle it.
+_ASSUMED = 10
 
 
 def relax_to_perturbations(prior: Array, posterior: Array, weight: float) -> Array:
@@ -26,8 +28,11 @@ def relax_to_spread(prior: Array, posterior: Array, weight: float) -> Array:
     return np.asarray(posterior * (1 + weight * (before - after) / np.where(after > 0, after, np.inf)))
 
 
-def _remember(memory: dict[str, Array], name: str, latest: Array, cycles: int) -> Array:
-    memory[name] = memory[name] + (latest - memory[name]) / cycles if name in memory else latest
+def _remember(memory: dict[str, Array], name: str, latest: Array, cycles: int, before: Array) -> Array:
+    """Return a running mean. At first it is the plain one, with some cycles of the value ``before``."""
+    memory[f"{name}_count"] = count = np.minimum(memory.get(f"{name}_count", _ASSUMED) + 1, cycles)
+    mean = memory.get(name, before)
+    memory[name] = mean + (latest - mean) / count
     return memory[name]
 
 
@@ -47,14 +52,15 @@ def adaptive_factors(
     """
     network, size = observations.network, prior.states.shape[1]
     error = network.errors.variance
-    terms = np.array([observations.innovation(prior.estimate) ** 2 / error - 1, variance / error])
+    # Over their expected size, so that a spin-up or a lone station does not outweigh all the rest.
+    terms = np.array([observations.innovation(prior.estimate) ** 2 - error, variance]) / (error + variance)
     sums = np.repeat(_POOLED * terms.mean(axis=1, keepdims=True), size, axis=1)
     for block in taper.blocks(network, size) if taper else ():
         by_station = [
             np.bincount(block.stations, each, len(block.values)) for each in terms[:, block.observations]
         ]
         sums[:, block.elements] += (by_station @ block.values)[:, block.places]
-    excess, predicted = _remember(memory, "local_innovations", sums, cycles)
+    excess, predicted = _remember(memory, "local_innovations", sums, cycles, sums[1])
     squared = np.maximum(excess / np.where(predicted > 0, predicted, np.inf), 1)
     narrowed = memory.get("reduction", np.zeros(size)).clip(0)
     usual = narrowed @ narrowed / narrowed.sum() if narrowed.any() else np.inf
@@ -64,9 +70,8 @@ def adaptive_factors(
 def note_reduction(memory: dict[str, Array], prior: Ensemble, posterior: Ensemble, cycles: int) -> None:
     """Keep the running mean of the share of each element's variance that the analyses remove."""
     before = prior.variance
-    _remember(
-        memory, "reduction", (before - posterior.variance) / np.where(before > 0, before, np.inf), cycles
-    )
+    share = (before - posterior.variance) / np.where(before > 0, before, np.inf)
+    _remember(memory, "reduction", share, cycles, share)
 
 
 def random_rotation(members: int, generator: np.random.Generator) -> Array:

@@ -226,7 +226,8 @@ class FunctionModel(UserModel):
         if any(each.mask is not None for each in self.space.variables.values()) and np.isnan(states).any():
             raise BlowUpError(
                 "a step turned elements into NaN that are not masked. It is handed the masked ones as NaN: "
-                "fill them, as with np.nan_to_num, before their neighbours use them"
+                "fill them, as with np.nan_to_num, before their neighbours use them. If it does so already, "
+                "the model has blown up"
             )
 
 

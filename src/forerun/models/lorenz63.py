@@ -62,15 +62,16 @@ class Lorenz63(TangentModel):
         return Space("state", {"x": np.arange(3.0)})
 
     def initial_state(self, generator: np.random.Generator) -> Array:
-        return np.array([1.5, -1.5, 25.0]) + generator.standard_normal(3)
+        return generator.normal([1.5, -1.5, 25.0], size=3)
 
     def integrate(self, states: Array, steps: Indices) -> Array:
-        out, now, done = np.empty((len(steps), *states.shape), states.dtype), states.T.copy(), 0
+        out: Array = np.empty((len(steps), *states.shape), states.dtype)
+        now, done = states.T.copy(), 0
         constants = float(self.sigma), float(self.rho), float(self.beta)
         for lead, count in enumerate(steps.tolist()):
             _advance(now[0], now[1], now[2], count - done, self.time_step / TIME_UNIT, constants)
             out[lead], done = now.T, count
-        return np.asarray(out)
+        return out
 
     def integrate_tangent(self, states: Array, perturbations: Array, steps: Indices) -> Array:
         moved = self.integrate((states[:, None] + _TINY * 1j * perturbations).reshape(-1, 3), steps)

@@ -54,13 +54,16 @@ def divergence(cycles: Mapping[Any, Any]) -> int | None:
     return int(lost.argmax()) if lost.any() else None
 
 
-def collapse(cycles: Mapping[Any, Any]) -> str | None:
-    """Return a warning if a particle filter's weights often fall on one or two particles."""
-    share = np.mean(np.asarray(cycles.get("effective_size", np.inf)) < 3)
-    if not share > 0.05:
+def collapse(cycles: Mapping[Any, Any], diverged: bool) -> str | None:
+    """Return a warning if a particle filter's weights fell on one or two particles: often, or for good.
+
+    After a few such cycles the particles may all be alike, and then their weights look sound.
+    """
+    few = np.asarray(cycles.get("effective_size", np.inf)) < 3
+    if not (few.mean() > 0.05 or (diverged and few.any())):
         return None
     return (
-        f"The particles' weights collapsed in {share:.0%} of the cycles: fewer than three particles "
+        f"The particles' weights collapsed in {few.sum()} of {few.size} cycles: fewer than three particles "
         "carried the analysis. The number that is needed grows exponentially with the observations. Take "
         "far more, or choose an ensemble Kalman filter such as letkf."
     )

@@ -9,6 +9,7 @@ import xarray as xr
 
 from forerun.analysis.cycling import Observer, Scheme, System
 from forerun.arrays import Array
+from forerun.covariance.static import StaticCovariance
 from forerun.errors import InputError, require
 from forerun.formats.table_times import parse_time
 from forerun.formats.truth import check_truth, read_truth
@@ -77,6 +78,11 @@ def run_cycle(
         raise InputError(f"the forecast model's state must have the truth's shape, and has {difference}")
     try_step(forecaster := estimating(own, estimate))
     system, space = System(forecaster, scheme, step, seed, background_check), forecaster.space
+    for static in (each for each in vars(scheme).values() if isinstance(each, StaticCovariance)):
+        if (size := static.root(np.zeros((1, static.control_size))).size) != space.size:
+            raise InputError(
+                f"a covariance is for {size} elements, and the state with its parameters has {space.size}"
+            )
     times, real = range(0, days * DAY + 1, step), isinstance(network, TableNetwork)
     if isinstance(network, TableNetwork):
         network.require_reports(*to_times([0, times[-1]], start))
@@ -158,10 +164,10 @@ def _warnings(result: xr.Dataset, model: Model, space: Space, interval: int) -> 
     spun = min(result.sizes["time"] // 2, max(result.sizes["time"] // 10, WINDOW // 2))
     found = [
         None if result["observations"].any() else "No observation was assimilated.",
-        collapse(result.isel(time=slice(spun, None))),
     ]
     if (lost := divergence(result.isel(time=slice(spun, None)))) is not None:
         found.append(f"The filter diverged near day {day_of((spun + lost + 1) * interval)}. {ADVICE}")
+    found.insert(0, collapse(result, lost is not None))
     if isinstance(model, UserModel) and set(stored_names(space, "analysis_spread").values()) <= set(result):
         found.append(
             unmoved(

@@ -127,12 +127,13 @@ class Verify(Measuring, ObservingStep):
         ]
         times = to_seconds(xr.DataArray(np.concatenate([each["time"] for each in blocks])))
         scored = times > self.verification.burn_in
-        cycles = {name: np.concatenate([each[name] for each in blocks])[scored] for name in blocks[0]}
+        whole = {name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]}
+        cycles = {name: values[scored] for name, values in whole.items()}
         if (lost := divergence(cycles)) is not None:
             warn(f"{run}: the filter diverged near day {day_of(times[scored][lost])}. {ADVICE}")
         found = [
             None if cycles["observations"].any() else "No observation was assimilated after the burn-in.",
-            collapse(cycles),
+            collapse(whole, lost is not None),
         ]
         if isinstance(self.forecast_model.build(), UserModel) and "analysis_spread" in "".join(
             map(str, cycle.open())
