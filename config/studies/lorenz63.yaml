@@ -22,8 +22,8 @@ experiments:
   - name: rank_histogram
     interval: 12h
     observing: {error: 2.82842712}
-    # The published 0.95, times the 1.09 by which DAPPER's variant widens by itself: see docs/methods.md.
-    cycle: {scheme: rank_histogram, members: 50, inflation: 1.035, rotate: true}
+    # The published score is for the form without tails: see docs/methods.md.
+    cycle: {scheme: rank_histogram, members: 50, inflation: 0.95, rotate: true, tails: false}
 
 report:
   title: Filters on Lorenz-63

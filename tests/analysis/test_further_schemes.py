@@ -6,7 +6,7 @@ from scipy import integrate, optimize, stats
 
 import forerun
 from forerun.analysis.finite_size import finite_size
-from forerun.analysis.rank_histogram import rank_increments
+from forerun.analysis.rank_histogram import rank_increments, tailless_increments
 from forerun.analysis.transform import Weights
 from forerun.errors import InputError
 
@@ -50,6 +50,14 @@ def test_ranks_move_to_the_quantiles_of_the_posterior(shift):
 
     after = (prior + rank_increments(prior))[prior.argsort()]
     np.testing.assert_allclose([mass(each) / mass(30) for each in after], np.arange(1, 8) / 8, atol=1e-6)
+
+
+def test_without_tails_ranks_move_along_the_summed_likelihoods():
+    prior = np.array([2.0, -2.1, -1.9, 1.7, 0.1, -0.4, 2.2])
+    places = np.sort(prior)
+    passed = np.cumsum(stats.norm.pdf(places)) / stats.norm.pdf(places).sum() * 6 / 7
+    after = (prior + tailless_increments(prior))[prior.argsort()]
+    np.testing.assert_allclose(after, np.interp(np.arange(0.5, 7) / 7, passed, places))
 
 
 def test_adaptive_inflation_leaves_the_unobserved_half_its_climate():

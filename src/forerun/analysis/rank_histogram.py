@@ -58,17 +58,37 @@ def rank_increments(prior: Array) -> Array:
 
 
 @allocating_kernel
+def tailless_increments(prior: Array) -> Array:
+    """Return the moves in the simpler form that DAPPER's scores are for, in which no member leaves the range.
+
+    The members go to the middles of K equal parts of their summed likelihoods, which are scaled to (K − 1)/K.
+    """
+    count, order = len(prior), np.argsort(prior)
+    places, moves = prior[order], np.empty(count)
+    passed = np.maximum(np.exp(((places * places).min() - places * places) / 2), 1e-10).cumsum()
+    wanted = (np.arange(count) + 0.5) / (count - 1) * passed[-1]
+    for k, above in enumerate(np.searchsorted(passed, wanted)):
+        high = min(max(above, 1), count - 1)
+        way = min(max((wanted[k] - passed[high - 1]) / (passed[high] - passed[high - 1]), 0.0), 1.0)
+        moves[order[k]] = places[high - 1] + way * (places[high] - places[high - 1]) - places[k]
+    return moves
+
+
+@allocating_kernel
 def _regress(
-    x: Array, priors: Array, moves: Array, factors: Array, stations: Indices, places: Indices, own: bool
+    x: Array, priors: Array, moves: Array, factors: Array, stations: Indices, places: Indices, own: int
 ) -> None:
     """Move ``(member, size)`` values by their tapered regression on each observation in turn.
 
-    ``priors`` and ``moves`` have a row for each. If ``own``, x is the observed values, and fills them in.
+    ``priors`` and ``moves`` have a row for each. With ``own``, x is the observed values, and fills them in: 1
+    is without tails, and 2 with them.
     """
     slopes = np.empty(x.shape[1])
     for j in range(len(moves)):
         if own:
-            moves[j], priors[j] = rank_increments(x[:, j].copy()), x[:, j] - x[:, j].mean()
+            prior = x[:, j].copy()
+            moves[j] = rank_increments(prior) if own == 2 else tailless_increments(prior)
+            priors[j] = prior - prior.mean()
         squares, slopes[:] = (priors[j] * priors[j]).sum(), 0.0
         for k in range(len(x) if squares > 0 else 0):
             for i in range(len(slopes)):
@@ -82,18 +102,27 @@ def _regress(
 
 @dataclass(frozen=True, kw_only=True)
 class RankHistogramFilter(EnsembleFilter):
-    """Take one observation at a time: move its members by their ranks, and all else by regression."""
+    """Take one observation at a time: move its members by their ranks, and all else by regression.
+
+    Attributes:
+        tails: Give the prior Gaussian tails, as Anderson does. The form without widens the members by itself.
+    """
 
     localization: Localization | None = None
+    tails: bool = True
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         (seen, innovation), network = whitened(prior, observations), observations.network
         states, (priors, moves) = prior.states.copy(), np.empty((2, len(network), len(seen)))
         _regress(
-            np.ascontiguousarray(seen - innovation), priors, moves, *among(self.localization, network), True
+            np.ascontiguousarray(seen - innovation),
+            priors,
+            moves,
+            *among(self.localization, network),
+            1 + self.tails,
         )
         for block in blocks_of(self.localization, network, states.shape[1]):
             x, near = np.ascontiguousarray(states[:, block.elements]), block.observations
-            _regress(x, priors[near], moves[near], block.values, block.stations, block.places, False)
+            _regress(x, priors[near], moves[near], block.values, block.stations, block.places, 0)
             states[:, block.elements] = x
         return states

@@ -60,9 +60,11 @@ class RankHistogramSettings(LocalizedFilterSettings):
     """The rank histogram filter, for priors that are not Gaussian."""
 
     scheme: Literal["rank_histogram"]
+    tails: bool = True
+    """Give the prior Gaussian tails, as Anderson does. `false` is the form that DAPPER's scores are for."""
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
-        return RankHistogramFilter(localization=self.taper(model), **self.options())
+        return RankHistogramFilter(localization=self.taper(model), tails=self.tails, **self.options())
 
 
 @register
