@@ -76,7 +76,14 @@ def tailless_increments(prior: Array) -> Array:
 
 @allocating_kernel
 def _regress(
-    x: Array, priors: Array, moves: Array, factors: Array, stations: Indices, places: Indices, own: int
+    x: Array,
+    order: Indices,
+    priors: Array,
+    moves: Array,
+    factors: Array,
+    stations: Indices,
+    places: Indices,
+    own: int,
 ) -> None:
     """Move ``(member, size)`` values by their tapered regression on each observation in turn.
 
@@ -84,7 +91,7 @@ def _regress(
     is without tails, and 2 with them.
     """
     slopes = np.empty(x.shape[1])
-    for j in range(len(moves)):
+    for j in order:
         if own:
             prior = x[:, j].copy()
             moves[j] = rank_increments(prior) if own == 2 else tailless_increments(prior)
@@ -102,7 +109,7 @@ def _regress(
 
 @dataclass(frozen=True, kw_only=True)
 class RankHistogramFilter(EnsembleFilter):
-    """Take one observation at a time: move its members by their ranks, and all else by regression.
+    """Take the observations in a random order: move each one's members by rank, and all else by regression.
 
     Attributes:
         tails: Give the prior Gaussian tails, as Anderson does. The form without widens the members by itself.
@@ -114,15 +121,21 @@ class RankHistogramFilter(EnsembleFilter):
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         (seen, innovation), network = whitened(prior, observations), observations.network
         states, (priors, moves) = prior.states.copy(), np.empty((2, len(network), len(seen)))
+        turns, taper = context.generator("order").permutation(len(network)), among(self.localization, network)
         _regress(
-            np.ascontiguousarray(seen - innovation),
-            priors,
-            moves,
-            *among(self.localization, network),
-            1 + self.tails,
+            np.ascontiguousarray(seen - innovation), turns.argsort(), priors, moves, *taper, 1 + self.tails
         )
         for block in blocks_of(self.localization, network, states.shape[1]):
             x, near = np.ascontiguousarray(states[:, block.elements]), block.observations
-            _regress(x, priors[near], moves[near], block.values, block.stations, block.places, 0)
+            _regress(
+                x,
+                turns[near].argsort(),
+                priors[near],
+                moves[near],
+                block.values,
+                block.stations,
+                block.places,
+                0,
+            )
             states[:, block.elements] = x
         return states

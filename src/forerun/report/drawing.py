@@ -94,6 +94,7 @@ def draw_field(
     axes.set_aspect("equal")
     if x.ndim == 2 and all((each >= 0).all() or (each <= 0).all() for c in (x, y) for each in np.gradient(c)):
         image = axes.pcolormesh(x, y, values, shading="nearest", **colours)
+        axes.set(xlim=axes.get_xlim(), ylim=axes.get_ylim())  # so that no later mark widens it
     else:
         image = axes.scatter(
             x.ravel(), y.ravel(), max(10_000 / x.size, 1), values.ravel(), linewidths=0, **colours

@@ -1,6 +1,6 @@
 # A twin experiment: one run of SPEEDY is the truth, and is sounded every 6 h at the real radiosonde sites.
 days: 30
-days_per_job: 15
+days_per_job: 10
 start: 2026-01-01T00:00
 seed: 1
 report: {title: SPEEDY with the world's radiosondes}
@@ -25,6 +25,7 @@ experiments:
       vertical_radius: 0.6
       vertical_scale: log
       relax_to_spread: 0.9
+      weight_stride: 2
     forecast: {leads: [24h, 48h], every: 24h, first_day: 16}
     update:
       after: 24h

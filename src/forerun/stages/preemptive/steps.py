@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from time import process_time
 
 import numpy as np
@@ -34,6 +35,8 @@ from forerun.store.blocks import Days, Series
 from forerun.units import DAY, HOUR, day_of
 
 _MOST_VALUES = 2**27
+# The cases that are timed are held in memory, up to so many values of each member.
+_TIMED_VALUES = 2**19
 _REPEATS = 3
 # The seconds after which a method is timed no further.
 _PATIENCE = 10
@@ -325,7 +328,8 @@ class TimeRoutes(Step):
     def run(self, job: Job) -> Content:
         groups = {}
         for route in (each.informed(job) for each in (self.analysis, self.update) if each):
-            cases, lead = list(route.cases(job, job.days)), route.leads[-1] - route.delay
+            most = max(_TIMED_VALUES // route.space.size, 2)
+            cases, lead = list(islice(route.cases(job, job.days), most)), route.leads[-1] - route.delay
             methods = route.methods(job)
             if isinstance(route, PreemptiveUpdate) and route.update.rerun == "raw":
                 methods["raw"] = route.rerun
