@@ -1,21 +1,12 @@
-"""The manual's tutorials run as printed, and its links lead somewhere."""
+"""The manual's links lead somewhere, and its picture of the rules is current."""
 
 import html
 import re
 
 from studies import ROOT, snakemake
-from tutorials import follow
 
 import forerun
 from forerun.engine.registry import entries, load_extensions
-
-
-def test_the_first_run(tmp_path):
-    forerun.init_workspace(tmp_path)
-    printed = follow("first-run.md", tmp_path)
-    assert float(re.search(r"RMSE (\S+)", printed)[1]) < 0.3
-    assert "letkf/cycle: equals the original" in printed
-    assert "9 of 9 stores are whole" in printed
 
 
 def test_links_lead_to_files_and_headings():

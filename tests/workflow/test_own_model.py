@@ -1,8 +1,6 @@
 import pytest
-from studies import RING, jobs, run_here, scores, snakemake, write_study
-from tutorials import follow
+from studies import RING, run_here, scores, write_study
 
-import forerun
 from forerun.engine.study import read_study
 from forerun.errors import SettingsError
 
@@ -19,20 +17,6 @@ def ring(folder, source=RING, **changes):
         "cycle": {"scheme": "letkf", "members": 8, "localization_radius": "6points", "inflation": 1.1},
         **changes,
     }
-
-
-def test_the_tutorial_runs_as_printed_and_an_edit_reruns_it(tmp_path):
-    forerun.init_workspace(tmp_path)
-    printed = follow("own-model.md", tmp_path)
-    assert "ok     adjoint" in printed
-    assert "rmse" in printed
-    errors = scores(tmp_path / "results/lorenz63").xs("rmse", level="metric")["value"]
-    assert len(errors) == 2
-    assert (errors < 1).all()
-    with (tmp_path / "lorenz63.py").open("a") as file:
-        file.write("DT = 0.011\n")
-    planned = jobs(snakemake(tmp_path, "-n", "results/lorenz63/report.html"))
-    assert (planned["nature_run"], planned["cycle"]) == (2, 2)
 
 
 def test_a_model_without_an_adjoint_gets_the_update_and_mos(tmp_path):

@@ -51,7 +51,7 @@ class Restart:
     memory: Mapping[str, Array] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Context:
     """What a scheme may read and leave behind in one cycle.
 
@@ -153,7 +153,7 @@ class Revision(Protocol):
         """Return the ``(member, size)`` analyses to carry on from."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Cycle:
     """The outcome of one cycle.
 
@@ -237,8 +237,10 @@ class System:
 
     def forecast(self, restart: Restart, leads: Sequence[int], rows: slice = slice(None)) -> Array:
         """Return the ``(lead, member, size)`` forecasts of the next cycle, of some members or of all."""
-        numbers = np.arange(1 - self.scheme.has_control, len(restart.states) + 1 - self.scheme.has_control)
-        model = self.model.at(restart.cycle * self.interval, self.seed, numbers[rows])
+        model = self.model
+        if type(model).at is not Model.at:
+            numbers = np.arange(len(restart.states)) + (not self.scheme.has_control)
+            model = model.at(restart.cycle * self.interval, self.seed, numbers[rows])
         try:
             return model.forecast(restart.states[rows], leads)
         except ForerunError as error:
@@ -258,6 +260,12 @@ class System:
     def _seen(
         self, members: Ensemble, arrived: ObservationSet, path: Array, leads: Sequence[int]
     ) -> ObservationSet:
+        if (
+            len(leads) == 1
+            and type(arrived.network.operator) is Interpolation
+            and "lag" not in arrived.network.labels
+        ):
+            return arrived
         return seen_by(members, arrived, path[-2::-1], [self.interval - each for each in leads[-2::-1]])
 
     def advance(self, restart: Restart, observer: Observer, path: Array | None = None) -> Cycle:
@@ -307,9 +315,11 @@ class System:
             now = np.column_stack([np.full((~keep).sum(), context.cycle), np.flatnonzero(~keep)])
             context.memory["rejected"] = np.vstack([recent, now])
         count, noted = len(innovation), context.diagnostics
-        noted["observations"], noted["rejected"] = count, len(present) - count
+        noted["observations"], noted["rejected"] = count, len(expected) - count
         withheld = arrived.network.labels.get("withheld")
-        noted["missing"] = len(arrived) - len(present) - (0 if withheld is None else int(withheld.sum()))
+        noted["missing"] = (
+            len(arrived.values) - len(expected) - (0 if withheld is None else int(withheld.sum()))
+        )
         means = _innovation_means(innovation, variance, error)
         noted["innovation_mean"], noted["innovation_variance"], noted["expected_variance"] = means
         return observations, keep, expected

@@ -105,6 +105,9 @@ class EnsembleFilter(Scheme):
 
     def widened(self, prior: Ensemble, posterior: Ensemble, context: Context) -> Array:
         """Return the posterior's members after the relaxation, any fixed inflation and the rotation."""
+        if not (self.relaxes or self.rotate or isinstance(self.inflation, str)):
+            context.diagnostics["inflation"] = self.inflation
+            return inflation.scaled(np.ascontiguousarray(posterior.states, np.float64), float(self.inflation))
         spread = posterior.perturbations
         if self.relaxes:
             context.products[UNRELAXED] = np.sqrt(posterior.variance)

@@ -7,12 +7,16 @@ from forerun.models.lanes import LANES, load, spread, store
 
 
 @inlined
-def _eliminate(rows: Array, own: int, others: range, column: int, start: int, width: int) -> None:
-    """Clear a column of some rows by means of the one at ``own``, from ``start`` on."""
-    for other in others:
-        factor = spread(rows, other + column)
-        for j in range(start, width, LANES):
-            store(rows, other + j, load(rows, other + j) - factor * load(rows, own + j))
+def _subtract(rows: Array, own: int, factors: Array, others: range, columns: range, width: int) -> None:
+    """Take multiples of other rows from the one at ``own``. Two sums at a time stay in registers."""
+    for j in range(columns.start, columns.stop, 2 * LANES):
+        p, q = load(rows, own + j), load(rows, own + j + LANES)
+        for k in others:
+            factor = spread(factors, k)
+            p, q = p - factor * load(rows, k * width + j), q - factor * load(rows, k * width + j + LANES)
+        store(rows, own + j, p)
+        if j + LANES < columns.stop:
+            store(rows, own + j + LANES, q)
 
 
 @kernel
@@ -32,23 +36,26 @@ def small_increment(
     """
     (members, n), left, right = seen.shape, padded(seen.shape[1]), padded(x.shape[1])
     width, height = left + right, padded(len(out))
-    sample, rows, values = zeros(members * width), zeros(left * width), zeros(height * n)
+    sample, rows, values = zeros(members * width), zeros(left * width + LANES), zeros(height * n)
     _place(sample, seen, width)
     _place(sample[left:], x, width)
     _place(rows, errors, width)
     _place(values, innovation, n)
     multiply(rows, 1.0, rows, 1 / divisor, sample, sample, (left, members, width, 1, width))
+    pivots, factors, gain, increments = zeros(n), zeros(n), zeros(n * right), zeros(height * right)
     for i in range(n):
         own, start = i * width, i // LANES * LANES
-        if not rows[own + i] > 0:
+        for k in range(i):  # by symmetry, the finished rows tell their own multiples
+            factors[k] = pivots[k] * rows[unsigned(k * width + i)]
+        _subtract(rows, own, factors, range(i), range(start, width), width)
+        pivots[i] = rows[own + i]
+        if not pivots[i] > 0:
             return False
-        inverse = 1 / rows[own + i]
+        inverse = 1 / pivots[i]
         for j in range(own + start, own + width, LANES):
             store(rows, j, inverse * load(rows, j))
-        _eliminate(rows, own, range(own + width, n * width, width), i, start, width)
-    gain, increments = zeros(n * right), zeros(height * right)
     for i in range(n - 1, -1, -1):
-        _eliminate(rows, i * width, range(0, i * width, width), i, left, width)
+        _subtract(rows, i * width, rows[i * width :], range(i + 1, n), range(left, width), width)
         for j in range(0, right, LANES):
             store(gain, i * right + j, load(rows, i * width + left + j))
     multiply(increments, 0.0, increments, 1.0, values, gain, (height, n, right, n, 1))

@@ -41,12 +41,12 @@ class EnsembleSmoother(Smoother):
         states = np.hstack([context.memory.get("earlier", prior.states[:, :0]), prior.states])
         parts = np.hsplit(states, states.shape[1] // size) if self.localization else [states]
         network, taper = observations.network, self.localization
-        states = np.hstack([local_transforms(Ensemble(each), *seen, network, taper) for each in parts])
-        earlier = Ensemble(states[:, :-size])
+        moved = [local_transforms(Ensemble(each), *seen, network, taper) for each in parts]
+        states = np.hstack(moved) if taper else moved[0]
+        context.memory["earlier"] = states[:, :-size]
         if self.rotate:  # as the analysis is about to be, so that each member stays one trajectory
             rotation = random_rotation(len(states), context.generator("rotation"))
-            earlier = Ensemble(earlier.estimate + rotation @ earlier.perturbations)
-        context.memory["earlier"] = earlier.states
+            context.memory["earlier"] = (rotation + 1 / len(states)) @ states[:, :-size]
         return states[:, -size:]
 
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:

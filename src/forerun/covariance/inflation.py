@@ -17,6 +17,22 @@ _POOLED = 20
 _ASSUMED = 10
 
 
+@allocating_kernel
+def scaled(states: Array, factor: float) -> Array:
+    """Return members with their perturbations multiplied, in one pass over them after that for their mean."""
+    (members, size), out = states.shape, np.empty(states.shape)
+    mean = np.zeros(size)
+    for k in range(members):
+        for i in range(size):
+            mean[i] += states[k, i]
+    for i in range(size):
+        mean[i] /= members
+    for k in range(members):
+        for i in range(size):
+            out[k, i] = mean[i] + factor * (states[k, i] - mean[i])
+    return out
+
+
 def relax_to_perturbations(prior: Array, posterior: Array, weight: float) -> Array:
     """Return (1 − w) Xᵃ + w Xᵇ (Zhang et al. 2004)."""
     return posterior + weight * (prior - posterior)
