@@ -51,7 +51,9 @@ def test_help_is_shown(programs, command):
 
 
 # The last runs only where SLURM answers. A plugin can accept the profile and still lose track of its jobs.
-@pytest.mark.parametrize("part", ["formats", "store", "cli", "workflow/test_manual.py", "slow/test_slurm.py"])
+@pytest.mark.parametrize(
+    "part", ["formats", "store", "cli", "slow/test_tutorials.py::test_the_first_run", "slow/test_slurm.py"]
+)
 def test_a_part_of_the_suite_passes(programs, tmp_path, part):
     # Old libraries use what newer ones, on which they depend, have since deprecated.
     options = ["-W", "ignore::DeprecationWarning", "-p", "no:cacheprovider", "--basetemp", tmp_path]

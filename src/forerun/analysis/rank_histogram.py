@@ -127,15 +127,7 @@ class RankHistogramFilter(EnsembleFilter):
         )
         for block in blocks_of(self.localization, network, states.shape[1]):
             x, near = np.ascontiguousarray(states[:, block.elements]), block.observations
-            _regress(
-                x,
-                turns[near].argsort(),
-                priors[near],
-                moves[near],
-                block.values,
-                block.stations,
-                block.places,
-                0,
-            )
+            taper = block.values, block.stations, block.places
+            _regress(x, turns[near].argsort(), priors[near], moves[near], *taper, 0)
             states[:, block.elements] = x
         return states
