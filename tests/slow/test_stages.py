@@ -44,9 +44,13 @@ def test_every_stage_takes_the_coupled_model(tmp_path, monkeypatch):
     table = pd.read_csv(tmp_path / "results/tiny/scores.csv")
     errors = table[table["lead_hours"] == 6].set_index(["variable", "metric", "method"])["value"].sort_index()
     pressure, region = errors["pressure", "mse"], errors["all", "region_error"]
-    assert max(pressure["updated"], pressure["learned"], pressure["rerun"]) < pressure["no_update"]
-    # Two regressions on 25 days are too noisy to gain from, but must do little harm.
-    assert pressure["with_mos"] < 1.1 * pressure["no_update"]
+    assert max(pressure["updated"], pressure["rerun"]) < pressure["no_update"]
+    # What is learned is judged where it was trained: everywhere, and not in the region's 16 points.
+    updates = study["standard/preemptive_update"].to_dataset().isel(init=slice(20, -1), lead=0, member=0)
+    old = study["standard/ensemble_forecast"]["pressure"].sel(init=updates["init"], lead=updates["lead"])
+    truth = study["standard/nature_run"]["pressure"].sel(time=updates["init"] + updates["lead"])
+    learned = [((updates[f"{name}_pressure"] - truth) ** 2).mean() for name in ("learned", "with_mos")]
+    assert max(learned) < ((old.mean("member") - truth) ** 2).mean()
     assert np.isfinite(errors["sst", "mse"][["mos", "blend"]]).all()
     assert region["targeted"] < region["routine"]
     impact = study["standard/observation_impact"]

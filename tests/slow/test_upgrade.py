@@ -28,7 +28,7 @@ def test_its_results_open_can_be_kept_and_are_made_again_alike(tmp_path, monkeyp
             subprocess.run(
                 [sys.executable, "-c", "from forerun.cli import main; main()", *command], check=True
             )
-        write_study(folder, ring())
+        write_study(folder, ring(cycle={"inflation": 1.1}))  # its adaptive factor was one for all places
         write_study(folder, shipped("real"), "real")
         (folder / "config/config.yaml").write_text("studies: [tiny, real]\n")
         snakemake(folder, cores=2)
