@@ -46,7 +46,8 @@ def test_every_stage_takes_the_coupled_model(tmp_path, monkeypatch):
     pressure, region = errors["pressure", "mse"], errors["all", "region_error"]
     assert max(pressure["updated"], pressure["rerun"]) < pressure["no_update"]
     # What is learned is judged where it was trained: everywhere, and not in the region's 16 points.
-    updates = study["standard/preemptive_update"].to_dataset().isel(init=slice(20, -1), lead=0, member=0)
+    updates = study["standard/preemptive_update"].to_dataset().isel(member=0, drop=True)
+    updates = updates.isel(init=slice(20, -1), lead=0)
     old = study["standard/ensemble_forecast"]["pressure"].sel(init=updates["init"], lead=updates["lead"])
     truth = study["standard/nature_run"]["pressure"].sel(time=updates["init"] + updates["lead"])
     learned = [((updates[f"{name}_pressure"] - truth) ** 2).mean() for name in ("learned", "with_mos")]
