@@ -42,8 +42,6 @@ app.command()(target)
 
 def main() -> None:
     """Run the command, showing users' own mistakes without a traceback."""
-    # xarray would import it wherever it is installed, and only the reader of BUFR has a use for it.
-    sys.modules.setdefault("pint", None)  # type: ignore[arg-type]
     try:
         app()
     except ForerunError as error:

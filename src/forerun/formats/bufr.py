@@ -1,7 +1,6 @@
 """Surface reports in BUFR, as a wide frame."""
 
 import re
-import sys
 import warnings
 from pathlib import Path
 
@@ -30,8 +29,6 @@ _HEADERS = {
 def read_bufr(path: Path) -> pd.DataFrame:
     """Return the reports of land stations and ships."""
     eccodes()
-    if sys.modules.get("pint", "") is None:  # kept out for a quicker start
-        del sys.modules["pint"]
     try:
         import pdbufr
     except ImportError:
