@@ -116,6 +116,8 @@ def test_resources_follow_a_jobs_size(tmp_path):
     assert dense.memory_mb > light.memory_mb + 1000
     assert dense.minutes > light.minutes
     assert large.threads > light.threads == 1
+    # It holds a batch at a time, and not the 11 GB of a block's members.
+    assert 1000 < jobs["verify/large"].resources.memory_mb < 5000
 
 
 def test_snakemakes_linter_finds_nothing(tmp_path):

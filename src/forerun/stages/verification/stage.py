@@ -8,7 +8,7 @@ from forerun.engine.stage import Period, Run
 from forerun.errors import InputError, suggest
 from forerun.stages.nature.stage import NatureStage
 from forerun.stages.verification.settings import Method, VerificationSettings
-from forerun.stages.verification.steps import Verify
+from forerun.stages.verification.steps import Verify, batch_states
 from forerun.units import DAY
 
 # Methods that need no section of their own, and the names of the stores' axes.
@@ -98,4 +98,6 @@ class VerificationStage(NatureStage):
         )
         known = self.model.build().constants() if twin else {}
         step = run.step(Verify, scored=scored, true_values={n: known[n] for n in self.estimate if n in known})
-        run.add(step, 4 * self.states_a_day * run.period.days_per_job)
+        leads = max(len(each.leads) for each in offered.values()) or 1
+        batch = batch_states(self.space.size, self.states_a_day * self.interval / DAY * leads)
+        run.add(step, 4 * min(self.states_a_day * run.period.days_per_job, batch))

@@ -145,6 +145,11 @@ class Verify(Measuring, ObservingStep):
         return list(filter(None, found))
 
 
+def batch_states(size: int, of_one_start: float) -> float:
+    """Return the most states of some size that are scored at once."""
+    return max(_BATCH_VALUES / size, of_one_start)
+
+
 def _joined(parts: list[xr.Dataset], dimension: str) -> xr.Dataset:
     return xr.concat(parts, dimension, "all", join="outer")
 
