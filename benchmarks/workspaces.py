@@ -11,10 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
-from studies import write_study
-
-from forerun.engine.document import Document
-from forerun.engine.sweeps import merge
+from studies import shipped, write_study
 
 
 def warm_up(workspace: Path, environment: dict[str, str] | None = None) -> None:
@@ -24,8 +21,7 @@ def warm_up(workspace: Path, environment: dict[str, str] | None = None) -> None:
         folder = shutil.copytree(workspace, Path(name, "copy"), ignore=shutil.ignore_patterns("src"))
         # The workspace's own studies, since an earlier release knows none of the newer keys.
         for study, more in (("preemptive", {"cycle": {"members": 16}}), ("mos", {})):
-            values = Document.read(folder / f"config/studies/{study}.yaml").values
-            write_study(folder, merge(values, few | more), study)
+            write_study(folder, shipped(study, folder, **few, **more), study)
         (folder / "config/config.yaml").write_text("studies: [preemptive, mos]")
         timed_run(folder, 2, environment)
 

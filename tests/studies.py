@@ -28,9 +28,9 @@ def step(x, forcing=8):
 """
 
 
-def shipped(name, **changes):
+def shipped(name, root=ROOT, /, **changes):
     """Return the values of a study that comes with Forerun, with changes laid over them."""
-    return merge(yaml.safe_load((ROOT / "config/studies" / f"{name}.yaml").read_text("utf-8")), changes)
+    return merge(yaml.safe_load((root / "config/studies" / f"{name}.yaml").read_text("utf-8")), changes)
 
 
 def tiny(**changes):

@@ -127,6 +127,7 @@ def paper(workspace: Workspace) -> list[dict[str, object]]:
 
 def lengths(workspace: Workspace) -> list[dict[str, object]]:
     """What the training days of each run chose."""
+    workspace.means = False
     results = [Results.read(folder) for folder in workspace.runs("preemptive").folders.values()]
 
     def chosen(role: str, method: str, key: str) -> str:

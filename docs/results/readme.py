@@ -8,8 +8,10 @@ import targeting
 from runs import Workspace
 
 
-def _column(rows: list[dict[str, object]], title: str) -> list[object]:
-    return [row.get(title) for row in rows]
+def _cells(rows: list[dict[str, object]], title: str, *labels: str) -> list[object]:
+    """Return a column's cells in the rows that begin with some labels."""
+    by_label = {next(iter(row.values())): row for row in rows}
+    return [by_label[label][title] for label in labels]
 
 
 def papers(workspace: Workspace) -> list[dict[str, object]]:
@@ -22,11 +24,17 @@ def papers(workspace: Workspace) -> list[dict[str, object]]:
         )
         for method in methods
     }
-    *_, mixed, _, letkf = _column(hybrid.headline(workspace), "L2, as a share of 3D-Var's")
-    ranked, spread, _ = _column(targeting.headline(workspace), "At 24 h")
-    second, _ = _column(mos.headline(workspace), "By")
-    *_, whole, half = _column(sensitivity.headline(workspace), "Against `control`")
-    fall = sensitivity.descent(workspace)[-1]["One step"]
+    mixed, letkf = _cells(
+        hybrid.headline(workspace),
+        "L2, as a share of 3D-Var's",
+        "w = 0.9",
+        "LETKF: the localized ensemble alone",
+    )
+    ranked, spread = _cells(targeting.headline(workspace), "At 24 h", "`targeted`", "`largest_spread`")
+    (second,) = _cells(mos.headline(workspace), "By", "MOS alone, the strongest simple alternative")
+    cycles = (f"`iterated` in `{name}`: {sensitivity.CYCLES[name]}" for name in ("48h", "48h-damped"))
+    whole, half = _cells(sensitivity.headline(workspace), "Against `control`", *cycles)
+    (fall,) = _cells(sensitivity.descent(workspace), "One step", "every 6 h to 48 h")
     return [
         dict(zip(("Study", "Published", "Ours", "The strongest simple alternative"), row, strict=True))
         for row in (

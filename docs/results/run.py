@@ -31,15 +31,14 @@ def rewrite(page: Path, workspace: Workspace, modules: list[str]) -> None:
     def table(found: re.Match[str]) -> str:
         if modules and found[2] not in modules:
             return found[0]
-        workspace.used.clear()
+        workspace.begin_table()
         try:
             text = markdown(getattr(import_module(found[2]), found[3])(workspace))
         except Unavailable as reason:
             print(f"{page.name}: {found[2]}.{found[3]} is left as it is: {reason}")
             return found[0]
         print(f"{page.name}: {found[2]}.{found[3]}")
-        ranges = bool(re.search(r"\d to \S+\)", text)) and "interval" not in text
-        return f"{found[1]}{text}{workspace.footnote(ranges)}{found[4]}"
+        return f"{found[1]}{text}{workspace.footnote()}{found[4]}"
 
     page.write_text(MARKED.sub(table, page.read_text("utf-8")), "utf-8")
 

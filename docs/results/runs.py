@@ -55,13 +55,17 @@ class Runs:
 
 @dataclass
 class Workspace:
-    """Where the studies run, as ``STUDY-seedN``. Without ``cores``, the results that are there are read."""
+    """Where the studies run, as ``STUDY-seedN``. Without ``cores``, the results that are there are read.
+
+    A table whose figures are not means over the runs sets ``means`` to false.
+    """
 
     folder: Path
     seeds: list[int]
     cores: str | None
     used: set[int] = field(default_factory=set)
     done: set[str] = field(default_factory=set)
+    means: bool = True
 
     def runs(self, study: str, changes: dict[str, Any] | None = None, name: str | None = None) -> Runs:
         """Return a shipped study's runs, or under another name those of a variant.
@@ -104,14 +108,21 @@ class Workspace:
             forerun.init_workspace(self.folder)
         shutil.copytree(ROOT / "workflow", self.folder / "workflow", dirs_exist_ok=True)
 
-    def footnote(self, ranges: bool) -> str:
+    def begin_table(self) -> None:
+        """Forget what the last table rested on."""
+        self.used.clear()
+        self.means = True
+
+    def footnote(self) -> str:
         """Return what the last table rests on."""
         if not (seeds := [str(seed) for seed in sorted(self.used)]):
             return ""
         if len(seeds) == 1:
             return f"\nOne nature run, of seed {seeds[0]}.\n"
         listed = f"{', '.join(seeds[:-1])} and {seeds[-1]}"
-        return f"\nMeans over the nature runs of seeds {listed}{', with their range in brackets' * ranges}.\n"
+        if not self.means:
+            return f"\nFrom the nature runs of seeds {listed}.\n"
+        return f"\nMeans over the nature runs of seeds {listed}, with their range in brackets.\n"
 
 
 def mean(values: pd.Series, scale: float = 1, digits: int = 3) -> str:

@@ -57,6 +57,7 @@ def headline(workspace: Workspace) -> list[dict[str, object]]:
 
 def differences(workspace: Workspace) -> list[dict[str, object]]:
     """The paired differences over all runs, laid end to end, and how many runs show one by themselves."""
+    workspace.means = False
     runs = [Results.read(folder).cases() for folder in workspace.runs("targeting").folders.values()]
     days = next(iter(runs[0].values())).sizes["init"]
     cases = {
