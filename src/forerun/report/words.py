@@ -10,7 +10,7 @@ METHODS = {
     "ensemble_mean": "ensemble mean",
     "analysis_ensemble": "analysis ensemble",
     "no_update": "old forecast",
-    "no_update_ensemble": "old ensemble's mean",
+    "no_update_ensemble": "old ensemble",
     "raw_plus_last_error": "raw plus the last error",
 }
 METRICS = {

@@ -15,3 +15,5 @@ cycle:
   between_variables: {humidity: {sst: 0}}
   inflation: 1.02
 verification: {burn_in: 10d}
+report:
+  question: How close are the analyses of a coupled model to stations that they have not seen?

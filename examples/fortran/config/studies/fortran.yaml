@@ -15,3 +15,5 @@ experiments:
       parameters: {forcing: 8}
   - name: twin
     model: {kind: python, file: twin.py}
+report:
+  question: Does a model in Fortran cycle as its twin in Python does?

@@ -7,3 +7,5 @@ verification: {burn_in: 50d}
 experiments:
   - {name: denkf, cycle: {scheme: denkf, members: 40, inflation: 1.01}}
   - {name: enkf, cycle: {scheme: enkf, members: 40, inflation: 1.06}}
+report:
+  question: Is the deterministic EnKF better than the stochastic one?

@@ -10,3 +10,5 @@ cycle:
   inflation: 1.02
   estimate: {forcing: {mean: 6, spread: 1}}
 verification: {burn_in: 75d}
+report:
+  question: Can the filter find the model's forcing?

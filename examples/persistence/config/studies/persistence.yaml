@@ -6,3 +6,5 @@ cycle: {scheme: letkf, members: 10, inflation: 1.05, localization_radius: 14poin
 forecast: {leads: [24h, 48h]}
 half_life_days: 1.5
 verification: {burn_in: 10d}
+report:
+  question: Does the forecast beat persistence?

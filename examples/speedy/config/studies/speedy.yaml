@@ -3,7 +3,10 @@ days: 30
 days_per_job: 10
 start: 2026-01-01T00:00
 seed: 1
-report: {title: SPEEDY with the world's radiosondes}
+report:
+  title: SPEEDY with the world's radiosondes
+  question: In a global model, how much of a rerun's gain does an update have, and how fast?
+  names: {letkf: LETKF, free: free run, preemptive: preemptive update}
 
 interval: 6h
 model: {kind: python, file: speedy.py}

@@ -7,3 +7,5 @@ climatology: {samples: 40, spacing: 1d}
 observing: {network: regular, stride: 2, error: 0.3}
 cycle: {scheme: etkf, members: 20, keep_members: 3h}
 verification: {burn_in: 2d}
+report:
+  question: How well is a tracer analysed that cannot be negative?

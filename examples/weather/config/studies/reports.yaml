@@ -7,7 +7,10 @@ model: {kind: python, file: emulator.py, data: [emulator.npz]}
 climatology: {samples: 60}
 observing: {network: table, file: reports.csv, variables: [msl], error: 1hPa, withhold: 0.2}
 verification: {burn_in: 3d}
-report: {title: Sea level pressure from real reports}
+report:
+  title: Sea level pressure from real reports
+  question: How close are the analyses to stations that they have not seen?
+  names: {letkf: LETKF, free: free run}
 experiments:
   - name: letkf
     cycle: {scheme: letkf, members: 40, localization_radius: 3500km, weight_stride: 2}

@@ -8,7 +8,10 @@ climatology: {samples: 60}
 nature: {file: reanalysis.nc}
 observing: {network: stations, places: ../speedy/sites.csv, variables: [msl], error: 1hPa}
 verification: {region: {lat: [20, 90]}, metrics: [mse, rmse, bias, spread]}
-report: {title: "Sea level pressure north of 20°N, against a reanalysis"}
+report:
+  title: Sea level pressure north of 20°N, against a reanalysis
+  question: How closely does a cheap emulator follow real weather, and does an update help its forecasts?
+  names: {letkf: LETKF, free: free run, preemptive: preemptive update}
 experiments:
   - name: letkf
     cycle: {scheme: letkf, members: 40, localization_radius: 3500km, weight_stride: 2}

@@ -44,11 +44,12 @@ def standing(
         f"The error {row['lead']} after the observations",
         view.label(row["metric"], row["variable"]),
     )
-    shown = {view.name(name): each for name, each in scores.items()}
+    names = {name: view.name(name) for name in scores} | {"raw": "rerun"}
+    shown = {names[name]: each for name, each in scores.items()}
     caption = "Lines are 95% intervals. Much of their width is the weather's, which all methods share."
     yield bars(title + where, caption, shown, label, ours=[view.name(best)], headline=not share < 0.5)
-    if len(timed := {name: each for name, each in scores.items() if seconds.get(name)}) > 1:
-        yield _error_and_time(view, timed, seconds, where, headline=share < 0.5)
+    if sum(bool(seconds.get(name)) for name in scores) > 1:
+        yield _error_and_time(view, scores, names, seconds, where, headline=share < 0.5)
 
 
 def _headline(
@@ -90,25 +91,34 @@ def _percents(row: Mapping[str, Any]) -> str:
 
 
 def _error_and_time(
-    view: View, scores: Scores, seconds: Mapping[str, float], where: str, *, headline: bool
+    view: View,
+    scores: Scores,
+    names: Mapping[str, str],
+    seconds: Mapping[str, float],
+    where: str,
+    *,
+    headline: bool,
 ) -> Figure:
     canvas, ((axes,),) = panels(height=4.2)
     exponent, row = scale_of([each["value"] for each in scores.values()]), next(iter(scores.values()))
     caption = "Processor time from the observations to the forecast, on one core."
     for index, (name, each) in enumerate(scores.items()):
         error, colour = each["value"] / 10.0**exponent, COLOURS[index % len(COLOURS)]
+        if not seconds.get(name):  # the old forecast, for which nobody waits
+            axes.axhline(error, color=colour, linestyle="--", label=names[name])
+            continue
         axes.plot(
-            1000 * seconds[name], error, "osD^v"[index % 5], color=colour, markersize=8, label=view.name(name)
+            1000 * seconds[name], error, "osD^v"[index % 5], color=colour, markersize=8, label=names[name]
         )
         if before := seconds.get(name + PREPARATION):
             times = 1000 * seconds[name], 1000 * (seconds[name] + before)
             axes.plot(times, [error] * 2, ":o", color=colour, markerfacecolor="white", markevery=[1])
-            caption += f" The open circle adds what {view.name(name)} does before they arrive."
+            caption += f" The open circle adds what {names[name]} does before they arrive."
     axes.set(xscale="log", xlabel="time (ms)", ylabel=view.label(row["metric"], row["variable"], exponent))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.margins(0.1)
-    axes.legend(loc="upper right")
+    axes.legend(loc="best")
     return Figure(f"Error against time, at {row['lead']}{where}", caption, canvas, headline)
 
 

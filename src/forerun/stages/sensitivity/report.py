@@ -276,6 +276,7 @@ def impact_parts(view: View, experiment: SensitivityStage) -> Iterator[Part]:
     axes[0, 1].plot(cases["change"], total, ".")
     axes[0, 1].axline((0, 0), slope=1, color="black", linestyle="--", linewidth=0.8)
     axes[0, 1].set(xlabel="actual change", ylabel="sum of the impacts")
+    axes[0, 1].locator_params(axis="x", nbins=3)
     caption = (
         "Each station's mean change of the error's energy: blue helps and red harms. Right, each analysis."
     )
