@@ -35,5 +35,6 @@ def test_a_column_and_its_interval_share_one_scale():
 def test_words_replace_identifiers_but_no_key_or_file():
     names = Names({"mos": "MOS"}, ["my_run"])
     assert names.within("mos - no_update") == "MOS less old forecast"
+    assert names.within("Maps of my_run: mos") == "Maps of my run: MOS"
     text = "{}: raise max_iterations, and see logs/my_run.log or my_run.csv for mos."
     assert names.within(text.format("my_run")) == text.format("my run")

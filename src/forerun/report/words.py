@@ -113,7 +113,11 @@ class Names:
         return " less ".join(self.words.get(each, each) for each in identifier.split(" - "))
 
     def within(self, text: str) -> str:
-        """Return a text with words for its identifiers. One without ``_`` may be a plain word, and stays."""
-        if all(each in self.words for each in text.split(" - ")):
-            return self(text)
+        """Return a text with words for its identifiers.
+
+        One without ``_`` may be a plain word, and stays unless it stands alone or ends a ``title: name``.
+        """
+        title, colon, name = text.rpartition(": ")
+        if all(each in self.words for each in name.split(" - ")):
+            return (title and self.within(title)) + colon + self(name)
         return re.sub(r"(?<![\w./-])\w+_\w+(?![\w/-]|\.\w)", lambda found: self(found[0]), text)

@@ -118,7 +118,7 @@ def _error_and_time(
     axes.xaxis.set_major_formatter("{x:g}")
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.margins(0.1)
-    axes.legend(loc="best")
+    canvas.legend(loc="outside lower center", ncols=2)
     return Figure(f"Error against time, at {row['lead']}{where}", caption, canvas, headline)
 
 
