@@ -118,6 +118,8 @@ def _error_and_time(
     axes.xaxis.set_major_formatter("{x:g}")
     axes.tick_params(axis="x", which="minor", labelbottom=False)
     axes.margins(0.1)
+    low, high = np.log10(axes.get_xlim())
+    axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))  # only powers of ten have labels
     canvas.legend(loc="outside lower center", ncols=2)
     return Figure(f"Error against time, at {row['lead']}{where}", caption, canvas, headline)
 
