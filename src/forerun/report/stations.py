@@ -1,6 +1,7 @@
 """One variable's scores by station: as maps, and as a table."""
 
 from collections.abc import Iterator
+from textwrap import fill
 
 import numpy as np
 import pandas as pd
@@ -40,7 +41,7 @@ def station_parts(scores: pd.DataFrame, ours: str, units: str) -> Iterator[Part]
         dots = each.scatter(
             lon, lat, size, values, vmax=most, edgecolors="0.4", linewidths=0.2, zorder=3, **style
         )
-        each.set_title(title)
+        each.set_title(fill(title, 28))
         finish_map(each, lat)
         canvas.colorbar(dots, ax=each, label=units, shrink=0.7, extend="both" if index else "max")
     caption = "Over all scored leads." + f" In a difference, blue is where '{ours}' is better." * (
