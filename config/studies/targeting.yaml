@@ -1,5 +1,5 @@
 # Majumdar et al. (2002), and the test that they could not make: drop the sondes, and measure the gain.
-days: 180 # 170 cases after the burn-in
+days: 360 # 350 cases after the burn-in
 days_per_job: 20
 training_days: 90
 seed: 1
