@@ -36,8 +36,8 @@ def test_each_stage_helps_and_the_report_draws_both_figures(root):
     assert distance["value"]["mos2"] < distance["value"]["mos"] < distance["value"]["raw"]
     assert set(distance["n"]) == {56}
     page = (root / "report.html").read_text()
-    assert "Errors by lead: standard" in page
-    assert "Improvement factors: standard" in page
+    assert "Errors by lead: the paper&#39;s set-up" in page
+    assert "Improvement factors: the paper&#39;s set-up" in page
 
 
 def test_the_distance_scores_equal_numpys(root):
