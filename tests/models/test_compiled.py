@@ -2,6 +2,13 @@ import os
 import subprocess
 import sys
 
+import pytest
+from numba import typeof
+
+from forerun.models.barotropic.inversion import Solver
+from forerun.models.barotropic.stepping import Scheme
+from forerun.models.unrolled import Fixed
+
 CALLER = """
 from forerun.compiled import kernel
 from forerun_inner import inner
@@ -28,3 +35,9 @@ def test_a_cached_kernel_follows_an_edit_of_one_that_it_calls_in_another_module(
             (tmp_path / "forerun_inner.py").write_text(INNER.format(value))
         printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
         assert printed.split() == [str(value), str(hits)]
+
+
+@pytest.mark.parametrize("fields", [Solver, Scheme])
+def test_the_barotropic_kernels_symbols_show_their_size(fields):
+    small, large = (typeof(fields(Fixed(n), *[1.0] * (len(fields._fields) - 1))) for n in (16, 32))
+    assert small.mangling_args != large.mangling_args

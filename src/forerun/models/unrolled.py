@@ -7,7 +7,7 @@ it as ``Memory``, a ``Fixed`` size as that integer, and any other number as ``La
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from numba import types
 from numba.core import cgutils
@@ -19,9 +19,14 @@ from forerun.models.lanes import LANES
 _ir = cgutils.ir
 _VECTOR = _ir.VectorType(_ir.DoubleType(), LANES)
 
+Fields = TypeVar("Fields", bound=type)
+
 
 class Fixed(int):
-    """A size that kernels take as a constant: they are compiled once for each value."""
+    """A size that kernels take as a constant: they are compiled once for each value.
+
+    A named tuple that has one must be declared with ``holds_fixed``.
+    """
 
 
 class _FixedType(types.IntegerLiteral):  # type: ignore[misc]
@@ -35,6 +40,22 @@ class _FixedType(types.IntegerLiteral):  # type: ignore[misc]
 typeof_impl.register(Fixed)(lambda size, _: _FixedType(int(size)))
 register_model(_FixedType)(models.IntegerModel)
 unbox(_FixedType)(lambda kind, *_: NativeValue(cgutils.intp_t(kind.literal_value)))
+
+
+def holds_fixed(fields: Fields) -> Fields:
+    """Have the name of a named tuple's type show its ``Fixed`` sizes.
+
+    A kernel's symbol is made of those names. Without the sizes, kernels that two processes have cached for
+    two sizes can share a symbol, and a process that loads both runs the first for both.
+    """
+
+    def type_of(value: tuple[Any, ...], context: Any) -> Any:
+        kind = types.NamedTuple([typeof_impl(each, context) for each in value], fields)
+        kind.name = f"{fields.__name__}({', '.join(each.name for each in kind.types)})"
+        return kind
+
+    typeof_impl.register(fields)(type_of)
+    return fields
 
 
 @dataclass(frozen=True)

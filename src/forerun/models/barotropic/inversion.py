@@ -8,11 +8,12 @@ from forerun.arrays import Array
 from forerun.compiled import kernel
 from forerun.models.barotropic.layout import fill_halo, row_start
 from forerun.models.lanes import LANES, aligned_zeros
-from forerun.models.unrolled import Fixed, Lanes, Memory, fused, transpose, unrolled
+from forerun.models.unrolled import Fixed, Lanes, Memory, fused, holds_fixed, transpose, unrolled
 
 _ROOT_TWO = 2**0.5
 
 
+@holds_fixed
 class Solver(NamedTuple):
     """The tables for n points a side, one unit apart.
 

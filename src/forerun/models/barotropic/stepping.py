@@ -11,11 +11,12 @@ from forerun.compiled import inlined, kernel, unsigned
 from forerun.models.barotropic.inversion import Solver, invert
 from forerun.models.barotropic.layout import fill_halo, pack, row_start, unpack
 from forerun.models.lanes import LANES, lane_sum, load, store
-from forerun.models.unrolled import Fixed, Lanes, Memory, fused, unrolled
+from forerun.models.unrolled import Fixed, Lanes, Memory, fused, holds_fixed, unrolled
 
 REACH = (1 / 2, 1 / 2, 1.0, 1 / 6)
 
 
+@holds_fixed
 class Scheme(NamedTuple):
     """The equation's coefficients, and the step in seconds."""
 
