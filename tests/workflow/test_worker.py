@@ -1,5 +1,6 @@
 """The process from which local jobs are forked."""
 
+import contextlib
 import subprocess
 import sys
 import time
@@ -55,6 +56,13 @@ def test_a_killed_job_is_told(tmp_path):
     assert "killed, perhaps for lack of memory" in output
 
 
+def ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def test_nothing_outlives_a_killed_run(tmp_path):
     workspace(tmp_path, study(tmp_path, "time.sleep(600)"))
     run = psutil.Popen(
@@ -64,10 +72,11 @@ def test_nothing_outlives_a_killed_run(tmp_path):
         time.sleep(0.05)
     forked = [psutil.Process(int(each)) for each in processes(tmp_path)[0][:2]]
     for each in (run, *(child for child in run.children(recursive=True) if child not in forked)):
-        each.kill()
+        with contextlib.suppress(psutil.NoSuchProcess):  # an idle process ends by itself with the run
+            each.kill()
     run.wait()
     for _ in range(600):
-        if all(not each.is_running() or each.status() == psutil.STATUS_ZOMBIE for each in forked):
+        if all(map(ended, forked)):
             return
         time.sleep(0.1)
     pytest.fail("the worker or its job is still running")
