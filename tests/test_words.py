@@ -1,7 +1,10 @@
 import pytest
 
+from forerun.engine.sweeps import expand
+from forerun.report.drawing import chart
 from forerun.report.page import Table, render
-from forerun.report.words import Names, Span, number, units_of
+from forerun.report.words import Names, Span, number, swept_in_words, units_of
+from forerun.stages.forecast.report import _without_repeats
 
 
 @pytest.mark.parametrize(
@@ -38,3 +41,30 @@ def test_words_replace_identifiers_but_no_key_or_file():
     assert names.within("Maps of my_run: mos") == "Maps of my run: MOS"
     text = "{}: raise max_iterations, and see logs/my_run.log or my_run.csv for mos."
     assert names.within(text.format("my_run")) == text.format("my run")
+
+
+def test_a_sweeps_names_part_their_keys_from_their_values():
+    sweep = {"cycle.scheme": ["letkf"], "cycle.inflation": [1.0], "cycle.localization_radius": ["4points"]}
+    values = {key: each[0] for key, each in sweep.items()}
+    names = [
+        next(expand({"name": name}, sweep))["name"] for name in ("", "scheme_a", "r{localization_radius}")
+    ]
+    assert [swept_in_words(name, values) for name in names] == [
+        "scheme letkf, inflation 1, localization radius 4points",
+        "scheme a, scheme letkf, inflation 1, localization radius 4points",
+        "r4points, scheme letkf, inflation 1",
+    ]
+
+
+def test_a_legend_of_long_names_stays_within_its_figure():
+    figure = chart("Errors", "", {"": {f"m_{n}": ([0, 1], [n, n]) for n in range(8)}})
+    words = {f"m_{n}": f"the rerun number {n}, with its model error in hindsight" for n in range(8)}
+    render("A study", [figure], {}, Names(words))
+    (legend,) = figure.canvas.legends
+    assert [text.get_text() for text in legend.get_texts()] == list(words.values())
+    assert legend.get_window_extent().width < figure.canvas.bbox.width
+
+
+def test_equal_lines_share_a_label_however_small_their_values():
+    lines = {"a": [[1, 2], [1e-10, 2e-10]], "b": [[1, 2], [1e-10, 3e-10]], "c": [[1], [1e-10]]}
+    assert list(_without_repeats([*lines.items(), ("d", lines["a"])])) == ["a =\nd", "b", "c"]

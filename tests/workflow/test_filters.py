@@ -28,8 +28,8 @@ def test_a_sweep_shares_one_nature_run_and_the_report_names_what_diverged(tmp_pa
     page = (root / "report.html").read_text()
     assert "Tuning: cycle.inflation and cycle.localization_radius" in page
     warning = page.split("The filter diverged in 2 of 4 runs: ")[1].split("</p>")[0]
-    assert "inflation0.9-localization_radius8points" in warning
-    assert "inflation1.06" not in warning
+    assert "inflation 0.9, localization radius 8points" in warning
+    assert "inflation 1.06" not in warning
 
 
 def test_a_score_is_the_median_over_seeds_and_each_equals_the_cycle_in_memory(tmp_path):

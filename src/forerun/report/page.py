@@ -83,10 +83,25 @@ def _png(canvas: Canvas) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
+def _fit_legend(canvas: Canvas) -> None:
+    """Give the legend below a figure fewer columns until it fits, and the figure the height for them."""
+    for columns in (3, 2, 1):
+        if not canvas.legends or (box := canvas.legends[0].get_window_extent()).width <= canvas.bbox.width:
+            return
+        old = canvas.legends.pop()
+        labels = [text.get_text() for text in old.get_texts()]
+        handles = list(filter(None, old.legend_handles))
+        new = canvas.legend(handles, labels, loc="outside lower center", ncols=columns)
+        canvas.set_figheight(
+            canvas.get_figheight() + (new.get_window_extent().height - box.height) / canvas.dpi
+        )
+
+
 def _embed(figure: Figure, names: Names) -> dict[str, object]:
     canvas, narrow = figure.canvas, None
     for text in canvas.findobj(Text):
         text.set_text(names.within(text.get_text()))
+    _fit_legend(canvas)
     wide = _png(canvas)
     if figure.headline and len(canvas.axes) == 1 and not canvas.legends:  # it is drawn again for a phone
         canvas.set_figwidth(4.6)

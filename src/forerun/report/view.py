@@ -9,7 +9,7 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.models.space import Space
-from forerun.report.words import METRICS, Names, Span, labelled, units_of
+from forerun.report.words import METRICS, Names, Span, labelled, swept_in_words, units_of
 from forerun.store.archive import Archive
 from forerun.store.layout import flat
 from forerun.store.results import Results
@@ -33,7 +33,11 @@ class View:
     def name(self) -> Names:
         """Called with a method, an experiment or a metric, it returns that in words."""
         used = [*self.scores["method"].unique(), *self.timings["method"].unique(), *self.results.experiments]
-        return Names(self.results.settings["report"].get("names"), used)
+        settings = self.results.settings
+        swept = {
+            name: swept_in_words(name, each["values"]) for name, each in settings.get("swept", {}).items()
+        }
+        return Names(swept | (settings["report"].get("names") or {}), used)
 
     def unit(self, metric: str, variable: str) -> str:
         """Return the units of a score."""

@@ -99,6 +99,14 @@ def units_of(metric: str, variable_units: str) -> str:
     return re.sub(r"(?<=[A-Za-z])-?\d+", lambda found: found[0].translate(_RAISED), units)
 
 
+def swept_in_words(name: str, values: Mapping[str, object]) -> str:
+    """Return the name that a sweep made of its keys and ``values``, such as ``letkf, inflation 1.03``."""
+    for key, value in values.items():
+        short = re.escape(key.rsplit(".", 1)[-1])
+        name = re.sub(rf"(?i)(?:^|-)({short})(?=-?\d|{re.escape(str(value))})", r", \1 ", name)
+    return name.removeprefix(", ").replace("_", " ")
+
+
 class Names:
     """The words for a study's identifiers: its own ``report.names``, the usual ones, or spaces for ``_``."""
 

@@ -105,7 +105,7 @@ def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Par
                 yield _figure(cycles, view.name(run))
             if new:
                 yield from (
-                    Finding(f"{run}: {text}", warning=True)
+                    Finding(f"{view.name(run)}: {text}", warning=True)
                     for text in view.read(run, "verify").open().attrs.get("warnings", ())
                 )
             if run == experiment.name:
@@ -116,9 +116,13 @@ def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Par
                     else []
                 )
             if (failed := 1 - mean.get("converged", 1)) > 0.01:
-                yield Finding(f"{run}: {failed:.0%} of the minimizations did not converge.", warning=True)
-    if diverged := [f"{line['run']} (near {line['diverged']})" for line in lines if line["diverged"] != "no"]:
-        names = ", ".join(diverged[:8]) + (f" and {len(diverged) - 8} more" if len(diverged) > 8 else "")
+                yield Finding(
+                    f"{view.name(run)}: {failed:.0%} of the minimizations did not converge.", warning=True
+                )
+    if diverged := [
+        f"{view.name(line['run'])} (near {line['diverged']})" for line in lines if line["diverged"] != "no"
+    ]:
+        names = "; ".join(diverged[:8]) + (f" and {len(diverged) - 8} more" if len(diverged) > 8 else "")
         text = f"The filter diverged in {len(diverged)} of {len(lines)} runs: {names}."
         yield Finding(f"{text} {ADVICE}", warning=True)
     caption = (

@@ -1,7 +1,9 @@
 """An experiment's errors through time, and the ranks of its ensembles."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
+
+import numpy as np
 
 from forerun.report.drawing import chart, rank_histograms
 from forerun.report.page import Figure
@@ -10,6 +12,19 @@ from forerun.stages.forecast.stage import ForecastStage
 from forerun.store.layout import to_leads, to_seconds
 from forerun.units import DAY, HOUR
 from forerun.verification.divergence import running_mean
+
+
+def _without_repeats(lines: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the lines by label. Those that would hide each other become one, with all their labels."""
+    groups: list[tuple[list[str], Any]] = []
+    for label, line in lines:
+        for labels, other in groups:
+            if np.shape(line) == np.shape(other) and np.allclose(line, other, 1e-4, 0, equal_nan=True):
+                labels.append(label)
+                break
+        else:
+            groups.append(([label], line))
+    return {" =\n".join(labels): line for labels, line in groups}
 
 
 @ForecastStage.reports
@@ -26,10 +41,13 @@ def errors(view: View, experiment: ForecastStage) -> Iterator[Figure]:
             if lead in to_seconds(each["lead"])
         }
         width = max(1, max(each.sizes["init"] for each in having.values()) // 30)
-        lines = {
-            name: (to_seconds(each["init"]) / DAY, running_mean(each["squared_error"].values, width))
+        lines = _without_repeats(
+            (
+                view.name(name),
+                [to_seconds(each["init"]) / DAY, running_mean(each["squared_error"].values, width)],
+            )
             for name, each in having.items()
-        }
+        )
         caption = f"At a lead of {lead / HOUR:g} h{f', as a running mean of {width} cases' * (width > 1)}."
         axes: dict[str, Any] = {"xlabel": "day", "ylabel": "mean squared error", "yscale": "log"}
         yield chart(f"Errors through time: {experiment.name}", caption, {"": lines}, height=4.5, **axes)
