@@ -14,8 +14,8 @@ from forerun.formats.names import station_key
 from forerun.formats.tables.places import as_sites, read_sites
 from forerun.observing.operators import Interpolation
 from forerun.options import Option
+from forerun.real.forecast.at_sites import at_sites
 from forerun.real.forecast.places import Places, Sites, sites_inside
-from forerun.real.matching.observed import at_sites
 from forerun.real.verify.site_names import position_name
 
 

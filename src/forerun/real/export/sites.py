@@ -10,8 +10,8 @@ from forerun.errors import InputError
 from forerun.formats.gridded.pieces import AXES
 from forerun.formats.tables.places import as_sites, read_sites
 from forerun.progress import warn
+from forerun.real.forecast.at_sites import at_sites
 from forerun.real.forecast.places import Places
-from forerun.real.matching.observed import at_sites
 from forerun.real.verify.site_names import position_name
 
 _SHOWN_SITES = 10  # in a message

@@ -37,11 +37,13 @@ class Sites:
         points: ``(site, dimensions)``.
         numbers: ``(site,)``, each one's index among the forecast's stations. On a grid they count from 0,
             and the grid's own points all have −1. Equal numbers share the error that is a site's own.
+        elevations: ``(site,)`` heights above the sea in metres, NaN where unknown. None if all are.
     """
 
     operator: Interpolation
     points: Array
     numbers: Indices
+    elevations: Array | None = None
 
 
 def sites_inside(operator: Interpolation, points: Array, inside: Mask) -> tuple[Sites, Indices]:

@@ -1,14 +1,14 @@
 """A variable's observations, ready to set beside its forecast, and the count of what became of them."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array, Indices, Mask
-from forerun.real.forecast.blocks import columns, lead_hours
+from forerun.real.forecast.at_sites import PlaceAdjustment, at_sites
+from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.chaining import over
 from forerun.real.forecast.periods import own_periods, statistic
 from forerun.real.forecast.places import Sites
@@ -21,9 +21,6 @@ NO_FORECAST = "where the forecast is missing"
 # A true report of a cloudburst can lie this many times further from its forecast than other reports may.
 # A larger figure lets more faulty gauges through, and a smaller one loses the heaviest rain.
 _RAIN_LENIENCY = 4.0
-
-PlaceAdjustment = Callable[[Array, Indices], Array]
-"""Takes ``(start, lead, member, place)`` values and those places' numbers, and returns corrected values."""
 
 
 @dataclass
@@ -109,22 +106,6 @@ class Matched:
             return values
         compared = self.spans(lead_hours(array))
         return over(values, own=own_periods(array), wanted=compared, how=statistic(array) or "mean")
-
-
-def at_sites(array: xr.DataArray, sites: Sites, adjust: PlaceAdjustment | None = None) -> Array:
-    """Return a variable's ``(start, lead, member, site)`` values. Only the places around the sites are kept.
-
-    ``adjust`` corrects the values of those places, before they are interpolated.
-    """
-    places, among_places = np.unique(sites.operator.indices, return_inverse=True)
-    values = columns(array, places)
-    if adjust is not None:
-        values = adjust(values, places)
-    weights = sites.operator.weights.astype(values.dtype)
-    operator = replace(
-        sites.operator, indices=among_places.reshape(weights.shape), weights=weights, size=len(places)
-    )
-    return operator(values)
 
 
 class Outcomes:

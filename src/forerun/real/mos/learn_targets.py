@@ -16,6 +16,7 @@ from forerun.mos.ensemble.estimate import FEWEST_DAYS
 from forerun.options import Option
 from forerun.preemptive.blended.trials import TooLittleDataError
 from forerun.progress import note, warn
+from forerun.real.forecast.at_sites import at_sites
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.history import is_raw
 from forerun.real.forecast.periods import is_total, own_periods
@@ -24,7 +25,7 @@ from forerun.real.forecast.quantities import is_direction, quantity_of
 from forerun.real.forecast.winds import winds_by_level
 from forerun.real.matching.archive import FEWEST_PAIRS, MOST_VALUES
 from forerun.real.matching.headers import HeaderIndex
-from forerun.real.matching.observed import Matched, at_sites
+from forerun.real.matching.observed import Matched
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead, paired_rows, valid_times
 from forerun.real.matching.rows import Limits, match
 from forerun.real.mos.learn_bounds import needs_daylight

@@ -26,8 +26,9 @@ from forerun.real.update.at_stations import StationRegressions, useful_past
 from forerun.real.update.evidence import within_leads
 from forerun.real.update.options import UpdateOptions
 from forerun.real.update.site_members import SiteCorrection
+from forerun.real.update.solve import VariableSolution, solve_variable
 from forerun.real.update.stored import unpack_trained_update
-from forerun.real.update.variable import UpdatedVariable, VariableSolution, solve_variable
+from forerun.real.update.variable import UpdatedVariable
 from forerun.units import HOUR, parse_duration
 
 _BEFORE_THE_START = "before the first start"

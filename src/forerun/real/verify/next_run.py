@@ -11,10 +11,11 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.formats.gridded.periods import has_periods, stated_periods
+from forerun.real.forecast.at_sites import at_sites
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.chaining import over
 from forerun.real.forecast.periods import own_periods, seconds, statistic
-from forerun.real.matching.observed import Matched, at_sites
+from forerun.real.matching.observed import Matched
 
 NEXT_RUN = "next_run"
 """Its name among the methods that are scored."""
