@@ -3,11 +3,14 @@
 import logging
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from logging.handlers import BufferingHandler
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Item = TypeVar("Item")
 
@@ -29,11 +32,15 @@ def conclude(message: str) -> None:
 
 
 class Usage(NamedTuple):
-    """How many of a variable's observations were used, and how many were dropped for each reason."""
+    """How many of a variable's observations were used, and how many were dropped for each reason.
+
+    ``rejections`` returns the list of those that quality control left out.
+    """
 
     variable: str
     used: int
     dropped: dict[str, int]
+    rejections: Callable[[], "pd.DataFrame"]
 
 
 def note(message: str, *, usage: Usage | None = None) -> None:

@@ -35,8 +35,9 @@ from forerun.progress import note
 from forerun.real.forecast.quantities import Quantity, quantity_of
 from forerun.real.matching.columns import variable_rows
 from forerun.real.matching.model_rows import ModelLocator, coordinates_of, further_columns, model_rows
-from forerun.real.matching.observed import Matched, Tally
+from forerun.real.matching.observed import Matched
 from forerun.real.matching.quality import near_climate, with_positive_error
+from forerun.real.matching.rejections import Tally
 from forerun.real.matching.rows import match
 
 # A model's ordinary error is taken as at least this share of its climate's standard deviation. The usual

@@ -32,6 +32,8 @@ class Reading:
             each be a forecast's variable, the user must choose. In two files, both are taken for it.
         maxima: By the header of each column such as ``power_max`` in the list of stations, its values by
             ``station_key``. One that cannot be read is −∞.
+        excluded: The user's list of what is never to be used: pairs of a ``station_key`` and a variable,
+            which is empty for all.
     """
 
     source: str = "the observations"
@@ -48,6 +50,7 @@ class Reading:
     column_notes: list[str] = field(default_factory=list)
     rows_with_bad_time: int = 0
     maxima: dict[str, dict[str, float]] = field(default_factory=dict)
+    excluded: list[list[str]] = field(default_factory=list)
 
     def to_attributes(self) -> dict[str, Any]:
         """Return the record as plain values, for a store or for the frame that a user is handed."""

@@ -1,7 +1,6 @@
 """A variable's observations, ready to set beside its forecast, and the count of what became of them."""
 
-from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -13,31 +12,13 @@ from forerun.real.forecast.chaining import over
 from forerun.real.forecast.periods import own_periods, statistic
 from forerun.real.forecast.places import Sites
 from forerun.real.forecast.quantities import Quantity
+from forerun.real.matching.rejections import GROSS, Tally
 
-# The two reasons for which any comparison with a forecast may drop an observation. Their texts are stored.
-GROSS = "too far from the forecast"
 NO_FORECAST = "where the forecast is missing"
 
 # A true report of a cloudburst can lie this many times further from its forecast than other reports may.
 # A larger figure lets more faulty gauges through, and a smaller one loses the heaviest rain.
 _RAIN_LENIENCY = 4.0
-
-
-@dataclass
-class Tally:
-    """How many of a variable's observations were used, and how many were dropped for each reason."""
-
-    used: int = 0
-    dropped: Counter[str] = field(default_factory=Counter)
-
-    def count_dropped(self, kept: Mask, reason: str) -> None:
-        """Count under a reason the observations that are not ``kept``."""
-        self.dropped[reason] += int((~kept).sum())
-
-    def __str__(self) -> str:
-        counts = f"used {self.used} observations, dropped {self.dropped.total()}"
-        reasons = "; ".join(f"{count} {reason}" for reason, count in self.dropped.most_common() if count)
-        return f"{counts} ({reasons})" if reasons else counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +30,7 @@ class Matched:
         values: ``(observation,)``.
         site: ``(observation,)``, each one's position in ``sites``.
         sites: The distinct places at which they were made.
+        stations: ``(site,)``, what the table calls each.
         quantity: What is known of the variable.
         scale: The size of an ordinary forecast error. The check for gross errors expects at least this much,
             so that an ensemble with too little spread does not reject true reports.
@@ -56,18 +38,21 @@ class Matched:
         row: ``(observation,)``, each one's label in the table, or −1 if it was added up from reports.
         lengths: ``(observation,)``, the hours of each one's period, or 0 for an instant.
         periods: If they cover periods, the ``(begin, end)`` that is compared at each lead, all in hours.
+        shift: What was added to values without units, to bring them from °C to kelvin or back.
     """
 
     times: np.ndarray
     values: Array
     site: Indices
     sites: Sites
+    stations: np.ndarray
     quantity: Quantity
     scale: float
     tally: Tally
     row: Indices
     lengths: Array
     periods: dict[float, tuple[float, float]] | None = None
+    shift: float = 0.0
 
     @property
     def leniency(self) -> float:
@@ -84,9 +69,15 @@ class Matched:
         periods = [self.periods.get(lead, (np.nan, np.nan)) for lead in hours.tolist()]
         return np.array(periods).reshape(-1, 2)
 
+    def drop(self, dropped: Mask, reason: str) -> None:
+        """Count some observations under a reason, and list them if that is a fault."""
+        self.tally.count_dropped(~dropped, reason)
+        stations = self.stations[self.site[dropped]]
+        self.tally.list_rejected(self.times[dropped], stations, self.values[dropped], reason)
+
     def keep(self, wanted: Mask, reason: str) -> "Matched":
         """Return some of the observations, and count the others as dropped for a reason."""
-        self.tally.count_dropped(wanted, reason)
+        self.drop(~wanted, reason)
         return replace(
             self,
             times=self.times[wanted],
@@ -118,7 +109,7 @@ class Outcomes:
 
     def __init__(self, matched: Matched, *reasons: str) -> None:
         """Begin with every observation dropped for the first of the ``reasons``."""
-        self._tally = matched.tally
+        self._matched = matched
         self._reasons = (*reasons, NO_FORECAST, GROSS)
         # For each observation, the index of its reason. One beyond the last reason means that it was used.
         self._stage = np.zeros(len(matched.values), np.int8)
@@ -130,7 +121,6 @@ class Outcomes:
 
     def close(self) -> None:
         """Add the outcomes to the observations' tally."""
-        *dropped, used = np.bincount(self._stage, minlength=len(self._reasons) + 1).tolist()
-        self._tally.used = used
-        for reason, count in zip(self._reasons, dropped, strict=True):
-            self._tally.dropped[reason] += count
+        self._matched.tally.used = int((self._stage == len(self._reasons)).sum())
+        for stage, reason in enumerate(self._reasons):
+            self._matched.drop(self._stage == stage, reason)

@@ -28,13 +28,10 @@ import pandas as pd
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.observing.quality import DEVIATIONS_PER_MEDIAN, GROSS_ERROR
-from forerun.real.matching.observed import GROSS, NO_FORECAST, Matched, Outcomes
+from forerun.real.matching.observed import NO_FORECAST, Matched, Outcomes
+from forerun.real.matching.rejections import CONTRADICTED, GROSS, IMPOSSIBLE, NO_ERROR, OUTSIDE_CLIMATE
 
 REPEATED = "repeated"
-IMPOSSIBLE = "physically impossible"
-CONTRADICTED = "contradicted by another for the same time and place"
-NO_ERROR = "without an error above zero"
-OUTSIDE_CLIMATE = "far outside the model's climate"
 
 # A difference of two totals may be negative by this share of the largest amount, through rounding alone.
 _ROUNDING = 1e-9

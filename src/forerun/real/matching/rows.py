@@ -13,17 +13,19 @@ from forerun.arrays import Indices, Mask
 from forerun.errors import InputError
 from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
-from forerun.progress import Usage, note
+from forerun.progress import Usage, note, quietly
 from forerun.real.forecast.periods import statistic
 from forerun.real.forecast.places import Sites
 from forerun.real.forecast.quantities import Quantity, quantity_of
 from forerun.real.matching.amounts import LONGEST_INSTANT, OTHER_PERIOD, Amounts, Purpose, needs_periods
-from forerun.real.matching.observed import Matched, Tally
+from forerun.real.matching.exclusions import is_excluded, station_labels
+from forerun.real.matching.observed import Matched
 from forerun.real.matching.quality import checked_reports, without_negative_sums, without_repeats
+from forerun.real.matching.rejections import EXCLUDED, Tally
 from forerun.real.matching.report_times import report_interval, timed_rows
 from forerun.real.matching.units import converted, fitted
 
-# Why a row that may well be sound cannot be used. The reasons for faulty ones are in ``quality``.
+# Why a row that may well be sound cannot be used. The reasons for faulty ones are in ``rejections``.
 MISSING = "missing"
 OFF_THE_GRID = "outside the grid or without a position"
 NO_STATION = "at no station of the forecast"
@@ -66,6 +68,7 @@ def match(
     """
     try:
         rows = timed_rows(array, table)
+        rows = rows.assign(excluded=is_excluded(array, rows, table.reading.excluded))
         return _matched(array, places, rows, limits, quantity or quantity_of(array), purpose)
     except InputError as error:
         raise error.reworded(f"{table.source}: {error}") from None
@@ -90,6 +93,26 @@ def _matched(
         is_long = (rows["period"] > LONGEST_INSTANT).to_numpy()
         rows = _kept(rows, ~is_long, OTHER_PERIOD, tally)
     rows = _kept(rows, rows["value"].notna().to_numpy(), MISSING, tally)
+    excluded = rows[rows["excluded"]]
+    rows = _kept(rows, ~rows["excluded"].to_numpy(), EXCLUDED, tally)
+    matched = _checked(array, places, rows, quantity, tally, amounts, all_rows)
+    if len(excluded):
+        with quietly():
+            values = converted(array, excluded) + matched.shift
+        tally.list_rejected(_times(excluded), station_labels(excluded), values, EXCLUDED)
+    return matched
+
+
+def _checked(
+    array: xr.DataArray,
+    places: Locator,
+    rows: pd.DataFrame,
+    quantity: Quantity,
+    tally: Tally,
+    amounts: Amounts | None,
+    all_rows: pd.DataFrame,
+) -> Matched:
+    """Return the wanted rows at their sites, in the forecast's units and periods, without plain faults."""
     sites, site = places.locate(rows)
     rows = _kept(rows.assign(site=site), site >= 0, OFF_THE_GRID if places.is_grid else NO_STATION, tally)
     rows = rows.assign(value=converted(array, rows))
@@ -102,6 +125,7 @@ def _matched(
         values=rows["value"].to_numpy(),
         site=rows["site"].to_numpy(),
         sites=sites,
+        stations=_site_labels(rows, len(sites.numbers)),
         quantity=quantity,
         scale=quantity.error,
         tally=tally,
@@ -123,6 +147,14 @@ def _matched(
     least = quantity.bounds[0] if statistic(array) == "sum" else -np.inf
     matched = without_negative_sums(matched, least)
     return fitted(array, matched, has_units) if len(matched.values) else matched
+
+
+def _site_labels(rows: pd.DataFrame, site_count: int) -> np.ndarray:
+    """Return what the table calls each site, in its first row there."""
+    first_rows = rows.drop_duplicates("site")
+    labels = np.full(site_count, "", object)
+    labels[first_rows["site"].to_numpy()] = station_labels(first_rows)
+    return labels
 
 
 def _times(rows: pd.DataFrame) -> np.ndarray:
@@ -173,7 +205,7 @@ def report(
         note(f"{table.source}: left out {table.reading.rows_without_time} rows without a time.")
     for name, tally in tallies.items():
         dropped = {reason: count for reason, count in tally.dropped.items() if count > 0}
-        note(f"{name}: {tally}", usage=Usage(name, tally.used, dropped))
+        note(f"{name}: {tally}", usage=Usage(name, tally.used, dropped, tally.rejections))
 
 
 def _why_nothing_was_used(

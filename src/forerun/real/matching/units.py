@@ -210,7 +210,7 @@ def fitted(array: xr.DataArray, matched: Matched, has_units: Mask) -> Matched:
                 f"{array.name}: the observations state no units, and were converted from {other_scale}, "
                 "which fits."
             )
-            return replace(matched, values=matched.values + offset)
+            return replace(matched, values=matched.values + offset, shift=offset)
     raise MisfitError(
         f"{_sizes_in_words(array, sample)}, so the units differ or the values are gross errors, and none was "
         "used. Give their units with ",

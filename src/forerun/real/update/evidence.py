@@ -18,7 +18,8 @@ from forerun.real.forecast.blocks import BLOCK_VALUES, lead_hours, slices
 from forerun.real.forecast.history import SitesUsed
 from forerun.real.forecast.periods import statistic, steps
 from forerun.real.forecast.places import Places
-from forerun.real.matching.observed import GROSS, NO_FORECAST, Matched, Outcomes
+from forerun.real.matching.observed import NO_FORECAST, Matched, Outcomes
+from forerun.real.matching.rejections import GROSS
 from forerun.real.matching.used import Earlier, History
 from forerun.real.mos.calibrator import Calibrator
 from forerun.real.update.in_time import at_reports, each_by_itself, one_a_lead

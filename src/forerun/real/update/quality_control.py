@@ -17,8 +17,9 @@ from forerun.arrays import Array, Indices, Mask
 from forerun.geometry import Geometry
 from forerun.observing.quality import DEVIATIONS_PER_MEDIAN, GROSS_ERROR
 from forerun.preemptive.blended.evidence import Evidence
-from forerun.real.matching.observed import GROSS, NO_FORECAST
+from forerun.real.matching.observed import NO_FORECAST
 from forerun.real.matching.quality import borne_out
+from forerun.real.matching.rejections import GROSS
 
 MOST_OBSERVATIONS = 8000
 """For one variable and start. A dense solve takes 0.5 GB a matrix at this size."""

@@ -20,9 +20,10 @@ from forerun.real.forecast.events import Event, Thresholds, events_of
 from forerun.real.forecast.history import is_updated
 from forerun.real.forecast.places import Places
 from forerun.real.matching.columns import variable_rows
-from forerun.real.matching.observed import GROSS, Outcomes
+from forerun.real.matching.observed import Outcomes
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, NOT_NEEDED, near_a_lead, paired_rows
 from forerun.real.matching.quality import screened
+from forerun.real.matching.rejections import GROSS
 from forerun.real.matching.rows import match, report
 from forerun.real.matching.used import History
 from forerun.real.verify.aligned import AlignedForecast, Ensemble, at_common_times

@@ -122,8 +122,9 @@ class LastError:
 def _at_sites_of(scored: Matched, known: Matched, places: Places) -> Matched:
     """Return the ``known`` observations that lie at the ``scored`` sites, numbered as those sites are."""
     scored_site = _site_keys(scored, places).get_indexer(_site_keys(known, places))[known.site]
-    renumbered = replace(known, sites=scored.sites, site=scored_site)
-    return renumbered.keep(scored_site >= 0, NOT_NEEDED)
+    is_scored = scored_site >= 0
+    kept = known.keep(is_scored, NOT_NEEDED)
+    return replace(kept, sites=scored.sites, stations=scored.stations, site=scored_site[is_scored])
 
 
 def _site_keys(matched: Matched, places: Places) -> pd.Index:

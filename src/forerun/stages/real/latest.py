@@ -17,7 +17,7 @@ from forerun.real.forecast.history import (
     is_calibrated,
     is_updated,
 )
-from forerun.real.matching.quality import IMPOSSIBLE
+from forerun.real.matching.rejections import IMPOSSIBLE
 from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.ingest import REFUSED_SOURCES
 from forerun.stages.real.observed import Observed

@@ -1,0 +1,41 @@
+"""Tables that only name stations, such as a list of those to exclude."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from forerun.errors import InputError
+from forerun.formats.files.paths import naming
+from forerun.formats.tables.cells import NoRowsError, read_sheet
+from forerun.formats.tables.header_row import TableKind
+from forerun.formats.tables.options import ROLES, TableOptions
+from forerun.formats.tables.roles import as_text, assign_roles, distinct_columns, refuse_repeated
+from forerun.progress import note
+
+_HEADERS = {"station": ROLES["station"], "variable": ROLES["variable"]}
+_KIND = TableKind(set(ROLES["station"]), advice=("the column station",), least_width=1, reads_units=False)
+
+
+def read_station_names(path: str | Path) -> list[tuple[str, str]]:
+    """Return what ``as_station_names`` does, from a CSV, TSV or xlsx file. It may have only its header."""
+    with naming(path):
+        try:
+            sheet = read_sheet(Path(path), TableOptions(), _KIND, lenient=False)
+        except NoRowsError:
+            return []
+        for line in sheet.notes:
+            note(f"{path}: {line}.")
+        return as_station_names(sheet.cells)
+
+
+def as_station_names(frame: pd.DataFrame) -> list[tuple[str, str]]:
+    """Return the distinct pairs of a ``station`` and a ``variable``, which is empty if none is given."""
+    cells, repeated = distinct_columns(frame)
+    roles = assign_roles(list(cells.columns), _HEADERS)
+    refuse_repeated(roles, repeated)
+    if "station" not in roles:
+        raise InputError(f"no column is named 'station', among {', '.join(cells.columns)}: call it 'station'")
+    stations = as_text(cells[roles["station"]])
+    variables = as_text(cells[roles["variable"]]) if "variable" in roles else [""] * len(cells)
+    pairs = dict.fromkeys(zip(stations, variables, strict=True))
+    return [(station, variable) for station, variable in pairs if station]

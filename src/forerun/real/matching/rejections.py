@@ -1,0 +1,88 @@
+"""Why a report is rejected, and the count and the list of those that were.
+
+Users' programs may look for a reason's text in ``latest.json``, so none may change.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from forerun.arrays import Array, Mask
+
+EXCLUDED = "of an excluded station"
+IMPOSSIBLE = "physically impossible"
+CONTRADICTED = "contradicted by another for the same time and place"
+STUCK = "stuck at one value"
+SPIKE = "in a spike"
+UNIT = "in another unit"
+CLOCK = "timed by a wrong clock"
+JUMP = "after a jump"
+DRIFT = "drifting from the neighbours"
+OFFSET = "always far from the neighbours"
+GROSS = "too far from the forecast"
+INCONSISTENT = "too far from the neighbours"
+NO_ERROR = "without an error above zero"
+OUTSIDE_CLIMATE = "far outside the model's climate"
+
+FAULT_NAMES = {
+    EXCLUDED: "excluded",
+    IMPOSSIBLE: "impossible",
+    CONTRADICTED: "contradicted",
+    STUCK: "stuck",
+    SPIKE: "spike",
+    UNIT: "unit",
+    CLOCK: "clock",
+    JUMP: "jump",
+    DRIFT: "drift",
+    OFFSET: "offset",
+    GROSS: "outlier",
+    INCONSISTENT: "outlier",
+    NO_ERROR: "impossible",
+    OUTSIDE_CLIMATE: "outlier",
+}
+"""A word for the fault behind each reason. A report that is dropped for any other reason may be sound."""
+
+_COLUMN_TYPES = {"time": "datetime64[ns]", "station": "str", "value": "float64", "reason": "str"}
+
+
+@dataclass
+class Tally:
+    """How many of a variable's observations were used, and how many were dropped for each reason."""
+
+    used: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    _rejected: list[pd.DataFrame] = field(default_factory=list, repr=False, compare=False)
+
+    def count_dropped(self, kept: Mask, reason: str) -> None:
+        """Count under a reason the observations that are not ``kept``."""
+        self.dropped[reason] += int((~kept).sum())
+
+    def list_rejected(self, times: np.ndarray, stations: np.ndarray, values: Array, reason: str) -> None:
+        """Add some reports to the ``rejections``, if the reason is a fault. This does not count them."""
+        if reason in FAULT_NAMES and len(times):
+            columns = {"time": times, "station": stations, "value": values, "reason": reason}
+            self._rejected.append(pd.DataFrame(columns))
+
+    def rejections(self) -> pd.DataFrame:
+        """Return the ``time``, ``station``, ``value`` and ``reason`` of each rejected or excluded report.
+
+        Values are in the forecast's units. A station without a name is called ``LAT,LON``.
+        """
+        rows = pd.concat(self._rejected) if self._rejected else pd.DataFrame(columns=list(_COLUMN_TYPES))
+        return rows.astype(_COLUMN_TYPES).sort_values(["time", "station"], ignore_index=True)
+
+    def __str__(self) -> str:
+        counts = f"used {self.used} observations, dropped {self.dropped.total()}"
+        reasons = "; ".join(f"{count} {reason}" for reason, count in self.dropped.most_common() if count)
+        return f"{counts} ({reasons})" if reasons else counts
+
+
+def rejected_reports(tallies: Mapping[str, Tally]) -> pd.DataFrame:
+    """Return the ``rejections`` of all variables, as ``time, station, variable, value, reason``."""
+    # The empty tally gives the columns their types if there is no variable.
+    parts = [tally.rejections().assign(variable=name) for name, tally in (tallies or {"": Tally()}).items()]
+    rows = pd.concat(parts)[["time", "station", "variable", "value", "reason"]]
+    return rows.sort_values(["time", "station", "variable"], ignore_index=True)
