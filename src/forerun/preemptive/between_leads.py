@@ -56,10 +56,11 @@ def lead_weights(leads: Array, hours: Array, *, cubic: bool = True) -> LeadWeigh
     return LeadWeights(around, weights)
 
 
-def at_hours(values: Array, leads: Array, hours: Array) -> Array:
+def at_hours(values: Array, leads: Array, hours: Array, *, cubic: bool = True) -> Array:
     """Return ``(start, lead, ...)`` values at other hours, NaN outside the leads.
 
-    A lead that a start lacks altogether is bridged. No start depends on another.
+    A lead that a start lacks altogether is bridged. No start depends on another. Without ``cubic`` the
+    curve is a straight line.
     """
     result = np.full((len(values), len(hours), *values.shape[2:]), np.nan, values.dtype)
     has_lead = np.isfinite(values).reshape(len(values), len(leads), -1).any(axis=2)
@@ -69,7 +70,8 @@ def at_hours(values: Array, leads: Array, hours: Array) -> Array:
             continue
         starts = np.flatnonzero(pattern_of_start.ravel() == number)
         known = values[starts][:, present]
-        around, weights = lead_weights(leads[present], hours)
+        around, weights = lead_weights(leads[present], hours, cubic=cubic)
         weights = weights.reshape(*weights.shape, *[1] * (values.ndim - 2))
-        result[starts] = sum(weights[:, each] * known[:, around[:, each]] for each in range(4))
+        terms = range(4) if cubic else (1, 2)
+        result[starts] = sum(weights[:, each] * known[:, around[:, each]] for each in terms)
     return result

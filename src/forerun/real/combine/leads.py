@@ -15,13 +15,11 @@ from forerun.arrays import Array
 from forerun.preemptive.between_leads import at_hours
 from forerun.real.combine.variables import Counterpart, time_statistic
 from forerun.real.forecast.blocks import lead_hours
-from forerun.real.forecast.chaining import between, over
-from forerun.real.forecast.periods import own_periods, period_lengths, seconds
+from forerun.real.forecast.chaining import over
+from forerun.real.forecast.periods import own_periods, seconds
 from forerun.real.forecast.quantities import quantity_of
+from forerun.real.forecast.sharing import as_amounts, as_means, shared_out
 from forerun.units import HOUR
-
-# The weights of totals cancel in their differences. What is left below this size is rounding.
-_ROUNDING = 1e-9
 
 
 def on_leads(values: Array, counterpart: Counterpart, wanted: xr.DataArray, age: float) -> Array:
@@ -59,14 +57,9 @@ def _over_periods(
     if how in ("maximum", "minimum"):
         return _extremes(values, periods, asked, how)
 
-    weights = _amount_weights(periods, asked)
-    if time_statistic(own) == "mean":
-        weights = weights * np.nan_to_num(HOUR * period_lengths(periods))
+    result = shared_out(as_amounts(values, periods, time_statistic(own)), periods, asked)
     if how == "mean":
-        weights = weights / (HOUR * period_lengths(asked))[:, None]
-    result = np.full((len(values), len(asked), *values.shape[2:]), np.nan)
-    for lead in np.flatnonzero(np.isfinite(weights).all(axis=1)):
-        result[:, lead] = sum(weights[lead, part] * values[:, part] for part in np.flatnonzero(weights[lead]))
+        result = as_means(result, asked)
     # A difference of two totals may lie a little below zero, by their packing.
     return np.asarray(np.maximum(result, quantity_of(wanted).bounds[0]))
 
@@ -81,32 +74,3 @@ def _extremes(values: Array, periods: Array, asked: Array, how: str) -> Array:
         how=how,
     )
     return chained[:, len(periods) :]
-
-
-def _amount_weights(periods: Array, asked: Array) -> Array:
-    """Return the ``(asked, period)`` share of each period's amount in each asked one, NaN if none follows.
-
-    Both are ``(count, 2)`` begins and ends in hours, NaN for a lead that has none.
-    """
-    weights = np.full((len(asked), len(periods)), np.nan)
-    given = np.isfinite(periods).all(axis=1)
-    if not given.any():
-        return weights
-    spans = seconds(periods[given])
-    # Chaining is linear, so chaining the identity gives its weights.
-    identity = np.eye(len(periods))[given]
-    edges = np.unique(spans)
-    steps = np.column_stack([edges[:-1], edges[1:]])
-    step_weights = between(spans, identity, steps)
-
-    leads = np.flatnonzero(np.isfinite(asked).all(axis=1))
-    wanted = seconds(asked[leads])
-    weights[leads] = between(spans, identity, wanted)
-    for lead, (begin, end) in zip(leads, wanted, strict=True):
-        if np.isfinite(weights[lead]).all() or begin < edges[0] or end > edges[-1]:
-            continue
-        overlap = np.minimum(steps[:, 1], end) - np.maximum(steps[:, 0], begin)
-        touched = overlap > 0
-        shares = overlap[touched] / period_lengths(steps[touched])
-        weights[lead] = (shares[:, None] * step_weights[touched]).sum(axis=0)
-    return np.where(np.abs(weights) < _ROUNDING, 0.0, weights)

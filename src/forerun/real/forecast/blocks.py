@@ -86,24 +86,26 @@ def _row_size(array: xr.DataArray) -> int:
     return prod(array.shape[4:])
 
 
-def _partition(array: xr.DataArray, all_leads: bool = False) -> _Partition:
+def _partition(array: xr.DataArray, all_leads: bool = False, room_for_leads: int = 0) -> _Partition:
     """Cut a variable into blocks of at most ``BLOCK_VALUES``.
 
     The starts are cut first. If one start is too large, the leads are cut before the places, since files keep
     a field together. With ``all_leads`` the leads stay whole, and the places are cut in their stead.
+    A block then stays within its size if it grows to ``room_for_leads``.
     """
     start_count, lead_count, member_count = array.shape[:3]
     row_count = array.shape[3] if _has_places(array) else 1
     row_size = _row_size(array)
     values_per_lead = member_count * row_count * row_size
+    room_for_leads = max(room_for_leads, lead_count)
     if all_leads:
         most_leads = lead_count
-        most_rows = BLOCK_VALUES // (member_count * row_size * lead_count)
+        most_rows = BLOCK_VALUES // (member_count * row_size * room_for_leads)
     else:
         most_leads = BLOCK_VALUES // values_per_lead
         most_rows = BLOCK_VALUES // (member_count * row_size)
     return _Partition(
-        starts=slices(start_count, BLOCK_VALUES // (values_per_lead * lead_count)),
+        starts=slices(start_count, BLOCK_VALUES // (values_per_lead * room_for_leads)),
         leads=slices(lead_count, most_leads),
         bands=[slice(rows.start * row_size, rows.stop * row_size) for rows in slices(row_count, most_rows)],
     )
@@ -205,16 +207,23 @@ def changed(
     return result
 
 
-def _changed_values(array: xr.DataArray, change: Change | None, label: str, all_leads: bool) -> Any:
-    """Return one variable's changed values in its own shape, as a NumPy array or a Dask array."""
-    partition = _partition(array, all_leads)
+def _changed_values(
+    array: xr.DataArray, change: Change | None, label: str, all_leads: bool, lead_count: int = 0
+) -> Any:
+    """Return one variable's changed values in its own shape, as a NumPy array or a Dask array.
+
+    ``lead_count`` is the number of leads that the change returns, if it returns others than it takes.
+    """
+    partition = _partition(array, all_leads, lead_count)
+    # Lazy blocks that hold all leads are split. To read each part by itself would compute them many times.
+    is_split = bool(lead_count and array.chunks and len(array.chunks[1]) == 1)
     band_reader = None
-    if all_leads and len(partition.bands) > 1 and not _is_stored_in_bands(array, partition):
+    if all_leads and len(partition.bands) > 1 and not (is_split or _is_stored_in_bands(array, partition)):
         band_reader = _BandReader(array, len(partition.bands))
     place_shape = (-1, *array.shape[4:]) if _has_places(array) else ()
     progress = Progress(label, partition.block_count)
 
-    def compute(block_id: tuple[int, ...]) -> Array:
+    def compute(*given: Array, block_id: tuple[int, ...]) -> Array:
         """Return one block. Dask gives its number along each axis, in an argument of this name."""
         band = block_id[3] if _has_places(array) else 0
         block = ForecastBlock(
@@ -222,23 +231,37 @@ def _changed_values(array: xr.DataArray, change: Change | None, label: str, all_
             leads=partition.leads[block_id[1]],
             places=partition.bands[band],
         )
-        values = block.read(array) if band_reader is None else band_reader.read(block)
+        if given:
+            values = given[0].reshape(*given[0].shape[:3], -1)
+        else:
+            values = block.read(array) if band_reader is None else band_reader.read(block)
         if change is not None:
             values = change(values, block)
         progress.advance()
         return values.reshape(*values.shape[:3], *place_shape)
 
     if partition.block_count == 1:
-        return compute((0, 0, 0, 0))
+        return compute(block_id=(0, 0, 0, 0))
     import dask.array
 
+    chunks = _dask_chunks(array, partition)
+    split = [array.data.rechunk(chunks)] if is_split else []
     return dask.array.map_blocks(  # type: ignore[no-untyped-call]
         compute,
-        chunks=_dask_chunks(array, partition),
+        *split,
+        chunks=(chunks[0], (lead_count,), *chunks[2:]) if lead_count else chunks,
         meta=np.empty((0,) * array.ndim, array.dtype),
         dtype=array.dtype,
         name=f"forerun-{uuid4().hex}",
     )
+
+
+def on_other_leads(array: xr.DataArray, change: Change, lead_count: int, label: str) -> Any:
+    """Return a variable's values after a function that takes all its leads, and gives ``lead_count`` others.
+
+    The blocks are small enough for the longer of the two. As in ``changed``, several make a Dask array.
+    """
+    return _changed_values(array, change, label, all_leads=True, lead_count=lead_count)
 
 
 def _is_stored_in_bands(array: xr.DataArray, partition: _Partition) -> bool:
