@@ -24,11 +24,15 @@ def calibrate(
             metavar="TABLE...",
         ),
     ] = None,
+    at: o.At = None,
+    orography: o.Orography = None,
     members: o.Members = None,
     variable: o.Variables = None,
 ) -> None:
     """Correct an ensemble's distribution by MOS."""
     raw, table = read_inputs(context, ".zarr", ".nc")
-    calibrated = forerun.calibrate(raw, forerun.read_trained(trained), table, members=members)
+    calibrated = forerun.calibrate(
+        raw, forerun.read_trained(trained), table, members=members, at=at, orography=orography
+    )
     forerun.write_forecasts(output, calibrated, settings=settings_of(context))
     typer.echo(f"Wrote {output}")

@@ -1,7 +1,6 @@
 """The command that makes one forecast from several sources."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -31,16 +30,17 @@ def combine(
             help="From a run's start to its arrival, such as gfs=5h. Repeatable.", metavar="NAME=TIME"
         ),
     ] = None,
-    at: Annotated[
-        Path | None, typer.Option(help="The sites: their station, lat and lon.", metavar="TABLE")
-    ] = None,
+    at: o.At = None,
+    orography: o.Orography = None,
     variable: Annotated[
         list[str] | None,
         typer.Option(help="Keep only this variable of the first source. Repeatable.", metavar="NAME"),
     ] = None,
     column: Annotated[
         list[str] | None,
-        typer.Option(help="The header of the sites' station, lat or lon. Repeatable.", metavar="NAME=HEADER"),
+        typer.Option(
+            help="The header of the sites' station, lat, lon or elevation. Repeatable.", metavar="NAME=HEADER"
+        ),
     ] = None,
 ) -> None:
     """Make one forecast from several sources, whose weights 'forerun train' then learns."""
@@ -50,7 +50,7 @@ def combine(
     first, *others = patterns
     files = {name: expand_paths(paths, required=name == first) for name, paths in patterns.items()}
     inputs = [file for found in files.values() for file in found]
-    check_output(output, [*inputs, *filter(None, [at])], (".zarr", ".nc"))
+    check_output(output, [*inputs, *filter(None, [at, orography])], (".zarr", ".nc"))
     delays = o.pairs(delay, "--delay")
     sites = read_sites(at, forerun.TableOptions(o.pairs(column, "--column"))) if at else None
 
@@ -60,7 +60,7 @@ def combine(
             if not expand_paths(pattern, required=False):
                 note(f"{name}: {pattern} matches no file.")
         sources[name] = forerun.read_forecasts(files[name]) if files[name] else None
-    combined = forerun.combine(sources, delay=delays, at=sites)
+    combined = forerun.combine(sources, delay=delays, at=sites, orography=orography)
     forerun.write_forecasts(output, combined, settings=settings_of(context))
     typer.echo(f"Wrote {output}")
 

@@ -57,13 +57,20 @@ def train(
         list[str] | None,
         typer.Option(help="Such as power=0,50. A side may be empty. Repeatable.", metavar="NAME=LOW,HIGH"),
     ] = None,
+    orography: o.Orography = None,
     members: o.Members = None,
     variable: o.Variables = None,
 ) -> None:
     """Learn MOS and the update's settings from an archive."""
     limits = {name: _low_and_high(name, text) for name, text in o.pairs(bounds, "--bounds").items()}
     trained = forerun.train(
-        *read_inputs(context), until=until, after=after, members=members, target=target, bounds=limits
+        *read_inputs(context),
+        until=until,
+        after=after,
+        members=members,
+        target=target,
+        bounds=limits,
+        orography=orography,
     )
     forerun.write_trained(output, trained, settings_of(context))
     typer.echo(f"Wrote {output}")
@@ -94,6 +101,8 @@ def update(
     allow_empty: Annotated[
         bool, typer.Option("--allow-empty", help="With nothing new, write the forecast all the same.")
     ] = False,
+    at: o.At = None,
+    orography: o.Orography = None,
     members: o.Members = None,
     past: Annotated[
         list[str] | None,
@@ -147,6 +156,8 @@ def update(
         allow_empty=allow_empty,
         past=earlier,
         members=members,
+        at=at,
+        orography=orography,
     )
     forerun.write_forecasts(output, updated, settings=settings_of(context))
     typer.echo(f"Wrote {output}")

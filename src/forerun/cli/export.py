@@ -18,16 +18,17 @@ def export(
     output: Annotated[
         Path, typer.Option("--output", "-o", help="Ends in .csv, .xlsx, .nc or .grib2.", metavar="OUT")
     ],
-    at: Annotated[
-        Path | None, typer.Option(help="The sites: their station, lat and lon.", metavar="TABLE")
-    ] = None,
+    at: o.At = None,
+    orography: o.Orography = None,
     quantiles: Annotated[str, typer.Option(help="In percent, or none.", metavar="LIST")] = "10,50,90",
     above: o.Above = None,
     below: o.Below = None,
     variable: o.Variables = None,
     column: Annotated[
         list[str] | None,
-        typer.Option(help="The header of the sites' station, lat or lon. Repeatable.", metavar="NAME=HEADER"),
+        typer.Option(
+            help="The header of the sites' station, lat, lon or elevation. Repeatable.", metavar="NAME=HEADER"
+        ),
     ] = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
@@ -37,7 +38,7 @@ def export(
     from forerun.formats.tables.places import read_sites
     from forerun.real.export.files import SUFFIXES
 
-    check_output(output, [*expand_paths(forecasts), *filter(None, [at])], SUFFIXES)
+    check_output(output, [*expand_paths(forecasts), *filter(None, [at, orography])], SUFFIXES)
     options = forerun.TableOptions(
         o.pairs(column, "--column"), decimal=decimal, encoding=encoding, sheet=sheet
     )
@@ -46,6 +47,7 @@ def export(
         forerun.read_forecasts(forecasts, variables=variable or ()),
         output,
         at=sites,
+        orography=orography,
         quantiles=quantiles,
         above=above or (),
         below=below or (),

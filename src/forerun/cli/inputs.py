@@ -17,7 +17,7 @@ def read_inputs(context: typer.Context, *suffixes: str) -> tuple[Any, Any]:
 
     given = context.params
     paths, tables = _forecasts_and_tables(given)
-    others = [Path(given[name]) for name in ("trained", "stations") if given.get(name)]
+    others = [Path(given[name]) for name in ("trained", "stations", "at", "orography") if given.get(name)]
     others += expand_paths(given["past"]) if given.get("past") else []
     found = expand_paths(tables, required=False)
     check_output(Path(given["output"]), [*expand_paths(paths), *found, *others], suffixes)

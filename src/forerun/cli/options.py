@@ -37,6 +37,12 @@ Variables = Annotated[
 Members = Annotated[
     int | None, typer.Option(help="Give a forecast that has one member so many. By default 21.", metavar="N")
 ]
+At = Annotated[
+    Path | None, typer.Option(help="The sites: their station, lat, lon and elevation.", metavar="TABLE")
+]
+Orography = Annotated[
+    Path | None, typer.Option(help="The model's ground, if the forecasts do not hold it.", metavar="FILE")
+]
 Above = Annotated[
     list[str] | None, typer.Option(help="An event, such as tp=1mm. Repeatable.", metavar="NAME=THRESHOLD")
 ]

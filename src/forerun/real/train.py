@@ -17,20 +17,25 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.formats.tables.times import parse_time
 from forerun.options import Option
 from forerun.preemptive.blended.trials import TooLittleDataError
-from forerun.progress import note
+from forerun.progress import note, quietly
 from forerun.real.forecast.history import is_raw
+from forerun.real.forecast.orography import Orography, with_ground
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
 from forerun.real.matching.archive import FEWEST_PAIRS, pair
 from forerun.real.matching.columns import NoVariableError, variable_rows
+from forerun.real.matching.observed import Matched
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead
-from forerun.real.matching.rows import match, report
+from forerun.real.matching.rows import Limits, match, report
+from forerun.real.mos.archive import at_its_stations
 from forerun.real.mos.bounds import BOUNDS, BoundsOption, GivenBounds, given_bounds, unpack_bounds
 from forerun.real.mos.dressing import DRESSING, unpack_dressing
 from forerun.real.mos.learn_targets import learn_target, target_names
+from forerun.real.mos.other_places import OTHER_PLACES, unpack_other_places
 from forerun.real.mos.prepared import USUAL_MEMBERS, as_ensemble, with_room_for_members
 from forerun.real.mos.stored import unpack_trained_mos
 from forerun.real.mos.targets import TARGET, unpack_target
+from forerun.real.mos.terrain import TERRAIN, learn_terrain, may_learn_terrain, unpack_terrain, with_terrain
 from forerun.real.mos.train import describe_mos, learn_mos
 from forerun.real.stored import stored_parts
 from forerun.real.update.describe import describe_trained_update
@@ -39,7 +44,13 @@ from forerun.real.update.train import UpdateLearner
 from forerun.units.physical import split_units
 
 # The parts whose records put themselves into words, with the functions that read them.
-_SELF_DESCRIBED = {TARGET: unpack_target, BOUNDS: unpack_bounds, DRESSING: unpack_dressing}
+_SELF_DESCRIBED = {
+    TARGET: unpack_target,
+    BOUNDS: unpack_bounds,
+    DRESSING: unpack_dressing,
+    TERRAIN: unpack_terrain,
+    OTHER_PLACES: unpack_other_places,
+}
 
 
 def train(
@@ -51,6 +62,7 @@ def train(
     members: int | None = None,
     target: str | Sequence[str] | None = None,
     bounds: BoundsOption | None = None,
+    orography: Orography | None = None,
 ) -> xr.Dataset:
     """Return MOS and the update's settings for each variable that is observed.
 
@@ -62,9 +74,10 @@ def train(
         members: How many members a forecast that has only one is to get. By default 21.
         target: Observed columns that the forecasts lack, such as ``power``, to make from their variables.
         bounds: By variable, its lowest and highest value, such as ``{"power": (0, None)}``.
+        orography: The model's ground, if the forecasts do not hold it.
     """
     learner = UpdateLearner(after, until)
-    options = _TrainingOptions(until, members, target_names(target), bounds)
+    options = _TrainingOptions(until, members, target_names(target), bounds, orography)
     trained = _train_each_variable(forecasts, observations, options, learner=learner)
     return learner.with_regressions(trained)
 
@@ -77,9 +90,10 @@ def train_mos(
     members: int | None = None,
     target: str | Sequence[str] | None = None,
     bounds: BoundsOption | None = None,
+    orography: Orography | None = None,
 ) -> xr.Dataset:
     """Return the MOS that ``train`` learns, without the update. A study does the two as separate jobs."""
-    options = _TrainingOptions(until, members, target_names(target), bounds)
+    options = _TrainingOptions(until, members, target_names(target), bounds, orography)
     return _train_each_variable(forecasts, observations, options)
 
 
@@ -93,13 +107,14 @@ def train_update(
     members: int | None = None,
     target: str | Sequence[str] | None = None,
     bounds: BoundsOption | None = None,
+    orography: Orography | None = None,
 ) -> xr.Dataset:
     """Add the update to the result of ``train_mos``, which gives what ``train`` returns.
 
     Targets and bounds are those that ``mos`` holds. If they are given again, they must be the same.
     """
     learner = UpdateLearner(after, until)
-    options = _TrainingOptions(until, members, target_names(target), bounds)
+    options = _TrainingOptions(until, members, target_names(target), bounds, orography)
     trained = _train_each_variable(forecasts, observations, options, learner=learner, earlier=mos)
     return learner.with_regressions(trained)
 
@@ -112,6 +127,7 @@ class _TrainingOptions:
     members: int | None
     targets: list[str]
     bounds: BoundsOption | None
+    orography: Orography | None
 
 
 def _train_each_variable(
@@ -131,16 +147,17 @@ def _train_each_variable(
         learner: Learns each variable's update after its MOS. With None, only MOS is learned.
         earlier: The MOS, if that was learned before.
     """
-    all_forecasts = with_periods(as_forecasts(archive))
-    table = as_table(observations)
-    places = Places.of(all_forecasts)
+    all_forecasts = with_ground(with_periods(as_forecasts(archive)), options.orography)
+    given_places = Places.of(all_forecasts)
     forecasts = all_forecasts
+    end = None if options.until is None else parse_time(options.until)
     # By the reason that is given for dropping an observation, the test of its time.
     time_limits: dict[str, Callable[[np.ndarray], Mask]] = {}
-    if options.until is not None:
-        end = parse_time(options.until)
+    if end is not None:
         forecasts = _started_by(all_forecasts, end)
         time_limits[f"later than {end.astype('datetime64[m]')}"] = lambda times: times <= end
+    forecasts, table = at_its_stations(forecasts, as_table(observations), end)
+    places = Places.of(forecasts)
 
     if earlier is None:
         parts = [learn_target(name, forecasts, table, time_limits) for name in options.targets]
@@ -152,13 +169,15 @@ def _train_each_variable(
     if earlier is not None:
         _check_same_options(forecasts, earlier, options.targets, bounds)
 
+    rows_of_variable = _variable_rows(forecasts, table, bounds)
+    if earlier is None:
+        # Each variable's MOS may read the others, and so all get their terrain first.
+        parts += _learn_terrains(forecasts, rows_of_variable, time_limits)
+        forecasts = with_terrain(forecasts, xr.merge(parts))
+
     tallies = {}
-    for name, rows in _variable_rows(forecasts, table, bounds).items():
-        array = forecasts[name]
-        if not is_raw(array):
-            raise InputError(f"{name} is calibrated or updated already: train on the raw forecasts")
-        limits = {**time_limits, NOT_AT_A_LEAD: near_a_lead(array)}
-        matched = match(array, places, rows, limits, purpose="train")
+    for name, rows in rows_of_variable.items():
+        matched = _matched(forecasts[name], places, rows, time_limits)
         tallies[name] = matched.tally
         if not len(matched.values):
             continue
@@ -168,7 +187,7 @@ def _train_each_variable(
             mos = learn_mos(pairs, rows, bounds.get(name, GivenBounds()), options.members or USUAL_MEMBERS)
             parts += [] if mos is None else [mos]
         if mos is not None and learner is not None:
-            parts += learner.learn(pairs, mos)
+            parts += learner.learn(pairs, mos, given_places)
     report(tallies, all_forecasts, table)
     if not parts:
         raise TooLittleDataError(
@@ -177,6 +196,30 @@ def _train_each_variable(
             Option("trained"),
         )
     return xr.merge(parts, compat="no_conflicts", join="exact")
+
+
+def _matched(array: xr.DataArray, places: Places, rows: ObservationTable, time_limits: Limits) -> Matched:
+    """Return the reports that verify a raw variable's leads."""
+    if not is_raw(array):
+        raise InputError(f"{array.name} is calibrated or updated already: train on the raw forecasts")
+    return match(array, places, rows, {**time_limits, NOT_AT_A_LEAD: near_a_lead(array)}, purpose="train")
+
+
+def _learn_terrains(
+    forecasts: xr.Dataset, rows_of_variable: Mapping[str, ObservationTable], time_limits: Limits
+) -> list[xr.Dataset]:
+    """Return the terrain's correction of each variable that gains by one."""
+    places = Places.of(forecasts)
+    parts = []
+    for name, rows in rows_of_variable.items():
+        if not may_learn_terrain(forecasts[name], places):
+            continue
+        with quietly():
+            matched = _matched(forecasts[name], places, rows, time_limits)
+            pairs = pair(forecasts, name, places, rows, matched) if len(matched.values) else None
+        terrain = None if pairs is None else learn_terrain(pairs)
+        parts += [] if terrain is None else [terrain]
+    return parts
 
 
 def _variable_rows(

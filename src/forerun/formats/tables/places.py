@@ -17,6 +17,7 @@ from forerun.errors import InputError, suggest
 from forerun.formats.files.paths import naming
 from forerun.formats.names import name_key, single_spaced, station_key
 from forerun.formats.tables.cells import first_rows, read_sheet
+from forerun.formats.tables.elevations import ELEVATION_HEADERS, in_metres
 from forerun.formats.tables.header_row import TableKind, may_be_units, with_units
 from forerun.formats.tables.numbers import NumberFormat, cell_place, decimal_marks
 from forerun.formats.tables.options import DEGREE_LIMITS, ROLES, TableOptions
@@ -30,17 +31,14 @@ _TRACK_HEADERS = [
     *("track", "trackid", "trackname", "tracknumber", "trackno", "flighttrack"),
     *("flight", "flightid", "flightnumber", "route", "name", "id"),
 ]
-_HEIGHT_HEADERS = [
-    *("elevation", "elev", "altitude", "alt"),
-    *("stationheight", "stationheightmasl", "stationshoehe", "height"),
-]
+_HEIGHT_HEADERS = [*ELEVATION_HEADERS, "alt", "height"]
 # Further headers of a place's name. Towns label sites, and codes find stations in a list. For any other use
 # they count only where the table cannot do without them, since two stations may share a town.
 _TOWN_HEADERS = ["place", "city"]
 _CODE_HEADERS = ["usaf", "climateid"]  # of NOAA's list and of Environment Canada's
 _ALL_NAME_HEADERS = [*ROLES["station"], *_CODE_HEADERS, *_TOWN_HEADERS]
 # What ``TableOptions.columns`` may name. One set of options serves all the tables of a command.
-_GIVEN_ROLES = ("lat", "lon", "station", "track")
+_GIVEN_ROLES = ("lat", "lon", "station", "track", "elevation")
 # A position's units, as ``name_key`` gives them, join a word for degrees and a direction: ``degreesnorth``.
 _DEGREES = ("", "deg", "degree", "degrees", "decimaldegrees", "dd")
 _DIRECTIONS = {"lat": ("", "n", "north"), "lon": ("", "e", "east")}
@@ -72,7 +70,9 @@ class _Purpose:
 
 _POINTS = _Purpose()
 _TRACKS = _Purpose({"track": _TRACK_HEADERS})
-_SITES = _Purpose({"station": [*ROLES["station"], *_TOWN_HEADERS]}, names_suffice=True)
+_SITES = _Purpose(
+    {"station": [*ROLES["station"], *_TOWN_HEADERS], "elevation": _HEIGHT_HEADERS}, names_suffice=True
+)
 _NETWORK = _Purpose({"station": ROLES["station"]}, takes_options=False)
 _STATION_LIST = _Purpose({"station": _ALL_NAME_HEADERS, "elevation": _HEIGHT_HEADERS}, takes_options=False)
 
@@ -119,7 +119,8 @@ def read_sites(path: str | Path, options: TableOptions | None = None) -> pd.Data
 def as_sites(frame: pd.DataFrame, options: TableOptions | None = None) -> pd.DataFrame:
     """Return the distinct sites at which a forecast is wanted, each with a name, a position or both.
 
-    The columns are ``station``, ``lat`` and ``lon``, which are empty or NaN where they are not given.
+    The columns are ``station``, ``lat``, ``lon`` and ``elevation`` in metres. They are empty or NaN where
+    they are not given.
     """
     table = _PlaceTable.of(frame, _SITES, options)
     sites = pd.DataFrame({"station": table.texts("station"), "lat": np.nan, "lon": np.nan})
@@ -128,7 +129,24 @@ def as_sites(frame: pd.DataFrame, options: TableOptions | None = None) -> pd.Dat
         sites.loc[is_placed, ["lat", "lon"]] = table.only(is_placed).positions().to_numpy()
     # A station's position may be written on only some of its rows.
     is_placed_elsewhere = ~is_placed & sites["station"].isin(sites["station"][is_placed])
-    return sites.drop(sites.index[is_placed_elsewhere]).drop_duplicates(ignore_index=True)
+    sites["elevation"] = _site_elevations(table)
+    sites = sites.drop(sites.index[is_placed_elsewhere])
+    place = ["station", "lat", "lon"]
+    sites["elevation"] = sites.groupby(place, dropna=False)["elevation"].transform("first")
+    return sites.drop_duplicates(place, ignore_index=True)
+
+
+def _site_elevations(table: "_PlaceTable") -> Array:
+    """Return the heights of sites, NaN for none. Units that are no length are an error."""
+    if "elevation" not in table.roles:
+        return np.full(len(table.cells), np.nan)
+    header = table.roles["elevation"]
+    _, units = split_units(header)
+    if np.isnan(in_metres(np.zeros(1), units)):
+        raise InputError(f"column '{header}' is in '{units}': give the heights above the sea in m or ft")
+    if name_key(split_units(header)[0]) not in ELEVATION_HEADERS:
+        note(f"The sites' heights above the sea are taken from '{header}'.")
+    return _elevations(table)
 
 
 def read_stations(path: str | Path, geometry: Geometry) -> pd.DataFrame:
@@ -203,13 +221,10 @@ def _maxima(table: "_PlaceTable", header: str) -> Array:
 
 def _elevations(table: "_PlaceTable") -> Array:
     """Return the stations' heights in metres, NaN where they cannot be read."""
-    number_format = NumberFormat(decimal_marks(table.column("lat")))
+    number_format = NumberFormat(decimal_marks(table.texts("lat")), decimal=table.decimal)
     heights = number_format.parse_leniently(table.column("elevation")).values
     _, units = split_units(table.roles["elevation"])
-    if units in ("ft", "feet"):
-        metres, _ = conversion("ft", "m")
-        return heights * metres
-    return heights
+    return in_metres(heights, units)
 
 
 def _name_headers(table: "_PlaceTable") -> list[str]:

@@ -91,7 +91,7 @@ class DressedPlaces(NamedTuple):
 
 
 def fit_error_structure(
-    errors: Array, starts: NDArray[np.datetime64], hours: Array, points: Array, *, at_sites: bool
+    errors: Array, starts: NDArray[np.datetime64], hours: Array, points: Array
 ) -> ErrorStructure:
     """Return the structure of an archive's errors.
 
@@ -100,7 +100,6 @@ def fit_error_structure(
         starts: ``(start,)`` times.
         hours: ``(lead,)``.
         points: ``(site, 3)``: Cartesian positions in metres.
-        at_sites: False for a grid that was interpolated to the sites, which gets no templates.
     """
     errors = np.clip(errors, -_LARGEST_ERROR, _LARGEST_ERROR)
     by_lead = errors.swapaxes(1, 2).reshape(-1, len(hours))
@@ -110,8 +109,6 @@ def fit_error_structure(
     best_observed = np.argsort(-counts, kind="stable")[:_MOST_SITES]
     by_site = errors[..., best_observed].reshape(-1, len(best_observed))
     decay_metres = _decay_scale(by_site, points[best_observed], USUAL_METRES)
-    if not at_sites:
-        return ErrorStructure(hours, np.zeros((0, len(hours), 0)), np.zeros(0), decay_hours, decay_metres)
 
     mixtures = np.array([_stream("templates", start).standard_normal(_TEMPLATES) for start in starts])
     templates = np.tensordot(mixtures.T, _without_gaps(errors, hours, decay_hours), axes=1)

@@ -20,13 +20,14 @@ from numpy.typing import NDArray
 from forerun.arrays import Array, Indices, Mask
 from forerun.covariance.moments import is_wide, moments
 from forerun.mos.ensemble.absent_members import MemberCovariance
+from forerun.mos.ensemble.between_stations import PlaceCorrection
 from forerun.mos.ensemble.blend import SourceBlend
 from forerun.mos.ensemble.coupling import rescale_wide, standard_anomalies, standard_quantiles
 from forerun.mos.ensemble.distribution import GAUSSIAN, Distribution
 from forerun.mos.ensemble.lead_forecast import LeadForecast
 from forerun.mos.ensemble.mean import Term, coefficients_at, corrected_mean
 from forerun.mos.ensemble.online import OnlineCorrection
-from forerun.mos.ensemble.predictors import MEMBERS, VARIABLES, Cases
+from forerun.mos.ensemble.predictors import BY_SITE, MEMBERS, VARIABLES, Cases, valid_times
 from forerun.mos.ensemble.screening import ScreenedPredictors
 from forerun.mos.ensemble.sources import Membership, resampled
 from forerun.mos.ensemble.variance import scale_of_cases
@@ -60,6 +61,7 @@ class Emos:
         distribution: The form of the distribution.
         screened: The single ``MEMBERS`` and the other ``VARIABLES`` that some terms regress on.
         to_quantiles: Whether members become quantiles. If not, they are shifted and scaled.
+        to_quantiles_on_grid: The same for a grid, into which quantiles put steps. None if it is no other.
         shrinkage_factor: A member becomes raw + this factor × (calibrated − raw), in latent values. So 1 is
             the full correction, and 0 is none.
         online_prior: ``(lead, predictor)``: the coefficients of ``OnlineMos`` that suited a long archive.
@@ -77,6 +79,7 @@ class Emos:
     distribution: Distribution = GAUSSIAN
     screened: Mapping[str, ScreenedPredictors] = field(default_factory=dict)
     to_quantiles: bool = False
+    to_quantiles_on_grid: bool | None = None
     shrinkage_factor: float = 1.0
     online_prior: Array | None = None
     blend: SourceBlend | None = None
@@ -119,6 +122,7 @@ class Emos:
         other_variables: Sequence[Array] = (),
         online: OnlineCorrection | None = None,
         scores: Array | None = None,
+        elsewhere: PlaceCorrection | None = None,
     ) -> Array:
         """Return calibrated members, of the shape, type and units of the raw ones.
 
@@ -132,6 +136,7 @@ class Emos:
             online: What recent errors add to the trained μ and σ².
             scores: For a blend, standard normal values of the members' shape. They order the members that
                 have no order of their own, and with them the absent ones are filled.
+            elsewhere: What places without a station get besides.
         """
         corrected = self._corrects(hours)
         calibrated = np.empty(members.shape, members.dtype)
@@ -142,6 +147,9 @@ class Emos:
         for lead in np.flatnonzero(corrected).tolist():
             forecast = self._at_lead(lead, members, starts, hours, sites, other_variables)
             mean, variance = self._mean_and_variance(forecast)
+            if elsewhere is not None and hours[lead] <= self.hours[-1]:
+                mean = mean + elsewhere.mean_shift[:, lead]
+                variance = variance * elsewhere.variance_factor + elsewhere.added_variance
             if online is not None:
                 mean = mean + online.mean_shift[:, lead]
                 variance = variance * online.variance_factor[:, lead]
@@ -159,6 +167,27 @@ class Emos:
                 night = is_night(forecast.pooled_mean, brightest=self.mean_range[1])
                 np.copyto(calibrated[:, lead], forecast.members, where=night[:, None])
         return calibrated
+
+    def correction(self, mean: Array, starts: NDArray[np.datetime64], hours: Array, sites: Indices) -> Array:
+        """Return what the terms add to a latent ``(start, lead, place)`` mean, but for the screened ones."""
+        terms = [term for term in self.terms if term.predictors not in self.screened]
+        result = np.zeros(mean.shape)
+        for lead in np.flatnonzero((hours >= self.hours[0]) & (hours <= self.hours[-1])).tolist():
+            cases = Cases(
+                mean=np.clip(mean[:, lead], *self.mean_range),
+                valid=valid_times(starts[:, None], hours[lead]),
+                lead=np.array(0),
+                site=sites,
+            )
+            result[:, lead] = corrected_mean(
+                result[:, lead], terms, cases, trained_hours=self.hours, hour=hours[lead]
+            )
+        return result
+
+    def own_part(self, mean: Array, starts: NDArray[np.datetime64], hours: Array, sites: Indices) -> Array:
+        """Return the part of the ``correction`` that is each site's own."""
+        by_site = tuple(term for term in self.terms if term.grouping in BY_SITE)
+        return replace(self, terms=by_site).correction(mean, starts, hours, sites)
 
     def _corrects(self, hours: Array) -> Mask:
         """Say which of some leads ``apply`` changes."""

@@ -61,7 +61,7 @@ def estimate_emos(
         observed: ``(start, lead, site)`` observations in the forecasts' units, NaN where there is none.
         starts: ``(start,)`` times, in order.
         hours: ``(lead,)`` leads in hours, in order.
-        at_sites: False for a grid that was interpolated to the sites. Nothing is then learned by site.
+        at_sites: With False, nothing is learned by site.
         distribution: The form to fit.
         other_variables: ``(start, lead, site)`` ensemble means of other variables, to use where they help.
         membership: The members' sources, if there are several. Their blend then stands for the ensemble.
@@ -111,7 +111,8 @@ def estimate_emos(
     else:
         fit = fit_gaussian(archive, candidates)
 
-    emos = replace(fit.emos, to_quantiles=at_sites or _grid_needs_quantiles(latent, usable, distribution))
+    on_grid = _grid_needs_quantiles(latent, usable, distribution)
+    emos = replace(fit.emos, to_quantiles=at_sites or on_grid, to_quantiles_on_grid=on_grid)
     if blend is not None:
         emos = replace(emos, blend=with_share_passed_on(blend, fit, archive), membership=membership)
     elif MEMBERS in emos.screened:

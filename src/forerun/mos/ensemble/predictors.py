@@ -16,6 +16,9 @@ from forerun.arrays import Array, Indices
 MEMBERS = "members"
 VARIABLES = "variables"
 
+BY_SITE = ("site", "site_hour")
+"""The groupings whose coefficients are each site's own."""
+
 HOURS_A_DAY = 24
 MONTHS_A_YEAR = 12
 _DAYS_A_YEAR = 365.2425  # of the Gregorian calendar
@@ -23,6 +26,7 @@ _DAYS_A_YEAR = 365.2425  # of the Gregorian calendar
 _HARMONICS = (1, 2)
 # A site's daily cycle is learned in parts of this length, since single hours would have few cases.
 _HOURS_A_PART = 3
+PARTS_A_DAY = HOURS_A_DAY // _HOURS_A_PART
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +69,7 @@ class Cases:
             case "site":
                 return self.site
             case "site_hour":
-                parts_a_day = HOURS_A_DAY // _HOURS_A_PART
-                return self.site * parts_a_day + self.compact_groups("hour") // _HOURS_A_PART
+                return self.site * PARTS_A_DAY + part_of_day(self.valid)
         raise KeyError(grouping)
 
     def columns(self, predictors: str, centres: Array | float) -> list[Array]:
@@ -125,6 +128,11 @@ def is_seasonal(predictors: str) -> bool:
 def has_slope(predictors: str) -> bool:
     """Say whether a set of predictors includes the ensemble mean."""
     return _slope in PREDICTORS.get(predictors, ())
+
+
+def part_of_day(times: NDArray[np.datetime64]) -> Indices:
+    """Return in which of the ``PARTS_A_DAY`` some times lie, counted from midnight UTC."""
+    return np.asarray(times.astype("datetime64[h]").astype(np.int64) % HOURS_A_DAY // _HOURS_A_PART)
 
 
 def valid_times(starts: NDArray[np.datetime64], hours: Array) -> NDArray[np.datetime64]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from forerun.mos.ensemble.archive import EmosArchive
 from forerun.mos.ensemble.distribution import Distribution
 from forerun.mos.ensemble.mean import StagewiseRidge
-from forerun.mos.ensemble.predictors import MEMBERS, VARIABLES, has_slope, is_seasonal
+from forerun.mos.ensemble.predictors import BY_SITE, MEMBERS, VARIABLES, has_slope, is_seasonal
 from forerun.mos.ensemble.screening import CandidatePredictors, ScreenedPredictors, screen
 
 # The ensemble mean follows the season, so a slope is first tried together with the season, and then alone.
@@ -22,7 +22,6 @@ CANDIDATE_TERMS = (
 
 # The groupings in which the predictors that pass the screening are tried, after all the terms above.
 _SCREENED_GROUPINGS = {MEMBERS: ("all", "band"), VARIABLES: ("all", "band", "hour", "site")}
-_BY_SITE = ("site", "site_hour")
 
 # By how many standard errors a term's held-out gain must exceed zero. More lets in less noise, and loses more
 # true terms. This is the usual number, for an archive of most of a year.
@@ -75,7 +74,7 @@ def add_screened_terms(
 
 def _can_support(archive: EmosArchive, grouping: str, predictors: str) -> bool:
     """Say whether an archive has the sites and the years that a term needs."""
-    if grouping in _BY_SITE and not archive.has_several_sites:
+    if grouping in BY_SITE and not archive.has_several_sites:
         return False
     return archive.spans_two_years or not is_seasonal(predictors)
 
@@ -84,6 +83,6 @@ def _evidence_needed(archive: EmosArchive, grouping: str, predictors: str) -> fl
     """Return by how many standard errors a term's held-out gain must exceed zero."""
     if not archive.spans_most_of_a_year:
         return _SHORT_ARCHIVE_SLOPE_EVIDENCE if predictors == "slope" else _SHORT_ARCHIVE_EVIDENCE
-    if grouping in _BY_SITE or predictors in (MEMBERS, VARIABLES):
+    if grouping in BY_SITE or predictors in (MEMBERS, VARIABLES):
         return _EVIDENCE_BEYOND_ONE_FOLD
     return _USUAL_EVIDENCE

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forerun.arrays import Array
+from forerun.preemptive.at_sites.carrying import Carrying
 from forerun.preemptive.at_sites.predictors import LAST_ERROR, Columns, SiteLayout, predictors
 from forerun.preemptive.at_sites.ridge import GapRidge, RidgePrediction
 from forerun.preemptive.at_sites.series import SiteCases, SiteSeries, pick
@@ -51,6 +52,7 @@ class SiteRegression:
         shapes: ``(gap, level)``: the quantiles of the errors over σ, at ``SHAPE_LEVELS``.
         shares: ``(gap,)``: the regression's weight beside the blended update, from 0 to 1.
         informants: The other variables whose errors tell of this one's where it has no report itself.
+        carrying: How its gain reaches places without a report, or None if that did not help.
     """
 
     layout: SiteLayout
@@ -65,6 +67,7 @@ class SiteRegression:
     shapes: Array
     shares: Array
     informants: tuple[str, ...]
+    carrying: Carrying | None = None
 
     @property
     def longest_gap(self) -> float:

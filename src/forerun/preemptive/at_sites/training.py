@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forerun.arrays import Array, Indices
+from forerun.preemptive.at_sites.carrying import Carrying, fit_carrying
 from forerun.preemptive.at_sites.neighbours import find_neighbours
 from forerun.preemptive.at_sites.predictors import (
     CHANGE,
@@ -88,13 +89,16 @@ def learn_regression(
     rival_gap = np.abs(rival.cases.gap[:, None] - gaps).argmin(axis=1)
     ridges = []
     parts = []
+    rival_cases = []
     for number, sample in enumerate(track(samples, "Fitting the regression at sites")):
         tried = RivalForecasts(rival.cases.take(rival_gap == number), rival.means[rival_gap == number])
         ridge, held_out = fitter.fit(number, sample, tried)
         ridges.append(ridge)
         parts.append(held_out)
+        rival_cases.append(tried.cases)
 
-    refinement = refine(HeldOutCases.joined(parts), len(gaps), len(layout.scales))
+    all_held_out = HeldOutCases.joined(parts)
+    refinement = refine(all_held_out, len(gaps), len(layout.scales))
     return SiteRegression(
         layout=layout,
         linear=fitter.linear,
@@ -102,8 +106,23 @@ def learn_regression(
         gaps=gaps,
         ridges=tuple(ridges),
         informants=tuple(name for name, other in others.items() if _tells_of(other, archive, days)),
+        carrying=_carrying(SiteCases.joined(rival_cases), all_held_out, layout, archive.distances),
         **refinement._asdict(),
     )
+
+
+def _carrying(
+    cases: SiteCases, held_out: HeldOutCases, layout: SiteLayout, distances: Array | None
+) -> Carrying | None:
+    """Return ``fit_carrying`` of the rival's cases, which are those of ``held_out`` that have no weight."""
+    if distances is None:
+        return None
+    is_rival = held_out.weights == 0
+    scales = layout.scales[cases.site]
+    errors = scales * held_out.rival_errors[is_rival]
+    corrections = errors - scales * held_out.errors[is_rival]
+    groups = held_out.group[is_rival]
+    return fit_carrying(cases, corrections=corrections, errors=errors, groups=groups, distances=distances)
 
 
 def _names(

@@ -81,8 +81,11 @@ class Pairs:
         """Return the diagonal of P at the targets, ``(row × place,)``."""
         weight = hyperparameters.ensemble_weight
         of_ensemble = weight * self.targets.variance
-        of_past_errors = (1 - weight) * self.past.variance(self.targets.hours)
-        return (of_ensemble + of_past_errors).ravel()
+        of_past_errors = self.past.variance(self.targets.hours)
+        if self.past.terrain is not None:
+            of_slope = np.interp(self.targets.hours, self.past.hours, self.past.terrain.diagonal())
+            of_past_errors = of_past_errors + of_slope * self.past.depths_at(self.targets.sites) ** 2
+        return (of_ensemble + (1 - weight) * of_past_errors).ravel()
 
     def past_errors(self, detail: float, advection: float) -> Array:
         """Return H B, the ``(observation, row, place)`` covariance of past errors."""
@@ -148,14 +151,13 @@ class Pairs:
 
         k runs over the radii of ``PastErrors``, and Tₖ is that scale's covariance between leads. ``detail``
         blends Tₖ from its pooled form (0) to its detailed one (1). ``advection`` moves ρₖ with the wind.
+        In uneven country the widest scale also has a part that goes with both sites' depths.
         """
         observed_hours, observed_variables = self.observed.times
         target_hours, target_variables = self.targets.times
-        in_time_by_scale = self.past.in_time(
-            detail,
-            self.past.lead_weights(observed_hours.ravel(), observed_variables),
-            self.past.lead_weights(target_hours.ravel(), target_variables),
-        )
+        observed_weights = self.past.lead_weights(observed_hours.ravel(), observed_variables)
+        target_weights = self.past.lead_weights(target_hours.ravel(), target_variables)
+        in_time_by_scale = self.past.in_time(detail, observed_weights, target_weights)
         total = np.zeros((len(self.observed.points), *self.targets.mean.shape))
         for radius, in_time in zip(self.past.radii, in_time_by_scale, strict=True):
             if radius:
@@ -166,6 +168,14 @@ class Pairs:
                 if not in_space.any():
                     continue
             total += in_time.reshape(-1, *target_hours.shape) * in_space
+        target_depths = self.past.depths_at(self.targets.sites)
+        if self.past.terrain is not None and target_depths.any():
+            of_slope = (observed_weights @ self.past.terrain @ target_weights.T).reshape(
+                -1, *target_hours.shape
+            )
+            depths = self.past.depths_at(self.observed.sites)[:, None, None] * target_depths
+            # The terrain does not travel with the wind.
+            total += of_slope * depths * gaspari_cohn(self._distance(0.0), self.past.radii.max())
         return total
 
 

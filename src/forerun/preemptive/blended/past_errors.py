@@ -17,7 +17,7 @@ import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.covariance.taper import gaspari_cohn
-from forerun.geometry import Geometry
+from forerun.geometry import EARTH_RADIUS, Geometry, Sphere
 
 # The rings take only the best observed sites, and only every few starts, to bound the time of the fit.
 _MOST_SITES = 1000
@@ -29,6 +29,9 @@ _RINGS = 8
 # The largest radius, as a share of the network's extent. On a closed domain a wider function would meet
 # itself and stop being a correlation.
 _WIDEST_SHARE = 0.7
+# A regional network on the Earth has one more scale, so many times as wide, for the errors that all its
+# stations share. Without it the fit would take their size from the sites' own errors.
+_BEYOND_THE_NETWORK = 3
 # Up to so many sites tell little of the domain. Their largest radius is a number of spacings.
 _FEW_SITES = 10
 _WIDEST_SPACINGS = 10
@@ -64,12 +67,22 @@ class PastErrors:
         radii: ``(scale,)``, in the geometry's unit.
         pooled: ``(scale, lead, lead)``, whose correlations depend on the lag alone: for short archives.
         detailed: ``(scale, lead, lead)``, with each pair of leads estimated by itself.
+        terrain: ``(lead, lead)``: the covariance of the errors' slope with depth, as in ``terrain_errors``.
+            It reaches as far as the widest scale, and is no part of ``variance``. None if there is none.
+        depths: By a site's number, its metres below the model's ground. Any other place has none.
     """
 
     hours: Array
     radii: Array
     pooled: Array
     detailed: Array
+    terrain: Array | None = None
+    depths: Array | None = None
+
+    def depths_at(self, sites: Indices) -> Array:
+        """Return the depths of some numbered sites: 0 for a grid point, and for a site that has none."""
+        known = np.zeros(0) if self.depths is None else self.depths
+        return np.append(known, 0.0)[np.where(sites < len(known), sites, -1)]
 
     def variance(self, hours: Array) -> Array:
         """Return the variable's mean squared error at any leads."""
@@ -153,7 +166,7 @@ def fit_past_errors(
     counts = np.isfinite(errors).sum(axis=(0, 1))
     sites = np.argsort(-counts, kind="stable")[:_MOST_SITES]
     distance = geometry.distance(points[sites], points[sites])
-    radii, rings = _radii_and_rings(distance, reach)
+    radii, rings = _radii_and_rings(distance, reach, on_the_earth=isinstance(geometry, Sphere))
     in_space = _space_correlations(distance, radii, rings)
     # The rings take one start in `stride`, which keeps their products near `_MOST_PRODUCTS` at most.
     stride = int(np.ceil(errors[..., 0].size * len(sites) ** 2 / _MOST_PRODUCTS))
@@ -181,7 +194,7 @@ def fit_past_errors(
     return of_all, [fit(total - sums) for sums in by_fold]
 
 
-def _radii_and_rings(distance: Array, reach: float) -> tuple[Array, list[Mask]]:
+def _radii_and_rings(distance: Array, reach: float, *, on_the_earth: bool) -> tuple[Array, list[Mask]]:
     """Return the radii to fit, from zero up, and a ``(site, site)`` mask of the pairs in each ring."""
     spacing = site_spacing(distance)
     if len(distance) > _FEW_SITES:
@@ -198,6 +211,12 @@ def _radii_and_rings(distance: Array, reach: float) -> tuple[Array, list[Mask]]:
     ring_of_pair = np.digitize(distance, np.geomspace(spacing, widest, _RINGS))
     np.fill_diagonal(ring_of_pair, -1)
     rings = [ring_of_pair == number for number in range(_RINGS)]
+    if (
+        on_the_earth
+        and len(distance) > _FEW_SITES
+        and _BEYOND_THE_NETWORK * widest <= min(reach, EARTH_RADIUS)
+    ):
+        radii = np.append(radii, _BEYOND_THE_NETWORK * widest)
     return np.append(0.0, radii), [ring for ring in rings if ring.any()]
 
 

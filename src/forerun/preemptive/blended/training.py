@@ -9,10 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Indices
 from forerun.preemptive.blended.defaults import Caution
 from forerun.preemptive.blended.hyperparameters import Hyperparameters
 from forerun.preemptive.blended.past_errors import PastErrors, fit_past_errors, lead_step, site_spacing
+from forerun.preemptive.blended.terrain_errors import differ_in_depth, fit_with_terrain
 from forerun.preemptive.blended.trials import (
     FEWEST_SERIES,
     LATER,
@@ -63,9 +64,11 @@ def learn_update(
     folds = np.array_split(starts, _FOLDS if blocked else 1)
     fixed = {**({} if blocked else {"detail": 0.0}), **(fixed or {})}
     past, others = fit_past_errors(errors, archive.hours, archive.points, archive.geometry, folds, reach)
-    past_of = {int(start): other for fold, other in zip(folds, others, strict=True) for start in fold}
-
     first, choices = hyperparameter_choices(archive, reach)
+    if blocked and differ_in_depth(archive.depths):
+        past, others = _with_terrain_if_better(archive, folds, (past, others), reach, after)
+    past_of = _by_start(folds, others)
+
     choices = {name: values for name, values in choices.items() if name not in fixed}
     tried = Trials(draw_trials(archive, past_of, after, effort))
     recipes = search(tried, replace(first, **fixed), choices, terms)
@@ -86,6 +89,39 @@ def learn_update(
     # Trials that did not choose the hyperparameters join in, where the archive has more of them.
     trials = Trials(draw_trials(archive, past_of, after, 3 * effort), reused=False)
     return finished(trials, recipes, past, caution)
+
+
+def _by_start(folds: Sequence[Indices], others: Sequence[PastErrors]) -> dict[int, PastErrors]:
+    """Return for each start the past errors of the folds that it is not in."""
+    return {int(start): other for fold, other in zip(folds, others, strict=True) for start in fold}
+
+
+def _with_terrain_if_better(
+    archive: Hindcasts,
+    folds: Sequence[Indices],
+    plain: tuple[PastErrors, list[PastErrors]],
+    reach: float,
+    after: float | None,
+) -> tuple[PastErrors, list[PastErrors]]:
+    """Return past errors with a part for the terrain, if those beat the ``plain`` ones on the other folds."""
+    assert archive.depths is not None
+    past, others = fit_with_terrain(
+        archive.errors,
+        archive.hours,
+        archive.points,
+        archive.geometry,
+        folds,
+        reach=reach,
+        depths=archive.depths,
+    )
+    if not all(each.radii.any() for each in (past, *others)):
+        return plain
+    trials = draw_trials(archive, _by_start(folds, plain[1]), after, effort=1.0)
+    past_of = _by_start(folds, others)
+    with_terrain = [trial.part(past=past_of[trial.start]) for trial in trials]
+    by_past_errors = Hyperparameters(radius=1.0, time_radius=1.0, ensemble_weight=0.0)
+    old, new = (Trials(each, reused=False).score(by_past_errors) for each in (trials, with_terrain))
+    return (past, others) if _stands_out(old, new) else plain
 
 
 def _beats(untrained: BlendedUpdate, recipe: Hyperparameters, tried: Trials) -> bool:

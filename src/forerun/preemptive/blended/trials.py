@@ -60,6 +60,7 @@ class Hindcasts:
         wind: Gives a start's wind.
         sites: ``(place,)`` numbers, if several places are one site's.
         variables: ``(place,)``: 0 for the scored variable, and k for its kth cross-variable predictor.
+        depths: ``(place,)`` metres below the model's ground, if they are known.
     """
 
     members: Array
@@ -73,6 +74,7 @@ class Hindcasts:
     wind: Callable[[int], Wind] | None = None
     sites: Indices | None = None
     variables: Indices | None = None
+    depths: Array | None = None
 
     @cached_property
     def errors(self) -> Array:

@@ -3,10 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from forerun.arrays import Array
@@ -23,7 +21,10 @@ from forerun.real.combine.runs import ages_of, chosen_runs, tell_of_runs
 from forerun.real.combine.source import AlignedSource
 from forerun.real.combine.variables import Counterpart, counterparts
 from forerun.real.forecast.blocks import changed
-from forerun.real.forecast.history import is_raw
+from forerun.real.forecast.downscaling import SiteTable, site_list, tell_of_heights
+from forerun.real.forecast.heights import depends_on_height
+from forerun.real.forecast.history import is_raw, mark_at_site_heights
+from forerun.real.forecast.orography import Orography, with_ground
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
 from forerun.real.forecast.quantities import is_direction
@@ -37,7 +38,8 @@ def combine(
     sources: Mapping[str, xr.Dataset | xr.DataArray | None],
     *,
     delay: Mapping[str, str] | None = None,
-    at: str | Path | pd.DataFrame | None = None,
+    at: SiteTable | None = None,
+    orography: Orography | None = None,
 ) -> xr.Dataset:
     """Return one forecast whose members are those of several sources. ``train`` learns their weights.
 
@@ -49,12 +51,18 @@ def combine(
         sources: Raw forecasts by name, from ``read_forecasts``. One that has not come at all may be None.
         delay: By name, the time from a run's start to its arrival, such as ``5h``. By default there is none.
         at: The sites, as a table of their ``station``, ``lat`` and ``lon``. By default the first's places.
+            Each grid is brought from its own ground to their ``elevation``.
+        orography: The first source's ground, if it does not hold that.
     """
     delays = _delays(sources, delay or {})
     forecasts = _present_sources(sources)
     first_name, *other_names = forecasts
-    first = _without_directions(forecasts[first_name])
-    layout = own_layout(first) if at is None else table_layout(at, Places.of(first))
+    first = _without_directions(with_ground(forecasts[first_name], orography))
+    layout = own_layout(first)
+    if at is not None:
+        sites = site_list(at)
+        layout = table_layout(sites, Places.of(first))
+        tell_of_heights(first, sites)
     places = Places.of(layout)
 
     with naming(first_name):
@@ -64,7 +72,11 @@ def combine(
             source = _other_source(name, forecasts[name], first, places, delays[first_name], delays[name])
         aligned.append(source)
     _tell_of_places(aligned, places)
-    return _joined(aligned, first, layout)
+    combined = _joined(aligned, first, layout)
+    if aligned[0].mapping.sites.descent is not None:
+        for array in filter(depends_on_height, combined.data_vars.values()):
+            mark_at_site_heights(array)
+    return combined
 
 
 def _delays(sources: Mapping[str, object], delay: Mapping[str, str]) -> dict[str, int]:
@@ -104,7 +116,7 @@ def _present_sources(sources: Mapping[str, xr.Dataset | xr.DataArray | None]) ->
             warn(f"{name} is absent: it has no run at all.")
             continue
         with naming(name):
-            forecasts = as_forecasts(source)
+            forecasts = with_ground(as_forecasts(source))
             # A single source needs no periods, and a training can later tell them better than one start.
             present[name] = with_periods(forecasts) if len(sources) > 1 else forecasts
         if len(sources) > 1 and not all(map(is_raw, forecasts.data_vars.values())):

@@ -1,7 +1,6 @@
 """The places of a combined forecast, and the way to them from each source's own."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,12 @@ from forerun.arrays import Array, Indices
 from forerun.errors import InputError
 from forerun.formats.gridded.pieces import AXES
 from forerun.formats.names import station_key
-from forerun.formats.tables.places import as_sites, read_sites
 from forerun.observing.operators import Interpolation
 from forerun.options import Option
 from forerun.real.forecast.at_sites import at_sites
-from forerun.real.forecast.places import Places, Sites, sites_inside
-from forerun.real.verify.site_names import position_name
+from forerun.real.forecast.downscaling import refuse_two_positions
+from forerun.real.forecast.ground import Ground, ground_coordinates
+from forerun.real.forecast.places import Places, Sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +48,7 @@ class PlaceMapping:
                     "give their positions with ",
                     Option("at", "TABLE"),
                 )
-            operator, inside = own.interpolation(wanted.positions)
-            return cls(*sites_inside(operator, wanted.positions, inside))
+            return cls(*own.sites_at(wanted.positions, wanted.ground.elevations))
         if wanted.is_grid:
             raise InputError(
                 "it is at stations, and cannot fill the first source's grid: name the sites with ",
@@ -66,10 +64,7 @@ class PlaceMapping:
         values = np.full((*array.shape[:3], len(places)), np.nan, array.dtype)
         covered = self.site_of_place[places] >= 0
         if covered.any():
-            chosen = self.site_of_place[places[covered]]
-            operator = self.sites.operator
-            some = Interpolation(operator.indices[chosen], operator.weights[chosen], operator.size)
-            values[..., covered] = at_sites(array, Sites(some, self.sites.points[chosen], chosen))
+            values[..., covered] = at_sites(array, self.sites.take(self.site_of_place[places[covered]]))
         return values
 
 
@@ -85,23 +80,16 @@ def own_layout(first: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(np.empty((0, 0, 0, *array.shape[3:])), dims=array.dims, coords=coordinates)
 
 
-def table_layout(table: str | Path | pd.DataFrame, first: Places) -> xr.DataArray:
-    """Return the like of ``own_layout`` for a table's sites, in its order and under its names.
+def table_layout(sites: pd.DataFrame, first: Places) -> xr.DataArray:
+    """Return the like of ``own_layout`` for a ``site_list``, in its order and under its names.
 
     A site without a position takes that of the first source's station of the same name.
     """
-    sites = as_sites(table) if isinstance(table, pd.DataFrame) else read_sites(table)
-    names = [
-        name or position_name(lat, lon) for name, lat, lon in sites[["station", "lat", "lon"]].to_numpy()
-    ]
-    sites = sites.assign(station=names)
     if not first.is_grid:
         # A station is known by its name, though a table of reports may give it several positions.
         sites = sites.drop_duplicates("station")
-        names = sites["station"].tolist()
-    twice = sites["station"][sites["station"].duplicated()]
-    if len(twice):
-        raise InputError(f"the site '{twice.iloc[0]}' is listed at two positions: give each its own name")
+    refuse_two_positions(sites)
+    names = sites["station"].tolist()
 
     positions = sites[["lat", "lon"]].to_numpy(float, copy=True)
     position_of = dict(zip(first.stations, first.positions, strict=False))
@@ -111,4 +99,20 @@ def table_layout(table: str | Path | pd.DataFrame, first: Places) -> xr.DataArra
     if np.isfinite(positions).any():
         coordinates["lat"] = ("station", positions[:, 0])
         coordinates["lon"] = ("station", positions[:, 1])
+    ground = _ground_at(positions, sites["elevation"].to_numpy(float), first)
+    coordinates |= ground_coordinates(ground, ("station",), (len(names),))
     return xr.DataArray(np.empty((0, 0, 0, len(names))), dims=(*AXES, "station"), coords=coordinates)
+
+
+def _ground_at(positions: Array, elevations: Array, first: Places) -> Ground:
+    """Return the ground of some sites, with that of the first source's grid. It is NaN outside that grid."""
+    known = elevations if np.isfinite(elevations).any() else None
+    if not (first.is_grid and first.located and np.isfinite(positions).any()):
+        return Ground(elevations=known)
+    sites, site_of_row = first.sites_at(positions, known)
+    inside = first.ground_at(sites)
+    model_elevations, land = (
+        None if field is None else np.append(field, np.nan)[site_of_row]
+        for field in (inside.model_elevations, inside.land)
+    )
+    return Ground(model_elevations, known, land)

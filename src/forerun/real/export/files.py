@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from forerun.errors import InputError
@@ -15,10 +14,11 @@ from forerun.formats.tables.writing import TABLES, write_tables
 from forerun.progress import note
 from forerun.real.export.grib import write_grib
 from forerun.real.export.netcdf import encoded_for_netcdf, product_dataset
-from forerun.real.export.sites import at_table
 from forerun.real.export.statistics import Percents, percents_of, products_of, reduced
 from forerun.real.export.table import table_parts
+from forerun.real.forecast.downscaling import SiteTable, at_table
 from forerun.real.forecast.events import Thresholds, events_of
+from forerun.real.forecast.orography import Orography, with_ground
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
 
@@ -30,11 +30,12 @@ def export(
     forecasts: xr.Dataset | xr.DataArray,
     path: str | Path | None = None,
     *,
-    at: str | Path | pd.DataFrame | None = None,
+    at: SiteTable | None = None,
     quantiles: Percents = (10, 50, 90),
     above: Thresholds = (),
     below: Thresholds = (),
     settings: Mapping[str, Any] | None = None,
+    orography: Orography | None = None,
 ) -> xr.Dataset:
     """Return quantiles and probabilities, such as ``tp_q90`` and ``tp_p_above_1mm``, computed on use.
 
@@ -42,10 +43,12 @@ def export(
         forecasts: An ensemble.
         path: Write them there too, whole or not at all: as ``.csv``, ``.xlsx``, ``.nc`` or ``.grib2``.
         at: A table of sites, with ``lat`` and ``lon``, or ``station``, or all three. By default every place.
+            A grid is brought to the sites' ``elevation``.
         quantiles: In percent.
         above: Events to give the probability of, such as ``tp=1mm``.
         below: Likewise, such as ``t2m=0degC``.
         settings: What to record in NetCDF.
+        orography: The model's ground, if the forecasts do not hold it.
     """
     percents = percents_of(quantiles)
     suffix = ""
@@ -57,7 +60,7 @@ def export(
     if suffix in _GRIB_SUFFIXES and (at is not None or not Places.of(forecasts).is_grid):
         raise InputError("GRIB 2 holds grids, not sites: end the output's name in .csv or .nc")
     if at is not None:
-        forecasts = at_table(forecasts, at)
+        forecasts = at_table(with_ground(forecasts, orography), at)
 
     if forecasts.sizes["member"] == 1:
         note(

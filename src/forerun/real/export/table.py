@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from forerun.formats.names import position_name
 from forerun.real.export.statistics import LazyArray, Product, in_blocks
 from forerun.real.forecast.blocks import slices
 from forerun.real.forecast.places import Places
-from forerun.real.verify.site_names import position_name, station_names
+from forerun.real.verify.site_names import station_names
 
 # So many rows are built at once. More take more memory, and fewer take more calls of pandas.
 _ROWS_AT_ONCE = 200_000

@@ -1,4 +1,4 @@
-"""What has been done to a forecast's variable: MOS, and each update with what it took in.
+"""What has been done to a forecast's variable: heights, MOS, and each update with what it took in.
 
 This travels with the variable through files, in attributes, so that nothing is applied twice. Only this
 module reads and writes them.
@@ -14,6 +14,8 @@ import xarray as xr
 _CALIBRATED = "forerun_calibrated"
 _UPDATES = "forerun_updates"
 _TARGET = "forerun_target"
+_HEIGHTS = "forerun_heights"
+_TERRAIN = "forerun_terrain"
 _SOLAR_TARGET = "made from the sun"
 
 
@@ -74,6 +76,26 @@ def is_solar_target(array: xr.DataArray) -> bool:
 def mark_target(array: xr.DataArray, *, is_solar: bool) -> None:
     """Record on a variable that it was made from the others."""
     array.attrs[_TARGET] = _SOLAR_TARGET if is_solar else "made from other variables"
+
+
+def is_at_site_heights(array: xr.DataArray) -> bool:
+    """Say whether a variable was brought from a grid's ground to the heights of its sites."""
+    return _HEIGHTS in array.attrs
+
+
+def mark_at_site_heights(array: xr.DataArray) -> None:
+    """Record on a variable that it was brought to the heights of its sites."""
+    array.attrs[_HEIGHTS] = "brought to the sites' elevations"
+
+
+def has_terrain(array: xr.DataArray) -> bool:
+    """Say whether a variable has had a training's correction for the terrain."""
+    return _TERRAIN in array.attrs
+
+
+def mark_terrain(array: xr.DataArray) -> None:
+    """Record on a variable that it has had a training's correction for the terrain."""
+    array.attrs[_TERRAIN] = "corrected as learned"
 
 
 def updates_of(array: xr.DataArray) -> list[UpdateRecord]:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from forerun.arrays import Array, Mask
 from forerun.errors import InputError
-from forerun.real.forecast.quantities import other_level, own_names, usual_names
+from forerun.real.forecast.quantities import surface_variable
 from forerun.units.physical import conversion
 
 
@@ -40,8 +40,8 @@ def in_order(result: xr.Dataset, given: xr.Dataset, moved: set[str]) -> xr.Datas
         moved: The variables that were changed. A pair of which neither was is left alone.
     """
     for limit in _LIMITS:
-        limited = _surface_variable(result, limit.limited)
-        limiting = _surface_variable(result, limit.limiting)
+        limited = surface_variable(result, limit.limited)
+        limiting = surface_variable(result, limit.limiting)
         if limited is None or limiting is None or not moved & {limited, limiting}:
             continue
         limited_units = result[limited].attrs.get("units", "")
@@ -63,17 +63,6 @@ def in_order(result: xr.Dataset, given: xr.Dataset, moved: set[str]) -> xr.Datas
         mended = np.where(beyond.data, bound.data, values.data)
         result[limited] = result[limited].copy(deep=False, data=mended)
     return result
-
-
-def _surface_variable(forecasts: xr.Dataset, quantity: str) -> str | None:
-    """Return the one variable that is a quantity at the stations' height, or None for none or several."""
-    names = usual_names(quantity)
-    found = []
-    for name, array in forecasts.data_vars.items():
-        # Only the most specific names count, since a maximum's long name may be that of the plain quantity.
-        if names.intersection(own_names(array)[:2]) and not other_level(array):
-            found.append(str(name))
-    return found[0] if len(found) == 1 else None
 
 
 def _chunked_like(variable: xr.Variable, other: xr.Variable) -> xr.Variable:

@@ -340,3 +340,14 @@ def _in_units(quantity: Quantity, units: str) -> Quantity:
         possible=converted(quantity.possible),
         bounds=converted(quantity.bounds),
     )
+
+
+def surface_variable(forecasts: xr.Dataset, quantity: str) -> str | None:
+    """Return the one variable that is a quantity at the stations' height, or None for none or several."""
+    names = usual_names(quantity)
+    found = []
+    for name, array in forecasts.data_vars.items():
+        # Only the most specific names count, since a maximum's long name may be that of the plain quantity.
+        if names.intersection(own_names(array)[:2]) and not other_level(array):
+            found.append(str(name))
+    return found[0] if len(found) == 1 else None

@@ -13,7 +13,7 @@ from forerun.progress import note
 
 # Distances are in metres. Larger ones forgive rounder positions, but may take a neighbour for a station.
 # Without a shared name, two positions are one station if they are this near.
-_SAME_STATION = 2_000.0
+SAME_STATION = 2_000.0
 # A forecast for a single place often gives the position of its grid point, and so may be this far off.
 _SAME_PLACE = 30_000.0
 # Two stations of one name that lie further apart than this are in doubt.
@@ -88,7 +88,7 @@ def _with_nearest(forecast: StationList, table: StationList, numbers: Indices) -
     A namesake is a station of the table with the same name. A forecast's station takes only one station of
     the table. If the table lists that one at several positions, all that are near enough are matched.
     """
-    reach = _SAME_PLACE if len(forecast.names) == 1 else _SAME_STATION
+    reach = _SAME_PLACE if len(forecast.names) == 1 else SAME_STATION
     entries = np.flatnonzero(table.has_position)
     candidates = np.flatnonzero(forecast.has_position)
     distances, closest = nearest(forecast.positions[candidates], table.positions[entries])

@@ -72,11 +72,15 @@ def pair(archive: xr.Dataset, name: str, places: Places, table: ObservationTable
 def _thinned(starts: Indices, array: xr.DataArray, matched: Matched) -> Indices:
     """Return evenly spaced starts, so few that their values around the sites are within ``MOST_VALUES``."""
     values_per_start = prod(array.shape[1:3]) * matched.sites.operator.indices.size
-    stride = ceil(len(starts) * values_per_start / MOST_VALUES)
-    if stride <= 1:
-        return starts
+    fewer = evenly_spaced(starts, values_per_start)
+    if len(fewer) < len(starts):
+        note(f"{array.name}: the archive is large, and {len(fewer)} evenly spaced starts are used.")
+    return fewer
+
+
+def evenly_spaced(starts: Indices, values_per_start: int) -> Indices:
+    """Return some of the starts, so few that their values are within ``MOST_VALUES``."""
+    stride = max(ceil(len(starts) * values_per_start / MOST_VALUES), 1)
     if stride % 2 == 0:  # with two or four starts a day, an even stride would never pick some of their hours
         stride += 1
-    starts = starts[::stride]
-    note(f"{array.name}: the archive is large, and {len(starts)} evenly spaced starts are used.")
-    return starts
+    return starts[::stride]

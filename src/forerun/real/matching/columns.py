@@ -10,6 +10,7 @@ from forerun.formats.gridded.periods import statistic_of
 from forerun.formats.gridded.winds import ALONG_GRID
 from forerun.formats.names import name_key, station_key
 from forerun.formats.observations import stations_in_file_name
+from forerun.formats.tables.elevations import with_elevations
 from forerun.formats.tables.options import ROLES
 from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
@@ -49,7 +50,7 @@ def variable_rows(forecasts: xr.Dataset, table: ObservationTable) -> dict[str, O
         return {}
     arrays = {str(name): array for name, array in forecasts.data_vars.items()}
     stations = _station_names(forecasts)
-    table = _named_after_its_file(table, stations)
+    table = _named_after_its_file(with_elevations(table), stations)
     index = HeaderIndex(table)
 
     found = {}

@@ -9,21 +9,23 @@ from forerun.formats.observations import Observations, as_table, no_observations
 from forerun.formats.tables.table import ObservationTable
 from forerun.progress import note, warn
 from forerun.real.forecast.blocks import changed
+from forerun.real.forecast.downscaling import SiteTable
 from forerun.real.forecast.history import mark_calibrated
+from forerun.real.forecast.orography import Orography
 from forerun.real.forecast.physical_limits import in_order
 from forerun.real.forecast.places import Places
 from forerun.real.matching.columns import NoVariableError, variable_rows
 from forerun.real.matching.observed import Matched
 from forerun.real.matching.rows import report
+from forerun.real.mos.at_table import Placed, placed
 from forerun.real.mos.calibrator import Calibrator
+from forerun.real.mos.network import as_trained_places
 from forerun.real.mos.online import learn_recent, match_recent
-from forerun.real.mos.past import with_past
+from forerun.real.mos.own_part import with_own_parts
+from forerun.real.mos.past import MEMORY_DAYS, with_past
 from forerun.real.mos.prepared import prepared, prepared_past
 from forerun.real.mos.sources import with_sources_found
 from forerun.real.stored import check_trained
-
-# Dividing by a size and multiplying by it again changes a value in single precision by less than this share.
-_ROUNDING = 1e-6
 
 
 def calibrate(
@@ -33,6 +35,8 @@ def calibrate(
     *,
     past: xr.Dataset | xr.DataArray | None = None,
     members: int | None = None,
+    at: SiteTable | None = None,
+    orography: Orography | None = None,
 ) -> xr.Dataset:
     """Return an ensemble with its distribution corrected by MOS. Every member keeps its rank.
 
@@ -43,25 +47,35 @@ def calibrate(
             of the 60 days before it, as far as they were observed when it began.
         past: Earlier raw forecasts to learn from, which are not returned.
         members: How many members a forecast that has only one gets. By default as in the training.
+        at: A table of sites, with ``station``, ``lat``, ``lon`` and ``elevation``. The result is then at
+            those. A site with the name of a trained station is that station.
+        orography: The model's ground, if the forecasts do not hold it.
     """
-    forecasts = prepared(forecasts, trained, members)
+    table = None if observations is None else _table_or_empty(observations)
+    inputs = placed(forecasts, trained, table, at=at, orography=orography, past=past, past_days=MEMORY_DAYS)
+    return inputs.chosen(_calibrated(inputs, trained, members))
+
+
+def _calibrated(inputs: Placed, trained: xr.Dataset, members: int | None) -> xr.Dataset:
+    """Return the forecasts after MOS, at all their places."""
+    forecasts = prepared(inputs.forecasts, trained, members)
     check_trained(trained, forecasts)
-    places = Places.of(forecasts)
+    places = as_trained_places(forecasts, trained)
     calibrators = {}
     for name, array in forecasts.data_vars.items():
         calibrator = Calibrator.of(array, places, trained, forecasts)
         if calibrator is not None:
             calibrators[str(name)] = calibrator
 
-    if observations is not None and calibrators:
+    table = inputs.table
+    if table is not None and calibrators:
         all_starts = forecasts
-        if past is not None:
-            all_starts = with_past(forecasts, prepared_past(past, forecasts, trained))
-        table = _table_or_empty(observations)
+        if inputs.past is not None:
+            all_starts = with_past(forecasts, prepared_past(inputs.past, forecasts, trained))
         calibrators = {
             name: each.within(forecasts[name], places, table) for name, each in calibrators.items()
         }
-        calibrators = _with_recent_errors(calibrators, all_starts, places, table)
+        calibrators = _with_recent_errors(calibrators, all_starts, places, table, trained)
 
     totals = [name for name, calibrator in calibrators.items() if calibrator.is_total]
     result = changed(forecasts, calibrators, "Calibrating", all_leads=totals)
@@ -78,7 +92,11 @@ def _table_or_empty(observations: Observations) -> ObservationTable:
 
 
 def _with_recent_errors(
-    calibrators: dict[str, Calibrator], all_starts: xr.Dataset, places: Places, table: ObservationTable
+    calibrators: dict[str, Calibrator],
+    all_starts: xr.Dataset,
+    places: Places,
+    table: ObservationTable,
+    trained: xr.Dataset,
 ) -> dict[str, Calibrator]:
     """Return the calibrators, each with what it learns from recent errors, if anything.
 
@@ -87,6 +105,7 @@ def _with_recent_errors(
         all_starts: The raw forecasts to calibrate, together with any past ones.
         places: Their places.
         table: Their observations.
+        trained: From ``train``.
     """
     try:
         rows_of_variable = variable_rows(all_starts, table)
@@ -105,6 +124,8 @@ def _with_recent_errors(
             array = all_starts[name]
             matched = match_recent(array, places, rows_of_variable[name], newest_start=calibrator.starts[-1])
             tallies[name] = matched.tally
+            sites = with_own_parts(matched.sites, places, {name: array}, trained, after_mos=False)
+            matched = replace(matched, sites=sites)
             if calibrator.sizes is not None:
                 array, matched = _as_shares(array, matched, calibrator.sizes)
             recent = learn_recent(

@@ -22,7 +22,9 @@ from forerun.real.forecast.quantities import quantity_of
 from forerun.real.matching.observed import Matched
 from forerun.real.mos.bounds import Bounds, unpack_bounds, with_listed_maxima
 from forerun.real.mos.dressing import Dresser, are_copies, unpack_dressing
+from forerun.real.mos.network import check_heights, trained_sites
 from forerun.real.mos.online import RecentCorrections
+from forerun.real.mos.other_places import OtherPlaces, unpack_other_places
 from forerun.real.mos.predictors import PredictorVariables, with_members_found
 from forerun.real.mos.sources import in_filled_steps, normal_scores
 from forerun.real.mos.stored import TrainedMos, unpack_trained_mos
@@ -51,6 +53,7 @@ class Calibrator:
         recent: What recent errors add, if MOS keeps learning.
         dresser: Orders the members that MOS makes of a single forecast, if it was trained on one.
         usual_error: The deviation of those members where MOS gives none, as before its first lead.
+        other_places: What the places that are no trained stations get besides.
     """
 
     emos: Emos
@@ -67,6 +70,7 @@ class Calibrator:
     recent: RecentCorrections | None = None
     dresser: Dresser | None = None
     usual_error: float = 0.0
+    other_places: OtherPlaces | None = None
 
     @classmethod
     def of(
@@ -95,7 +99,11 @@ class Calibrator:
                 f"{array.name} was updated without MOS, which must come first: start from the raw forecast"
             )
         _check_totals(array, mos)
-        sites = _trained_sites(places, mos)
+        check_heights(array, places, mos)
+        sites = trained_sites(places, mos)
+        emos = with_members_found(mos.emos, array, mos.member_labels)
+        if places.is_grid and emos.to_quantiles_on_grid is not None:
+            emos = replace(emos, to_quantiles=emos.to_quantiles_on_grid)
         quantity = quantity_of(array)
         low, high = quantity.bounds
         bounds = (max(low, mos.emos.distribution.low), high)
@@ -105,7 +113,7 @@ class Calibrator:
         dressing = unpack_dressing(trained, array)
         trained_error = np.sqrt(mos.emos.variance_floor[0]) ** (1 / mos.emos.distribution.power)
         return cls(
-            emos=with_members_found(mos.emos, array, mos.member_labels),
+            emos=emos,
             starts=array["init"].to_numpy(),
             hours=lead_hours(array),
             sites=sites,
@@ -118,6 +126,7 @@ class Calibrator:
             trained_until=mos.last_observation,
             dresser=None if dressing is None else Dresser.of(array, places, dressing, sites),
             usual_error=quantity.error or float(trained_error),
+            other_places=OtherPlaces.of(unpack_other_places(trained, array), places, sites),
         )
 
     def within(self, array: xr.DataArray, places: Places, table: ObservationTable) -> "Calibrator":
@@ -175,6 +184,9 @@ class Calibrator:
         if self.emos.blend is not None and self.dresser is not None:
             sites = None if matched is None else matched.sites
             scores = self.dresser.ordered(normal_scores(values), places, starts, leads, sites)
+        elsewhere = None
+        if self.other_places is not None:
+            elsewhere = self.other_places.at(places, self.starts[starts], self.hours[leads])
         calibrated = self.emos.apply(
             values if sizes is None else values / sizes,
             self.starts[starts],
@@ -183,6 +195,7 @@ class Calibrator:
             other_variables,
             online,
             scores,
+            elsewhere,
         )
         if sizes is not None:
             calibrated = np.where(np.isnan(sizes), values, calibrated * sizes)
@@ -232,14 +245,6 @@ def _check_totals(array: xr.DataArray, mos: TrainedMos) -> None:
         warn(f"{array.name} is a total since the start, and was none in training: train again.")
 
 
-def _trained_sites(places: Places, mos: TrainedMos) -> Indices:
-    """Return each place's site in the training, by its station's name, or −1 if it has none."""
-    if places.is_grid:
-        return places.numbers
-    site_of_station = {station: site for site, station in enumerate(mos.stations)}
-    return np.array([site_of_station.get(station, -1) for station in places.stations])
-
-
 def _note_untrained(array: xr.DataArray, sites: Indices, sizes: Array | None, mos: TrainedMos) -> None:
     """Say how many of a forecast's places and leads the training did not see."""
     without_size = np.zeros(len(sites), bool) if sizes is None else np.isnan(sizes)
@@ -252,7 +257,7 @@ def _note_untrained(array: xr.DataArray, sites: Indices, sizes: Array | None, mo
     if new_places and len(mos.stations) > 1:
         note(
             f"{array.name}: {new_places} places had no observations in training, and get the "
-            "correction that all share."
+            "correction of a place without a station."
         )
     hours = lead_hours(array)
     first = mos.emos.hours[0]

@@ -79,26 +79,20 @@ def learn_dressing(
     deviation = np.sqrt(np.where(predicted.variance > 0, predicted.variance, np.nan))
     errors = (distribution.latent(observed) - expected) / deviation
 
-    places = pairs.places
-    sites = pairs.matched.sites
-    points = _cartesian(sites.points) if places.is_grid else _points_of(places)[sites.numbers]
+    points = _points_of(pairs.places)[pairs.matched.sites.numbers]
     starts = pairs.array["init"].to_numpy()
-    structure = fit_error_structure(
-        errors, starts, lead_hours(pairs.array), points, at_sites=not places.is_grid
-    )
+    structure = fit_error_structure(errors, starts, lead_hours(pairs.array), points)
     record = {
         "members": member_count,
         "decay_hours": structure.decay_hours,
         "decay_metres": structure.decay_metres,
     }
-    arrays = {}
-    if not places.is_grid:
-        arrays = {
-            "hours": structure.hours,
-            "templates": structure.templates,
-            "weights": structure.weights,
-            "points": points,
-        }
+    arrays = {
+        "hours": structure.hours,
+        "templates": structure.templates,
+        "weights": structure.weights,
+        "points": points,
+    }
     return pack(pairs.array, DRESSING, record, arrays)
 
 

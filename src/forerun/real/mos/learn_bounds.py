@@ -81,17 +81,17 @@ def learn_bounds(pairs: Paired, given: GivenBounds, table: ObservationTable) -> 
             f" leave {pairs.array.name} no values, from {low:g} to {high:g}: give both sides",
         )
     listed = listed_maxima(pairs.array, places, table, low=low)
-    maxima = np.broadcast_to(listed, len(places.stations) or 1).copy()
-    sites = np.zeros(len(largest), int) if places.is_grid else pairs.matched.sites.numbers
+    maxima = np.broadcast_to(listed, len(places.stations)).copy()
+    sites = pairs.matched.sites.numbers
     _check_stated(pairs, given, maxima[sites])
-    if is_positive and low == 0 and given.high is None and not places.is_grid:
+    if is_positive and low == 0 and given.high is None:
         maxima[sites] = np.where(np.isnan(maxima[sites]), _plateaus(pairs, largest), maxima[sites])
     maxima = np.minimum(maxima, high)
     has_maxima = bool((maxima < high).any())
 
     size_of_place = None
     may_differ = has_maxima or is_positive_output or (is_positive and is_target(pairs.array))
-    if is_unlisted and may_differ and low in (0, -np.inf) and not places.is_grid:
+    if is_unlisted and may_differ and low in (0, -np.inf):
         largest_forecast = np.fmax.reduce(np.abs(pairs.members), axis=(0, 1, 2))
         either = np.fmax(largest, largest_forecast)
         knows_sizes = np.mean(either <= _OFF_SIZE * np.fmin(largest, largest_forecast)) > _KNOWN_SHARE
@@ -116,7 +116,7 @@ def learn_bounds(pairs: Paired, given: GivenBounds, table: ObservationTable) -> 
 
 def _by_station(values: Array | None, stations: list[str]) -> dict[str, float]:
     """Return the finite ones of ``(place,)`` values, by their stations."""
-    if values is None or not stations:
+    if values is None:
         return {}
     return {name: value for name, value in zip(stations, values.tolist(), strict=True) if np.isfinite(value)}
 

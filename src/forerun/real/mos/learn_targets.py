@@ -95,17 +95,11 @@ def learn_target(name: str, forecasts: xr.Dataset, table: ObservationTable, limi
 
     widths = np.diff(model.ranges[:-1])
     are_alike = bool(np.nanmax(widths) <= _ALIKE * np.nanmin(widths))
-    if places.is_grid and not are_alike:
-        raise InputError(
-            f"the sites of {name} differ too much for one curve to serve a grid: train on forecasts at the "
-            "sites, which 'forerun combine' gives with ",
-            Option("at", "TABLE"),
-        )
     used = {source: sources[source] for source in inputs if any(each.of == source for each in model.curves)}
     variables_used = [forecasts[variable] for variables in used.values() for variable in variables]
     first = model.curves[0].of if model.curves else ""
     follows_sun = first in used and quantity_of(forecasts[used[first][0]]).kind == "sun"
-    stations = [] if places.is_grid else [places.stations[number] for number in matched.sites.numbers]
+    stations = [places.stations[number] for number in matched.sites.numbers]
     target = TrainedTarget(
         model=model,
         sources=used,

@@ -13,14 +13,17 @@ from forerun.formats.forecasts import as_forecasts
 from forerun.options import Option
 from forerun.progress import note
 from forerun.real.forecast.blocks import BLOCK_VALUES, blocks_of, changed
+from forerun.real.forecast.downscaling import with_elevations_of
 from forerun.real.forecast.history import is_raw
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
 from forerun.real.forecast.quantities import is_direction, quantity_of
 from forerun.real.mos.dressing import UsualDressing, are_all_copies, unpack_dressing
+from forerun.real.mos.network import trained_stations
 from forerun.real.mos.sources import with_absences_marked, with_empty_members
 from forerun.real.mos.stored import blended_sources
 from forerun.real.mos.targets import with_targets
+from forerun.real.mos.terrain import with_terrain
 from forerun.real.stored import stored_parts
 
 USUAL_MEMBERS = 21
@@ -62,7 +65,7 @@ def prepared_past(
 
 
 def as_ensemble(forecasts: xr.Dataset, trained: xr.Dataset | None, members: int | None) -> xr.Dataset:
-    """Return forecasts with the training's targets, and with copies of a single member."""
+    """Return forecasts with the training's targets and terrain, and with copies of a single member."""
     sources = blended_sources(trained) if trained else []
     if sources:
         forecasts = with_absences_marked(forecasts, sources)
@@ -70,7 +73,7 @@ def as_ensemble(forecasts: xr.Dataset, trained: xr.Dataset | None, members: int 
     count = forecasts.sizes["member"]
     if members is not None:
         _check_number(members, count)
-    forecasts = with_targets(forecasts, trained)
+    forecasts = with_terrain(with_targets(_with_trained_elevations(forecasts, trained), trained), trained)
     if count > 1:
         return forecasts
     for name, array in forecasts.data_vars.items():
@@ -80,6 +83,16 @@ def as_ensemble(forecasts: xr.Dataset, trained: xr.Dataset | None, members: int 
             )
     trained_count = _trained_members(forecasts, trained)
     return _copied(forecasts, members or trained_count)
+
+
+def _with_trained_elevations(forecasts: xr.Dataset, trained: xr.Dataset | None) -> xr.Dataset:
+    """Return forecasts whose stations have the elevations that training may have had from their reports."""
+    places = Places.of(forecasts)
+    if trained is None or "station" not in places.sizes:
+        return forecasts
+    return with_elevations_of(
+        forecasts, trained_stations(trained)["elevation"].reindex(places.stations).to_numpy()
+    )
 
 
 def with_room_for_members(

@@ -26,7 +26,7 @@ from forerun.real.mos.stored_blend import (
     term_names,
     terms_from,
 )
-from forerun.real.stored import pack, records, unpack
+from forerun.real.stored import pack, records, stored_parts, unpack
 
 _SCALE_PREFIX = "scale_"
 
@@ -37,12 +37,15 @@ class TrainedMos:
 
     Attributes:
         emos: The coefficients.
-        stations: The names of its sites, in their order. A grid has none.
+        stations: The names of its sites, in their order. Version 0.1 learned none of a grid.
         last_observation: The time of the newest observation in training, to the second.
         stepwise: Whether the variable was a total since the start, and so was trained on the amounts from
             lead to lead. None for a training that does not say, which took its values as they were.
         member_labels: The labels of the members that are predictors, in the order of ``emos.screened``.
         variable_units: The other variables that are predictors, in that order too, with their units.
+        locations: ``(site, 3)``: the stations' latitudes, longitudes and elevations, NaN where unknown.
+            None for a training of version 0.1.
+        at_site_heights: Whether its forecasts had been brought to those elevations.
     """
 
     emos: Emos
@@ -51,6 +54,8 @@ class TrainedMos:
     stepwise: bool | None
     member_labels: tuple[str, ...]
     variable_units: Mapping[str, str]
+    locations: Array | None = None
+    at_site_heights: bool = False
 
 
 def pack_trained_mos(array: xr.DataArray, trained: TrainedMos) -> xr.Dataset:
@@ -68,6 +73,8 @@ def pack_trained_mos(array: xr.DataArray, trained: TrainedMos) -> xr.Dataset:
         "steps": trained.stepwise,
         "law": {"kind": emos.distribution.kind, "power": emos.distribution.power},
         "ranked": bool(emos.to_quantiles),
+        "ranked_on_grid": emos.to_quantiles_on_grid,
+        "at_site_heights": trained.at_site_heights,
         "trust": emos.shrinkage_factor,
         "extras": screened_names,
     }
@@ -75,7 +82,10 @@ def pack_trained_mos(array: xr.DataArray, trained: TrainedMos) -> xr.Dataset:
         record["sources"] = source_records(emos.blend)
     if emos.member_covariance is not None:
         record["all_members"] = [str(label) for label in array["member"].to_numpy()]
-    return pack(array, "mos", record, _arrays_of(emos))
+    arrays = _arrays_of(emos)
+    if trained.locations is not None:
+        arrays["locations"] = trained.locations
+    return pack(array, "mos", record, arrays)
 
 
 def _arrays_of(emos: Emos) -> dict[str, Any]:
@@ -120,7 +130,16 @@ def unpack_trained_mos(trained: xr.Dataset | None, array: xr.DataArray) -> Train
         stepwise=record.get("steps"),
         member_labels=tuple(screened_names.get(MEMBERS, ())),
         variable_units=screened_names.get(VARIABLES, {}),
+        locations=arrays.get("locations"),
+        at_site_heights=record.get("at_site_heights", False),
     )
+
+
+def trained_mos_parts(trained: xr.Dataset | None) -> dict[str, TrainedMos]:
+    """Return the MOS of each variable that has one, by its name."""
+    parts = [part for part in stored_parts(trained) if part.part == "mos"] if trained else []
+    unpacked = {part.variable: unpack_trained_mos(trained, part.placeholder()) for part in parts}
+    return {name: mos for name, mos in unpacked.items() if mos is not None}
 
 
 def blended_sources(trained: xr.Dataset) -> list[str]:
@@ -157,6 +176,7 @@ def _emos_from(record: Mapping[str, Any], arrays: Mapping[str, Any]) -> Emos:
         distribution=Distribution(float(low), float(high), form.get("kind", ""), form.get("power", 1.0)),
         screened=screened,
         to_quantiles=record.get("ranked", False),
+        to_quantiles_on_grid=record.get("ranked_on_grid"),
         shrinkage_factor=record.get("trust", 1.0),
         online_prior=arrays.get("gains"),
         blend=blend_from(record["sources"], arrays) if "sources" in record else None,

@@ -10,11 +10,13 @@ from forerun.mos.ensemble.mean import Term
 from forerun.mos.ensemble.predictors import MEMBERS, VARIABLES
 from forerun.progress import note
 from forerun.real.forecast.blocks import lead_hours
+from forerun.real.forecast.history import is_at_site_heights
 from forerun.real.forecast.periods import is_total
 from forerun.real.matching.archive import FEWEST_PAIRS, Paired
 from forerun.real.mos.bounds import GivenBounds, pack_bounds
 from forerun.real.mos.dressing import are_all_copies, learn_dressing, unpack_dressing
 from forerun.real.mos.learn_bounds import learn_bounds
+from forerun.real.mos.other_places import learn_other_places, locations_of, pack_other_places
 from forerun.real.mos.predictors import PredictorVariables, member_labels
 from forerun.real.mos.sources import describe_blend, several_sources
 from forerun.real.mos.stored import TrainedMos, pack_trained_mos
@@ -24,7 +26,7 @@ from forerun.real.stored import units_of
 def learn_mos(
     pairs: Paired, table: ObservationTable, given: GivenBounds, member_count: int
 ) -> xr.Dataset | None:
-    """Return a variable's MOS, with any bounds and dressing, as parts of a training.
+    """Return a variable's MOS, with all that goes with it, as parts of a training.
 
     It is None if the archive is too small.
 
@@ -60,31 +62,40 @@ def learn_mos(
         observed,
         starts,
         hours,
-        at_sites=not pairs.places.is_grid,
         distribution=distribution,
         other_variables=other_variables,
         membership=membership,
     )
 
     variables = _chosen_names(emos, VARIABLES, list(candidates.arrays))
+    observed_places = pairs.matched.sites.numbers
+    stations = locations_of(pairs.places).take(observed_places)
     trained = TrainedMos(
         emos=emos,
-        stations=_station_names(pairs),
+        stations=tuple(pairs.places.stations[number] for number in observed_places),
         last_observation=pairs.matched.times[-1].astype("datetime64[s]"),
         stepwise=is_total(array),
         member_labels=_chosen_names(emos, MEMBERS, member_labels(array)),
         variable_units={name: units_of(pairs.forecasts[name]) for name in variables},
+        locations=np.column_stack([stations.positions, stations.elevations]),
+        at_site_heights=is_at_site_heights(array),
     )
     note(f"{array.name}: MOS from {len(starts)} starts {_describe_effects(trained)}.")
     packed = pack_trained_mos(array, trained)
     if form.bounds is not None:
         packed = packed.merge(pack_bounds(array, form.bounds))
         note(f"{array.name}: {form.bounds}.")
-    if is_single or membership is not None:
-        means = [other_variables[list(candidates.arrays).index(name)] for name in variables]
-        site_count = observed.shape[2]
-        sites = np.full(site_count, -1) if pairs.places.is_grid else np.arange(site_count)
-        predicted = emos.predict(members, starts, hours, sites, means)
+    needs_dressing = is_single or membership is not None
+    if not (needs_dressing or len(observed_places) > 1):
+        return packed
+
+    means = [other_variables[list(candidates.arrays).index(name)] for name in variables]
+    predicted = emos.predict(members, starts, hours, np.arange(len(observed_places)), means)
+    between = learn_other_places(pairs, emos, members, observed, predicted.mean)
+    if between is not None:
+        packed = packed.merge(pack_other_places(array, between))
+        note(f"{array.name}: {between}.")
+    if needs_dressing:
         packed = packed.merge(learn_dressing(pairs, observed, predicted, emos.distribution, member_count))
     if is_single:
         note(f"{array.name}: {unpack_dressing(packed, array)}.")
@@ -96,13 +107,6 @@ def _chosen_names(emos: Emos, kind: str, candidates: list[str]) -> tuple[str, ..
     if kind not in emos.screened:
         return ()
     return tuple(candidates[number] for number in emos.screened[kind].numbers)
-
-
-def _station_names(pairs: Paired) -> tuple[str, ...]:
-    """Return the names of the stations that were observed, in the order of the sites. A grid has none."""
-    if pairs.places.is_grid:
-        return ()
-    return tuple(pairs.places.stations[number] for number in pairs.matched.sites.numbers)
 
 
 def describe_mos(trained: TrainedMos) -> str:

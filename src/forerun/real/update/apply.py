@@ -1,6 +1,7 @@
 """The preemptive update of a real ensemble, by the blended update."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import xarray as xr
 
@@ -11,14 +12,19 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
 from forerun.progress import note
 from forerun.real.forecast.blocks import Change, changed, lead_hours
+from forerun.real.forecast.downscaling import SiteTable
 from forerun.real.forecast.history import UpdateRecord, mark_calibrated, mark_updated
+from forerun.real.forecast.orography import Orography
 from forerun.real.forecast.periods import is_total, with_periods
 from forerun.real.forecast.physical_limits import in_order
-from forerun.real.forecast.places import Places
 from forerun.real.matching.columns import variable_rows
 from forerun.real.matching.rows import match, report
+from forerun.real.mos.at_table import placed
 from forerun.real.mos.bounds import bounds_of
 from forerun.real.mos.calibrator import Calibrator
+from forerun.real.mos.network import as_trained_places
+from forerun.real.mos.other_places import lasting_variances
+from forerun.real.mos.own_part import with_own_parts
 from forerun.real.mos.prepared import prepared, prepared_past
 from forerun.real.stored import check_trained
 from forerun.real.update.at_stations import PAST_DAYS as PAST_DAYS
@@ -44,6 +50,8 @@ def update(
     allow_empty: bool = False,
     past: xr.Dataset | xr.DataArray | None = None,
     members: int | None = None,
+    at: SiteTable | None = None,
+    orography: Orography | None = None,
 ) -> xr.Dataset:
     """Return an ensemble with every member moved by fresh observations, after MOS if it is trained.
 
@@ -61,35 +69,42 @@ def update(
         allow_empty: If no observation can be used, return the forecast all the same, calibrated if trained.
         past: Earlier starts, raw or calibrated, whose errors are predictors. They are not returned.
         members: How many members a forecast that has only one gets. By default as in the training, or 21.
+        at: A table of sites, with ``station``, ``lat``, ``lon`` and ``elevation``. The result is then at
+            those. A site with the name of a trained station is that station.
+        orography: The model's ground, if the forecasts do not hold it.
     """
     if isinstance(options, TableOptions):
         raise InputError("update takes UpdateOptions. Pass it read_observations(table, TableOptions(...))")
-    forecasts = prepared(forecasts, trained, members)
-    table = as_table(observations)
+    inputs = placed(
+        forecasts, trained, as_table(observations), at=at, orography=orography, past=past, past_days=PAST_DAYS
+    )
+    forecasts = prepared(inputs.forecasts, trained, members)
+    table = inputs.table
+    assert table is not None
     options = options or UpdateOptions()
     last_lead = _last_lead(forecasts, after)
     _check_names(forecasts, trained, options)
 
     variables = _prepare_variables(forecasts, trained, options, table)
     rows = variable_rows(forecasts, table)
-    _gather_evidence(variables, forecasts, rows, last_lead, after, with_past=past is not None)
+    _gather_evidence(variables, forecasts, rows, last_lead, after, trained, with_past=past is not None)
     solutions = {name: solve_variable(each, variables, forecasts) for name, each in variables.items()}
     _report_observations(variables, forecasts, table, allow_empty)
 
-    past = _past_to_use(past, forecasts, trained, variables)
+    past = _past_to_use(inputs.past, forecasts, trained, variables)
     regressions = StationRegressions(variables, table, rows, trained, past, last_lead)
     corrections = {name: regressions.correction(name, set(solutions[name].by_start)) for name in variables}
-    return _updated_forecasts(forecasts, variables, solutions, corrections, last_lead)
+    return inputs.chosen(_updated_forecasts(forecasts, variables, solutions, corrections, last_lead))
 
 
 def _past_to_use(
-    past: xr.Dataset | xr.DataArray | None,
+    past: xr.Dataset | None,
     forecasts: xr.Dataset,
     trained: xr.Dataset | None,
     variables: Mapping[str, UpdatedVariable],
 ) -> xr.Dataset | None:
     """Return the past starts that a regression can learn from, prepared as the forecasts are, or None."""
-    if past is None or (isinstance(past, xr.Dataset | xr.DataArray) and past.sizes.get("init") == 0):
+    if past is None:
         return None
     if not any(variable.regression for variable in variables.values()):
         note("The past starts are not used, since no variable has a regression at sites.")
@@ -125,7 +140,7 @@ def _prepare_variables(
     forecasts: xr.Dataset, trained: xr.Dataset | None, options: UpdateOptions, table: ObservationTable
 ) -> dict[str, UpdatedVariable]:
     """Return each variable by its name, with the MOS and the update that were trained for it."""
-    places = Places.of(forecasts)
+    places = as_trained_places(forecasts, trained)
     variables = {}
     for name, array in forecasts.data_vars.items():
         calibrator = Calibrator.of(array, places, trained, forecasts)
@@ -133,7 +148,10 @@ def _prepare_variables(
         bounds = bounds_of(array, places, trained, table)
         if calibrator is not None:
             calibrator = calibrator.within(array, places, table)
-        variables[str(name)] = UpdatedVariable(array, places, calibrator, trained_update, options, bounds)
+        lasting = lasting_variances(array, places, trained)
+        variables[str(name)] = UpdatedVariable(
+            array, places, calibrator, trained_update, options, bounds, lasting
+        )
     return variables
 
 
@@ -143,6 +161,7 @@ def _gather_evidence(
     rows: Mapping[str, ObservationTable],
     last_lead: float,
     after: str | None,
+    trained: xr.Dataset | None,
     *,
     with_past: bool,
 ) -> None:
@@ -161,7 +180,8 @@ def _gather_evidence(
         matched = match(array, variable.places, rows[name], limits)
         # Those verify the past starts, and so are not dropped.
         del matched.tally.dropped[_BEFORE_THE_START]
-        variable.gather(matched, last_lead)
+        sites = with_own_parts(matched.sites, variable.places, {name: array}, trained)
+        variable.gather(replace(matched, sites=sites), last_lead)
 
 
 def _report_observations(

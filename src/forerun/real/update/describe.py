@@ -32,7 +32,10 @@ def describe_regression(trained: TrainedRegression) -> str:
         words += f", with trees for {' and '.join(with_trees)}"
     least = f"{regression.shares.min():.2f}"
     most = f"{regression.shares.max():.2f}"
-    return f"{words}, at a weight of {least if least == most else f'{least} to {most}'}"
+    words += f", at a weight of {least if least == most else f'{least} to {most}'}"
+    if regression.carrying is not None:
+        words += f"; {regression.carrying.share:.0%} of its correction is carried to places without a report"
+    return words
 
 
 def describe_predictors(cross_variable: CrossVariableUpdate) -> str:

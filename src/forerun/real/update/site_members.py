@@ -1,6 +1,6 @@
 """What the regression at sites predicts for a forecast, and how that moves its members."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +10,12 @@ from forerun.preemptive.at_sites.members import coupled_members
 from forerun.preemptive.at_sites.regression import SitePrediction, SiteRegression
 from forerun.preemptive.at_sites.series import SiteCases, SiteSeries
 from forerun.real.forecast.blocks import ForecastBlock, slices
+from forerun.real.forecast.places import Places
 
 # So many cases are predicted together. Each holds some hundreds of numbers meanwhile.
 _CASES_AT_ONCE = 20_000
+# So many places have their distances from all stations in memory together.
+_PLACES_AT_ONCE = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,43 @@ class SiteCorrection:
             shapes = self.regression.shapes[nearest_gap]
             coupled = coupled_members(blended, predicted, shapes, low[place], high[place])
             values[where] = blended + self.share[some, None] * (coupled - blended)
+
+    def carry(
+        self, values: Array, block: ForecastBlock, places: Places, blended_means: Callable[[Indices], Array]
+    ) -> None:
+        """Move in place those of a block's values that have no prediction of their own, as ``carrying`` says.
+
+        Args:
+            values: ``(start, lead, member, place)``, at all leads.
+            block: Which they are.
+            places: All the forecast's.
+            blended_means: Gives the ``(start, lead, place)`` means of the blended update at any of those.
+        """
+        carrying = self.regression.carrying
+        in_starts = np.flatnonzero((self.start >= block.starts.start) & (self.start < block.starts.stop))
+        if carrying is None or not places.located or not len(in_starts):
+            return
+        start = self.start[in_starts] - block.starts.start
+        lead = self.lead[in_starts]
+        is_predicted = np.zeros((*values.shape[:2], len(places.points)), bool)
+        is_predicted[start, lead, self.place[in_starts]] = True
+        # A place's own reports have moved it up to its first predicted lead, and none is carried there.
+        is_open = ~is_predicted[..., block.places].any(axis=1)
+        others = np.flatnonzero(is_open.any(axis=0))
+        if not len(others):
+            return
+
+        stations, station = np.unique(self.place[in_starts], return_inverse=True)
+        corrections = np.full((*values.shape[:2], len(stations)), np.nan)
+        corrections[start, lead, station] = self.predicted.mean[in_starts]
+        corrections -= blended_means(stations)
+        points = places.points[block.places]
+        for some in slices(len(others), _PLACES_AT_ONCE):
+            place = others[some]
+            moves = carrying.moves(
+                corrections, places.geometry.distance(points[place], places.points[stations])
+            )
+            values[..., place] += (moves * is_open[:, None, place])[:, :, None].astype(values.dtype)
 
 
 @dataclass(frozen=True, eq=False)

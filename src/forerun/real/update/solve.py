@@ -1,6 +1,7 @@
 """Solve a variable's update at each start, from its evidence and that of its cross-variable predictors."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import xarray as xr
 
 from forerun.covariance.drift import Wind
 from forerun.preemptive.blended.evidence import Evidence
-from forerun.preemptive.blended.update import SolvedUpdate, solve_update
+from forerun.preemptive.blended.update import BlendedUpdate, SolvedUpdate, solve_update
 from forerun.progress import note, track
 from forerun.real.update.advection import forecast_wind
 from forerun.real.update.describe import describe_update
@@ -53,7 +54,7 @@ def solve_variable(
         inputs = _joint_inputs(variable, predictors, start) or variable.inputs.get(start)
         if inputs is None:
             continue
-        update = variable.with_options(inputs.update)
+        update = _on_its_ground(variable.with_options(inputs.update), variable)
         travels = any(each.advection for each in update.hyperparameters)
         wind_of = winds() if travels else None
         wind = wind_of(start) if wind_of else None
@@ -64,6 +65,17 @@ def solve_variable(
     if by_start:
         _tell_settings(variable, solution)
     return solution
+
+
+def _on_its_ground(update: BlendedUpdate, variable: UpdatedVariable) -> BlendedUpdate:
+    """Return an update whose past errors know the depth of each site, if they have a part for the terrain."""
+    if update.past.terrain is None:
+        return update
+    depths = variable.places.ground.depths
+    if variable.places.is_grid:
+        descent = variable.matched.sites.descent if variable.matched else None
+        depths = None if descent is None else descent.depths
+    return replace(update, past=replace(update.past, depths=depths))
 
 
 def _predictor_names(variable: UpdatedVariable) -> tuple[str, ...]:

@@ -6,6 +6,7 @@
              at_sites                                          its regression at sites, if it has one
              guides: {names, everywhere, alone, beside}        version 0.1's cross-variable predictors
     arrays:  hours, radii, pooled, detailed, gaps, damping     the update's
+             terrain                                           its past errors' part for the terrain, if any
              usual                                             with a transform: ``untransformed_error``
              sites_*                                           the regression's, as in ``stored_at_sites``
              scales                                            with ``guides``
@@ -122,7 +123,8 @@ def _record_of(update: BlendedUpdate) -> dict[str, Any]:
 
 
 def _arrays_of(update: BlendedUpdate) -> dict[str, Array]:
-    return {
+    terrain = {} if update.past.terrain is None else {"terrain": update.past.terrain}
+    return terrain | {
         "hours": update.past.hours,
         "radii": update.past.radii,
         "pooled": update.past.pooled,
@@ -138,6 +140,7 @@ def _update_from(record: Mapping[str, Any], arrays: Mapping[str, Array], prefix:
         radii=arrays[f"{prefix}radii"],
         pooled=arrays[f"{prefix}pooled"],
         detailed=arrays[f"{prefix}detailed"],
+        terrain=arrays.get(f"{prefix}terrain"),
     )
     return BlendedUpdate(
         terms=tuple((weight, Hyperparameters(**fields)) for weight, fields in record["terms"]),

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from forerun.arrays import Array
+from forerun.preemptive.at_sites.carrying import Carrying
 from forerun.preemptive.at_sites.neighbours import RelatedSites
 from forerun.preemptive.at_sites.predictors import SiteLayout
 from forerun.preemptive.at_sites.regression import SiteRegression
@@ -52,6 +53,7 @@ def regression_record(trained: TrainedRegression) -> dict[str, Any]:
         "linear": regression.linear,
         "context": regression.context,
         "informants": regression.informants,
+        "carrying": regression.carrying,
     }
 
 
@@ -113,6 +115,7 @@ def regression_from(record: Mapping[str, Any], arrays: Mapping[str, np.ndarray])
         shapes=arrays["shapes"],
         shares=arrays["shares"],
         informants=tuple(record["informants"]),
+        carrying=Carrying(*record["carrying"]) if record.get("carrying") else None,
     )
     return TrainedRegression(
         regression, tuple(record["stations"]), record["tick_step"], record["other_units"]

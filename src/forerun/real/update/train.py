@@ -15,7 +15,7 @@ from forerun.preemptive.blended.trials import Hindcasts, TooLittleDataError
 from forerun.preemptive.blended.update import BlendedUpdate
 from forerun.progress import note, quietly
 from forerun.real.forecast.blocks import lead_hours
-from forerun.real.forecast.places import Places, Sites
+from forerun.real.forecast.places import Places
 from forerun.real.forecast.quantities import Quantity
 from forerun.real.matching.archive import Paired
 from forerun.real.matching.observed import Matched
@@ -37,6 +37,9 @@ _GAP = 0.5
 # The spread's exponent γ is fitted at the leads to come, and near a bound may be 0. Where the regression sets
 # those leads' spread, γ is at least this, so that members close in on the reports at the leads that are past.
 _LEAST_EXPONENT = 0.75
+# On a grid each position of a ship is a station. The regression at sites holds all pairs of stations, and is
+# not learned for more than so many.
+_MOST_STATIONS_ON_A_GRID = 5000
 
 
 class UpdateLearner:
@@ -50,8 +53,10 @@ class UpdateLearner:
         self._observed: dict[str, ObservedVariable] = {}
         self._forecasts = xr.Dataset()
 
-    def learn(self, pairs: Paired, mos: xr.Dataset) -> list[xr.Dataset]:
+    def learn(self, pairs: Paired, mos: xr.Dataset, given: Places) -> list[xr.Dataset]:
         """Learn one variable's update by its own observations, from its forecasts after their ``mos``.
+
+        The ``pairs`` are at stations. ``given`` are the places of the user's archive, which may be a grid's.
 
         Returns:
             A list of the one packed update. It is empty if the variable has no MOS, or too small an archive.
@@ -61,20 +66,19 @@ class UpdateLearner:
         sites = pairs.matched.sites
         if (calibrator := Calibrator.of(array, places, mos, pairs.forecasts)) is None:
             return []
-        # The place whose MOS each site takes. All the points of a grid share one, so the first will do.
-        at = np.zeros(len(sites.numbers), int) if places.is_grid else sites.numbers
+        depths = places.ground.depths
         archive = Hindcasts(
-            calibrator.as_trained(pairs.members, at, slice(None), slice(None), pairs.matched),
+            calibrator.as_trained(pairs.members, sites.numbers, slice(None), slice(None), pairs.matched),
             pairs.observed,
             lead_hours(array),
             sites.points,
             places.geometry,
-            at_sites=not places.is_grid,
             wind=forecast_wind(pairs.forecasts, places, pairs.matched),
+            depths=None if depths is None or not places.located else depths[sites.numbers],
         )
         starts = array["init"].to_numpy()
         try:
-            trained = self._own(archive, _caution(archive, starts, places), pairs.matched.quantity)
+            trained = self._own(archive, _caution(archive, starts, given), pairs.matched.quantity)
         except TooLittleDataError as error:
             note(f"{array.name}: no update was learned, since {error}. The cautious defaults will be used.")
             return []
@@ -84,7 +88,7 @@ class UpdateLearner:
             trained = replace(trained, unresolved_share=share)
         words = describe_trained_update(trained, len(sites.numbers) > 1 and places.located)
         note(f"{array.name}: learned {words}.")
-        if not places.is_grid:
+        if not given.is_grid or len(sites.numbers) <= _MOST_STATIONS_ON_A_GRID:
             name = str(array.name)
             update = TransformedUpdate(trained.transform, trained.update)
             self._updates[name] = trained
@@ -140,13 +144,9 @@ class UpdateLearner:
 
 def _paired_sites(pairs: Paired, reports: Matched) -> Indices:
     """Return each report's position among the sites that were paired at the leads, or −1."""
-
-    def keys(sites: Sites) -> list[object]:
-        # On a grid, each matching numbers its sites anew.
-        return list(map(tuple, sites.points)) if pairs.places.is_grid else list(sites.numbers)
-
-    position = {key: number for number, key in enumerate(keys(pairs.matched.sites))}
-    return np.array([position.get(key, -1) for key in keys(reports.sites)], int)[reports.site]
+    position_of_place = np.full(len(pairs.places.stations), -1)
+    position_of_place[pairs.matched.sites.numbers] = np.arange(len(pairs.matched.sites.numbers))
+    return position_of_place[reports.sites.numbers][reports.site]
 
 
 def _caution(archive: Hindcasts, starts: np.ndarray, places: Places) -> Caution:

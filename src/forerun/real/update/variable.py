@@ -71,6 +71,7 @@ class UpdatedVariable:
         trained: TrainedUpdate | None,
         options: UpdateOptions,
         bounds: Bounds,
+        lasting_variances: Array | None = None,
     ) -> None:
         self.array = array
         self.name = str(array.name)
@@ -80,6 +81,7 @@ class UpdatedVariable:
         self.trained = trained
         self.options = options
         self.bounds = bounds
+        self.lasting_variances = lasting_variances
         self.transform = trained.transform if trained else None
         self.regression = _applicable_regression(array, places, trained, options)
         self.believed_rows: dict[int, Indices] = {}
@@ -142,7 +144,7 @@ class UpdatedVariable:
     def updater(self, solved: Mapping[int, SolvedUpdate], correction: SiteCorrection | None) -> Updater:
         """Return what calibrates and moves the members, given the solved update of each start."""
         return Updater(
-            name=self.name,
+            array=self.array,
             solved=solved,
             calibrator=self.calibrator,
             places=self.places,
@@ -153,6 +155,7 @@ class UpdatedVariable:
             is_trained=self.trained is not None,
             transform=self.transform,
             correction=correction,
+            lasting_variances=self.lasting_variances,
         )
 
     @cached_property

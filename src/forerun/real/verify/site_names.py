@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from forerun.formats.names import position_name
 from forerun.real.forecast.places import Places
 from forerun.real.matching.observed import Matched
 
 # Matching rounds the positions of a grid's sites to so many decimals of a degree, about 0.1 m.
 _SITE_DECIMALS = 6
-# In a name, about 10 m is enough to tell sites apart.
-_NAME_DECIMALS = 4
 
 
 def station_names(forecasts: xr.Dataset | xr.DataArray) -> list[str]:
@@ -19,20 +18,6 @@ def station_names(forecasts: xr.Dataset | xr.DataArray) -> list[str]:
         return [""] * forecasts.sizes.get("station", 1)
     names = np.atleast_1d(forecasts["station"].to_numpy()).tolist()
     return [name.decode(errors="replace") if isinstance(name, bytes) else str(name) for name in names]
-
-
-def position_name(lat: float, lon: float) -> str:
-    """Return what to call a place without a name, such as ``52.5N 1.25W``; nothing if it has no position."""
-    lon = (lon + 180) % 360 - 180
-    if not np.isfinite(lat + lon):
-        return ""
-    north_south = "S" if lat < 0 else "N"
-    east_west = "W" if lon < 0 else "E"
-    return f"{_degrees(lat)}{north_south} {_degrees(lon)}{east_west}"
-
-
-def _degrees(angle: float) -> str:
-    return f"{round(abs(angle), _NAME_DECIMALS):.10g}"
 
 
 def site_table(array: xr.DataArray, places: Places, rows: pd.DataFrame, matched: Matched) -> pd.DataFrame:
