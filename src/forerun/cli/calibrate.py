@@ -26,13 +26,20 @@ def calibrate(
     ] = None,
     at: o.At = None,
     orography: o.Orography = None,
+    exclude: o.Exclude = None,
     members: o.Members = None,
     variable: o.Variables = None,
 ) -> None:
     """Correct an ensemble's distribution by MOS."""
     raw, table = read_inputs(context, ".zarr", ".nc")
     calibrated = forerun.calibrate(
-        raw, forerun.read_trained(trained), table, members=members, at=at, orography=orography
+        raw,
+        forerun.read_trained(trained),
+        table,
+        members=members,
+        at=at,
+        orography=orography,
+        exclude=exclude,
     )
     forerun.write_forecasts(output, calibrated, settings=settings_of(context))
     typer.echo(f"Wrote {output}")

@@ -13,6 +13,7 @@ from forerun.cli.memory import reuse_memory
 from forerun.cli.verify import verify
 from forerun.errors import InputError
 from forerun.formats.files.paths import check_output
+from forerun.progress import quietly
 
 BESIDE_OUTPUT = Path("<beside the output>")
 
@@ -58,6 +59,7 @@ def train(
         typer.Option(help="Such as power=0,50. A side may be empty. Repeatable.", metavar="NAME=LOW,HIGH"),
     ] = None,
     orography: o.Orography = None,
+    exclude: o.Exclude = None,
     members: o.Members = None,
     variable: o.Variables = None,
 ) -> None:
@@ -71,6 +73,7 @@ def train(
         target=target,
         bounds=limits,
         orography=orography,
+        exclude=exclude,
     )
     forerun.write_trained(output, trained, settings_of(context))
     typer.echo(f"Wrote {output}")
@@ -103,6 +106,10 @@ def update(
     ] = False,
     at: o.At = None,
     orography: o.Orography = None,
+    exclude: o.Exclude = None,
+    rejected: Annotated[
+        Path | None, typer.Option(help="List the reports that quality control left out.", metavar="FILE.csv")
+    ] = None,
     members: o.Members = None,
     past: Annotated[
         list[str] | None,
@@ -158,12 +165,19 @@ def update(
         members=members,
         at=at,
         orography=orography,
+        exclude=exclude,
+        rejected=rejected,
     )
     forerun.write_forecasts(output, updated, settings=settings_of(context))
-    typer.echo(f"Wrote {output}")
+    typer.echo(f"Wrote {output}" if rejected is None else f"Wrote {output} and {rejected}")
     if plot is not None and any(map(is_updated, updated.values())):
+        from forerun.real.mos.at_table import placed
         from forerun.real.mos.targets import with_targets
 
+        if at is not None:
+            with quietly():
+                inputs = placed(before, learned, None, at=at, orography=orography, past=None, past_days=0)
+            before = inputs.chosen(inputs.forecasts)
         before = with_targets(before, learned)
         forerun.plot_update(before, forerun.read_forecasts(output), table, station=plot_station, path=plot)
         typer.echo(f"Wrote {plot}")

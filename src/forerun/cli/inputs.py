@@ -20,7 +20,12 @@ def read_inputs(context: typer.Context, *suffixes: str) -> tuple[Any, Any]:
     others = [Path(given[name]) for name in ("trained", "stations", "at", "orography") if given.get(name)]
     others += expand_paths(given["past"]) if given.get("past") else []
     found = expand_paths(tables, required=False)
-    check_output(Path(given["output"]), [*expand_paths(paths), *found, *others], suffixes)
+    others += [Path(each) for each in given.get("exclude") or () if Path(each).is_file()]
+    inputs = [*expand_paths(paths), *found, *others]
+    check_output(Path(given["output"]), inputs, suffixes)
+    for name in ("rejected", "report"):
+        if given.get(name):
+            check_output(Path(given[name]), inputs)
     options = o.table_options(given) if "column" in given else None
     forecasts = forerun.read_forecasts(paths, variables=given["variable"] or (), options=options)
     if not tables:
@@ -50,5 +55,5 @@ def _forecasts_and_tables(given: dict[str, Any]) -> tuple[list[str], list[str]]:
 
 def settings_of(context: typer.Context) -> dict[str, Any]:
     """Return the options that shaped an output, to record in it."""
-    paths = ("forecasts", "observations", "trained", "past", "output", "plot")
+    paths = ("forecasts", "observations", "trained", "past", "output", "plot", "rejected")
     return {"command": context.info_name, **{k: v for k, v in context.params.items() if v and k not in paths}}

@@ -43,6 +43,10 @@ At = Annotated[
 Orography = Annotated[
     Path | None, typer.Option(help="The model's ground, if the forecasts do not hold it.", metavar="FILE")
 ]
+Exclude = Annotated[
+    list[str] | None,
+    typer.Option(help="A station never to use, or a table of them. Repeatable.", metavar="STATION"),
+]
 Above = Annotated[
     list[str] | None, typer.Option(help="An event, such as tp=1mm. Repeatable.", metavar="NAME=THRESHOLD")
 ]

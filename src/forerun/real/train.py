@@ -17,13 +17,14 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.formats.tables.times import parse_time
 from forerun.options import Option
 from forerun.preemptive.blended.trials import TooLittleDataError
-from forerun.progress import note, quietly
+from forerun.progress import note, quietly, warn
 from forerun.real.forecast.history import is_raw
 from forerun.real.forecast.orography import Orography, with_ground
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
 from forerun.real.matching.archive import FEWEST_PAIRS, pair
 from forerun.real.matching.columns import NoVariableError, variable_rows
+from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.matching.observed import Matched
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead
 from forerun.real.matching.rows import Limits, match, report
@@ -63,6 +64,7 @@ def train(
     target: str | Sequence[str] | None = None,
     bounds: BoundsOption | None = None,
     orography: Orography | None = None,
+    exclude: Exclusions = None,
 ) -> xr.Dataset:
     """Return MOS and the update's settings for each variable that is observed.
 
@@ -75,9 +77,10 @@ def train(
         target: Observed columns that the forecasts lack, such as ``power``, to make from their variables.
         bounds: By variable, its lowest and highest value, such as ``{"power": (0, None)}``.
         orography: The model's ground, if the forecasts do not hold it.
+        exclude: Stations never to use: names, or a table of them.
     """
     learner = UpdateLearner(after, until)
-    options = _TrainingOptions(until, members, target_names(target), bounds, orography)
+    options = _TrainingOptions(until, members, target_names(target), bounds, orography, exclude)
     trained = _train_each_variable(forecasts, observations, options, learner=learner)
     return learner.with_regressions(trained)
 
@@ -91,9 +94,10 @@ def train_mos(
     target: str | Sequence[str] | None = None,
     bounds: BoundsOption | None = None,
     orography: Orography | None = None,
+    exclude: Exclusions = None,
 ) -> xr.Dataset:
     """Return the MOS that ``train`` learns, without the update. A study does the two as separate jobs."""
-    options = _TrainingOptions(until, members, target_names(target), bounds, orography)
+    options = _TrainingOptions(until, members, target_names(target), bounds, orography, exclude)
     return _train_each_variable(forecasts, observations, options)
 
 
@@ -108,13 +112,14 @@ def train_update(
     target: str | Sequence[str] | None = None,
     bounds: BoundsOption | None = None,
     orography: Orography | None = None,
+    exclude: Exclusions = None,
 ) -> xr.Dataset:
     """Add the update to the result of ``train_mos``, which gives what ``train`` returns.
 
     Targets and bounds are those that ``mos`` holds. If they are given again, they must be the same.
     """
     learner = UpdateLearner(after, until)
-    options = _TrainingOptions(until, members, target_names(target), bounds, orography)
+    options = _TrainingOptions(until, members, target_names(target), bounds, orography, exclude)
     trained = _train_each_variable(forecasts, observations, options, learner=learner, earlier=mos)
     return learner.with_regressions(trained)
 
@@ -128,6 +133,7 @@ class _TrainingOptions:
     targets: list[str]
     bounds: BoundsOption | None
     orography: Orography | None
+    exclude: Exclusions
 
 
 def _train_each_variable(
@@ -156,11 +162,14 @@ def _train_each_variable(
     if end is not None:
         forecasts = _started_by(all_forecasts, end)
         time_limits[f"later than {end.astype('datetime64[m]')}"] = lambda times: times <= end
-    forecasts, table = at_its_stations(forecasts, as_table(observations), end)
+    table = with_exclusions(as_table(observations), options.exclude)
+    forecasts, table = at_its_stations(forecasts, table, end)
     places = Places.of(forecasts)
 
     if earlier is None:
         parts = [learn_target(name, forecasts, table, time_limits) for name in options.targets]
+        if given_places.is_grid:
+            _warn_of_unlike_sites(parts)
         forecasts = with_room_for_members(forecasts, options.members)
     else:
         parts = [earlier]
@@ -196,6 +205,18 @@ def _train_each_variable(
             Option("trained"),
         )
     return xr.merge(parts, compat="no_conflicts", join="exact")
+
+
+def _warn_of_unlike_sites(targets: list[xr.Dataset]) -> None:
+    """Warn of each target that a grid's points will not get."""
+    for trained in targets:
+        (part,) = stored_parts(trained)
+        target = unpack_target(trained, part.placeholder())
+        if target is not None and not target.serves_new_places:
+            warn(
+                f"the sites of {part.variable} differ too much for one curve to serve a grid: forecast them "
+                f"with {Option('at', 'TABLE')}."
+            )
 
 
 def _matched(array: xr.DataArray, places: Places, rows: ObservationTable, time_limits: Limits) -> Matched:

@@ -291,7 +291,7 @@ def _chosen_blocks(sums: _Sums, varying: Mask) -> list[_Block]:
 
 
 def _with_block(blocks: list[_Block], block: _Block) -> list[_Block]:
-    """Return blocks with one more, and with its feature's constant, about which the other conditions swing."""
+    """Return blocks with one more, and with its feature's constant, about which the others swing."""
     constant = block._replace(conditions=tuple(_CONDITIONS[""]))
     has_feature = any(each.feature == block.feature for each in blocks)
     return [*blocks, block] if has_feature or block == constant else [*blocks, constant, block]

@@ -67,7 +67,7 @@ def fit_carrying(
         return None
 
     share = float(np.clip(carried @ errors / (carried @ carried), 0, 1))
-    before = np.bincount(groups, errors**2)
-    after = np.bincount(groups, (errors - share * carried) ** 2)
+    before = np.bincount(groups, errors**2).astype(float)
+    after = np.bincount(groups, (errors - share * carried) ** 2).astype(float)
     tried = before > 0
     return Carrying(share, spacing) if advantage(before[tried], after[tried]) > _EVIDENCE else None

@@ -29,7 +29,7 @@ _FEWEST_SITES = 10
 
 def differ_in_depth(depths: Array | None) -> bool:
     """Say whether there are enough stations off the model's ground to fit a slope."""
-    return depths is not None and np.count_nonzero(depths) >= _FEWEST_SITES
+    return depths is not None and int(np.count_nonzero(depths)) >= _FEWEST_SITES
 
 
 def fit_with_terrain(

@@ -54,9 +54,7 @@ def found_sites(wanted: pd.DataFrame, places: Places) -> pd.DataFrame:
         if wanted["lat"].isna().all():
             raise InputError("the forecasts are on a grid: give the table of sites the columns lat and lon")
         refuse_two_positions(wanted)
-        return _without_lost_sites(
-            wanted, is_inside(wanted, places), "outside the grid or without a position"
-        )
+        return _without_lost_sites(wanted, is_inside(wanted, places), "outside the grid")
     # A name that was made from a position must not keep a site from being matched by that position.
     is_named = wanted["station"] != [position_name(*each) for each in wanted[["lat", "lon"]].to_numpy()]
     sites, site_of_row = places.locate(wanted.assign(station=wanted["station"].where(is_named, "")))

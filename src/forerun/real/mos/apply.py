@@ -15,6 +15,7 @@ from forerun.real.forecast.orography import Orography
 from forerun.real.forecast.physical_limits import in_order
 from forerun.real.forecast.places import Places
 from forerun.real.matching.columns import NoVariableError, variable_rows
+from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.matching.observed import Matched
 from forerun.real.matching.rows import report
 from forerun.real.mos.at_table import Placed, placed
@@ -37,6 +38,7 @@ def calibrate(
     members: int | None = None,
     at: SiteTable | None = None,
     orography: Orography | None = None,
+    exclude: Exclusions = None,
 ) -> xr.Dataset:
     """Return an ensemble with its distribution corrected by MOS. Every member keeps its rank.
 
@@ -50,8 +52,9 @@ def calibrate(
         at: A table of sites, with ``station``, ``lat``, ``lon`` and ``elevation``. The result is then at
             those. A site with the name of a trained station is that station.
         orography: The model's ground, if the forecasts do not hold it.
+        exclude: Stations whose ``observations`` are never used: names, or a table of them.
     """
-    table = None if observations is None else _table_or_empty(observations)
+    table = None if observations is None else with_exclusions(_table_or_empty(observations), exclude)
     inputs = placed(forecasts, trained, table, at=at, orography=orography, past=past, past_days=MEMORY_DAYS)
     return inputs.chosen(_calibrated(inputs, trained, members))
 

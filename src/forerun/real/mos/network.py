@@ -21,6 +21,7 @@ from forerun.real.forecast.heights import depends_on_height
 from forerun.real.forecast.history import is_at_site_heights, is_raw
 from forerun.real.forecast.places import Places, place_numbers
 from forerun.real.forecast.stations import SAME_STATION
+from forerun.real.matching.exclusions import excluding, station_labels
 from forerun.real.mos.stored import TrainedMos, trained_mos_parts
 
 _WHERE = ["lat", "lon", "elevation"]
@@ -75,6 +76,11 @@ def with_one_place_a_station(table: ObservationTable, known: pd.DataFrame) -> Ob
     names = entries["station"].to_numpy(object, copy=True)
     for entry in np.flatnonzero(~is_at_home):
         names[entry] = f"{names[entry]} {position_name(*where[entry, :2])}".strip()
+    # A station that is excluded stays so under its new names.
+    old_keys = map(station_key, station_labels(entries))
+    renamed = pd.DataFrame({"old": list(old_keys), "new": names})[~is_at_home]
+    also = renamed.merge(pd.DataFrame(table.reading.excluded, columns=["old", "variable"]))
+    table = excluding(table, zip(also["new"], also["variable"], strict=True))
     lat, lon, elevation = where[entry_of_row].T
     return table.with_rows(rows.assign(station=names[entry_of_row], lat=lat, lon=lon, elevation=elevation))
 

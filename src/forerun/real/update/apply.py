@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import xarray as xr
 
 from forerun.errors import InputError, suggest
+from forerun.formats.files.paths import check_output
 from forerun.formats.observations import Observations, as_table
 from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.table import ObservationTable
+from forerun.formats.tables.writing import TABLES, write_table
 from forerun.options import Option
 from forerun.progress import note
 from forerun.real.forecast.blocks import Change, changed, lead_hours
@@ -18,6 +21,8 @@ from forerun.real.forecast.orography import Orography
 from forerun.real.forecast.periods import is_total, with_periods
 from forerun.real.forecast.physical_limits import in_order
 from forerun.real.matching.columns import variable_rows
+from forerun.real.matching.exclusions import Exclusions, with_exclusions
+from forerun.real.matching.rejections import rejected_reports
 from forerun.real.matching.rows import match, report
 from forerun.real.mos.at_table import placed
 from forerun.real.mos.bounds import bounds_of
@@ -52,6 +57,8 @@ def update(
     members: int | None = None,
     at: SiteTable | None = None,
     orography: Orography | None = None,
+    exclude: Exclusions = None,
+    rejected: str | Path | None = None,
 ) -> xr.Dataset:
     """Return an ensemble with every member moved by fresh observations, after MOS if it is trained.
 
@@ -72,12 +79,15 @@ def update(
         at: A table of sites, with ``station``, ``lat``, ``lon`` and ``elevation``. The result is then at
             those. A site with the name of a trained station is that station.
         orography: The model's ground, if the forecasts do not hold it.
+        exclude: Stations never to use: names, or a table of them.
+        rejected: A ``.csv`` or ``.xlsx`` file to write, with each report that quality control left out.
     """
     if isinstance(options, TableOptions):
         raise InputError("update takes UpdateOptions. Pass it read_observations(table, TableOptions(...))")
-    inputs = placed(
-        forecasts, trained, as_table(observations), at=at, orography=orography, past=past, past_days=PAST_DAYS
-    )
+    if rejected is not None:
+        check_output(Path(rejected), suffixes=TABLES)
+    given = with_exclusions(as_table(observations), exclude)
+    inputs = placed(forecasts, trained, given, at=at, orography=orography, past=past, past_days=PAST_DAYS)
     forecasts = prepared(inputs.forecasts, trained, members)
     table = inputs.table
     assert table is not None
@@ -89,7 +99,7 @@ def update(
     rows = variable_rows(forecasts, table)
     _gather_evidence(variables, forecasts, rows, last_lead, after, trained, with_past=past is not None)
     solutions = {name: solve_variable(each, variables, forecasts) for name, each in variables.items()}
-    _report_observations(variables, forecasts, table, allow_empty)
+    _report_observations(variables, forecasts, table, allow_empty, rejected)
 
     past = _past_to_use(inputs.past, forecasts, trained, variables)
     regressions = StationRegressions(variables, table, rows, trained, past, last_lead)
@@ -189,9 +199,12 @@ def _report_observations(
     forecasts: xr.Dataset,
     table: ObservationTable,
     allow_empty: bool,
+    rejected: str | Path | None,
 ) -> None:
     """Tell what was used and dropped. To have used nothing is an error, unless that is allowed."""
     tallies = {name: each.matched.tally for name, each in variables.items() if each.matched}
+    if rejected is not None:
+        write_table(Path(rejected), rejected_reports(tallies))
     if allow_empty:
         report(tallies, forecasts, table, None)
     else:

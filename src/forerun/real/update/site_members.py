@@ -87,7 +87,7 @@ class SiteCorrection:
         is_predicted = np.zeros((*values.shape[:2], len(places.points)), bool)
         is_predicted[start, lead, self.place[in_starts]] = True
         # A place's own reports have moved it up to its first predicted lead, and none is carried there.
-        is_open = ~is_predicted[..., block.places].any(axis=1)
+        is_open = ~np.asarray(is_predicted[..., block.places].any(axis=1))
         others = np.flatnonzero(is_open.any(axis=0))
         if not len(others):
             return
