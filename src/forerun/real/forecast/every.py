@@ -59,7 +59,7 @@ def at_every(
         variable.check()
         values = on_other_leads(array, variable, len(hours), f"Interpolating {name}")
         result[name] = xr.Variable(array.dims, values, variable.attributes())
-    return _in_order_between_leads(result, forecasts)
+    return in_order_between_leads(result, forecasts)
 
 
 def leads_at(forecasts: xr.Dataset, every: str) -> Array:
@@ -93,7 +93,7 @@ def leads_at(forecasts: xr.Dataset, every: str) -> Array:
     return np.asarray(np.array(multiples) * step / HOUR)
 
 
-def _in_order_between_leads(result: xr.Dataset, forecasts: xr.Dataset) -> xr.Dataset:
+def in_order_between_leads(result: xr.Dataset, forecasts: xr.Dataset) -> xr.Dataset:
     """Return a result with no dew point above the temperature, and the like, at its new leads."""
     instants = [str(name) for name, array in forecasts.data_vars.items() if not over_periods(array)]
     own = seconds(lead_hours(forecasts))

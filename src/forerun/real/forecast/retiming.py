@@ -21,7 +21,7 @@ from forerun.real.forecast.blocks import ForecastBlock, lead_hours, slices
 from forerun.real.forecast.daily_cycle import LONGEST_STEP, with_daily_cycle
 from forerun.real.forecast.history import is_raw
 from forerun.real.forecast.instants import on_circle, on_line, under_sun, with_spread_kept
-from forerun.real.forecast.periods import is_total, own_periods, seconds, statistic
+from forerun.real.forecast.periods import is_total, own_periods, period_lengths, seconds, statistic, steps
 from forerun.real.forecast.places import Places
 from forerun.real.forecast.quantities import convertible, is_direction, quantity_of
 from forerun.real.forecast.sharing import Rate, as_amounts, as_means, covering_extremes, shared_out
@@ -102,8 +102,8 @@ class Retiming:
         if self._kind == "sun" and not self.places.located:
             note(f"{name} cannot follow the sun between the leads, since the places have no lat and lon.")
         if not self._how:
-            steps = np.diff(self._leads)
-            if len(steps) and steps.min() > max(LONGEST_STEP, self.step):
+            gaps = np.diff(self._leads)
+            if len(gaps) and gaps.min() > max(LONGEST_STEP, self.step):
                 note(f"{name}: leads more than {LONGEST_STEP:g} h apart show no daily cycle to follow.")
             return
         everywhere = np.ones(len(self._leads), bool)
@@ -116,7 +116,7 @@ class Retiming:
             )
         if not has_periods(self.array):
             note(f"{name} states no period, and is taken as the {self._how} since the lead before.")
-        if (np.diff(self._periods) <= self.step).all():
+        if not (period_lengths(steps(self.array))[self._leads > 0] > self.step).any():
             return
         if self._how in ("maximum", "minimum"):
             note(f"{name}: each new lead has the {self._how} of the whole period in which it lies.")
