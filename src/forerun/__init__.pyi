@@ -78,6 +78,7 @@ from forerun.real.export.files import export as export
 from forerun.real.inspection import inspect as inspect
 from forerun.real.mos.apply import calibrate as calibrate
 from forerun.real.sample import make_sample as make_sample
+from forerun.real.stations.table import stations as stations
 from forerun.real.stored import read_trained as read_trained
 from forerun.real.stored import write_trained as write_trained
 from forerun.real.table_network import table_network as table_network
@@ -90,6 +91,7 @@ from forerun.real.verify.assessment import assess as assess
 from forerun.real.verify.assessment import verify as verify
 from forerun.report.assessment import write_report as write_report
 from forerun.report.before_after import plot_update as plot_update
+from forerun.report.network import write_station_report as write_station_report
 from forerun.report.page import Figure as Figure
 from forerun.report.page import Finding as Finding
 from forerun.report.page import Table as Table

@@ -10,6 +10,7 @@ from forerun.cli import ensembles
 from forerun.cli.combine import combine
 from forerun.cli.export import export
 from forerun.cli.models import check_model
+from forerun.cli.stations import stations
 from forerun.cli.target import target
 from forerun.cli.workspace import check, init, keep
 from forerun.errors import ForerunError
@@ -42,6 +43,7 @@ app.command()(check_model)
 app.command()(combine)
 ensembles.register(app)
 app.command()(export)
+app.command()(stations)
 app.command()(target)
 
 

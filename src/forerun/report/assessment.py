@@ -1,6 +1,5 @@
 """A real ensemble's scores beside those of others: by lead, for events, by rank and by station."""
 
-import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,14 +19,13 @@ from forerun.real.verify.last_error import LAST_ERROR
 from forerun.real.verify.next_run import NEXT_RUN
 from forerun.real.verify.statistics import EXPERIMENT
 from forerun.report.drawing import bars, hour_ticks, log_scale, rank_histograms
-from forerun.report.page import COLOURS, Figure, Finding, Part, Table, panels, render
+from forerun.report.page import COLOURS, Figure, Finding, Part, Table, panels, write_page
 from forerun.report.plumes import GREY, clock, plot_plumes
 from forerun.report.score_sentences import at_lead, crps_beside_best, score_findings, spoken
 from forerun.report.score_tables import VariableDisplay, differences_table, score_tables
 from forerun.report.stations import station_parts
 from forerun.report.view import records, rows
 from forerun.report.words import labelled
-from forerun.store.atomic import replacing
 from forerun.verification.events import in_bins, reliability_curve
 from forerun.verification.tables import Subject, station_table
 
@@ -232,11 +230,8 @@ def write_report(
     path: str | Path, assessment: Assessment, *, settings: Mapping[str, Any] | None = None
 ) -> None:
     """Write what ``assess`` found as one HTML page, with the ``settings`` that are to be recorded."""
-    plain_settings = json.loads(json.dumps(settings or {}, default=str))  # paths and times become text
     question = "How well did this forecast match what was observed?"
-    page = render("Verification", _report_parts(assessment), plain_settings, question=question)
-    with replacing(Path(path)) as draft:
-        draft.write_text(page, encoding="utf-8")
+    write_page(path, "Verification", _report_parts(assessment), settings or {}, question)
 
 
 def _report_parts(assessment: Assessment) -> Iterator[Part]:

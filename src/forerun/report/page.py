@@ -2,9 +2,11 @@
 
 import base64
 import io
+import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib.resources import files
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import jinja2
@@ -17,6 +19,7 @@ from matplotlib.text import Text
 from forerun import __version__
 from forerun.report.words import Names, Span, labelled, scale_of
 from forerun.report.words import number as number
+from forerun.store.atomic import replacing
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart, then two more.
 COLOURS: tuple[str, ...] = (
@@ -199,3 +202,13 @@ def render(
         settings=yaml.safe_dump(dict(settings), sort_keys=False, allow_unicode=True, default_flow_style=None),
         version=__version__,
     )
+
+
+def write_page(
+    path: str | Path, title: str, parts: Iterable[Part], settings: Mapping[str, Any], question: str
+) -> None:
+    """Write a command's page, whole or not at all."""
+    plain_settings = json.loads(json.dumps(settings, default=str))  # paths and times become text
+    page = render(title, parts, plain_settings, question=question)
+    with replacing(Path(path)) as draft:
+        draft.write_text(page, encoding="utf-8")

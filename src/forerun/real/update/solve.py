@@ -54,7 +54,7 @@ def solve_variable(
         inputs = _joint_inputs(variable, predictors, start) or variable.inputs.get(start)
         if inputs is None:
             continue
-        update = _on_its_ground(variable.with_options(inputs.update), variable)
+        update = on_its_ground(variable.with_options(inputs.update), variable)
         travels = any(each.advection for each in update.hyperparameters)
         wind_of = winds() if travels else None
         wind = wind_of(start) if wind_of else None
@@ -67,7 +67,7 @@ def solve_variable(
     return solution
 
 
-def _on_its_ground(update: BlendedUpdate, variable: UpdatedVariable) -> BlendedUpdate:
+def on_its_ground(update: BlendedUpdate, variable: UpdatedVariable) -> BlendedUpdate:
     """Return an update whose past errors know the depth of each site, if they have a part for the terrain."""
     if update.past.terrain is None:
         return update

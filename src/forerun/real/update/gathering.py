@@ -1,0 +1,98 @@
+"""Make a forecast's variables ready for an update, and gather the evidence of each."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import xarray as xr
+
+from forerun.errors import InputError, suggest
+from forerun.formats.tables.table import ObservationTable
+from forerun.options import Option
+from forerun.real.forecast.blocks import lead_hours
+from forerun.real.matching.rows import match
+from forerun.real.mos.bounds import bounds_of
+from forerun.real.mos.calibrator import Calibrator
+from forerun.real.mos.network import as_trained_places
+from forerun.real.mos.other_places import lasting_variances
+from forerun.real.mos.own_part import with_own_parts
+from forerun.real.stored import check_trained
+from forerun.real.update.evidence import within_leads
+from forerun.real.update.options import UpdateOptions
+from forerun.real.update.stored import unpack_trained_update
+from forerun.real.update.variable import UpdatedVariable
+from forerun.units import HOUR, parse_duration
+
+_BEFORE_THE_START = "before the first start"
+
+
+def last_lead_of(forecasts: xr.Dataset, after: str | None) -> float:
+    """Return the lead in hours up to which observations are used."""
+    hours = lead_hours(forecasts)
+    if after is None:
+        return float(hours[-1])
+    asked = parse_duration(after) / HOUR
+    if asked < hours[0]:
+        raise InputError(
+            Option("after", after),
+            f" is before the first lead, {hours[0]:g}h, so no observation can be used: give a later one",
+        )
+    return float(min(asked, hours[-1]))
+
+
+def _check_names(forecasts: xr.Dataset, trained: xr.Dataset | None, options: UpdateOptions) -> None:
+    """Refuse options or a training that are for other variables than the forecast's."""
+    names = [str(name) for name in forecasts.data_vars]
+    unknown = sorted(set(options.observation_error) - set(names))
+    if unknown:
+        raise InputError(f"an observation error is given for '{unknown[0]}'. {suggest(unknown[0], names)}")
+    if trained is not None:
+        check_trained(trained, forecasts)
+
+
+def prepare_variables(
+    forecasts: xr.Dataset, trained: xr.Dataset | None, options: UpdateOptions, table: ObservationTable
+) -> dict[str, UpdatedVariable]:
+    """Return each variable by its name, with the MOS and the update that were trained for it."""
+    _check_names(forecasts, trained, options)
+    places = as_trained_places(forecasts, trained)
+    variables = {}
+    for name, array in forecasts.data_vars.items():
+        calibrator = Calibrator.of(array, places, trained, forecasts)
+        trained_update = unpack_trained_update(trained, array)
+        bounds = bounds_of(array, places, trained, table)
+        if calibrator is not None:
+            calibrator = calibrator.within(array, places, table)
+        lasting = lasting_variances(array, places, trained)
+        variables[str(name)] = UpdatedVariable(
+            array, places, calibrator, trained_update, options, bounds, lasting
+        )
+    return variables
+
+
+def gather_evidence(
+    variables: Mapping[str, UpdatedVariable],
+    forecasts: xr.Dataset,
+    rows: Mapping[str, ObservationTable],
+    last_lead: float,
+    after: str | None,
+    trained: xr.Dataset | None,
+    *,
+    with_past: bool,
+) -> None:
+    """Match the table's rows to the variables, and give each the evidence that passes quality control."""
+    first_start = forecasts["init"].to_numpy()[0]
+    for name, variable in variables.items():
+        if name not in rows:
+            continue
+        array = variable.array
+        limits = {
+            "outside the forecast's leads": within_leads(array, variable.hours[-1]),
+            f"later than the cut-off at {after}": within_leads(array, last_lead),
+        }
+        if with_past:
+            limits = {_BEFORE_THE_START: lambda times: times >= first_start, **limits}
+        matched = match(array, variable.places, rows[name], limits)
+        # Those verify the past starts, and so are not dropped.
+        del matched.tally.dropped[_BEFORE_THE_START]
+        sites = with_own_parts(matched.sites, variable.places, {name: array}, trained)
+        variable.gather(replace(matched, sites=sites), last_lead)
