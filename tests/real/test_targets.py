@@ -152,13 +152,16 @@ def test_solar_power_follows_a_total_of_radiation_and_is_zero_at_night():
     assert (updated["pv"].isel(lead=sun[:, 0] == 0) == 0).all()
 
 
-def test_a_grid_gets_one_curve_if_its_sites_are_alike():
+def test_a_grid_gets_one_curve_if_its_sites_are_alike(caplog):
     speed, truth = weather(1, 40, 9, 4, 1)
     grid = ensemble(np.stack([speed, speed], -1), HOURS, "ws100", "m/s", lat=[50.0, 51, 52], lon=[7.0, 8])
     table = table_of(labelled(speed, "ws100", "m/s"), power_of(truth), "power")
     table = table.assign(lat=np.tile([50.0, 51, 52], len(table) // 3), lon=7.0)
-    with pytest.raises(ForerunError, match="the sites of power differ too much"):
-        train_mos(grid, table, target="power")
+    trained = train_mos(grid, table, target="power")
+    assert "the sites of power differ too much" in caplog.text
+    assert prepared(grid, trained)["power"].isnull().all()
+    at_farms = calibrate(grid, trained, at=pd.DataFrame({"station": list(FARMS)}))["power"]
+    assert np.abs(at_farms.mean("member") - power_of(speed).mean(axis=2)).mean() < 0.1 * np.mean(CAPACITIES)
     table["power"] /= table["station"].map(FARMS)
     made = prepared(grid, train_mos(grid, table, target="power"))["power"]
     assert np.abs(made.isel(lon=1) - power_of(speed) / CAPACITIES).mean() < 0.04

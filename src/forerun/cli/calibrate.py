@@ -25,6 +25,7 @@ def calibrate(
         ),
     ] = None,
     at: o.At = None,
+    every: o.Every = None,
     orography: o.Orography = None,
     exclude: o.Exclude = None,
     members: o.Members = None,
@@ -40,6 +41,7 @@ def calibrate(
         at=at,
         orography=orography,
         exclude=exclude,
+        every=every,
     )
     forerun.write_forecasts(output, calibrated, settings=settings_of(context))
     typer.echo(f"Wrote {output}")

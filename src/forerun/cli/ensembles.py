@@ -105,6 +105,7 @@ def update(
         bool, typer.Option("--allow-empty", help="With nothing new, write the forecast all the same.")
     ] = False,
     at: o.At = None,
+    every: o.Every = None,
     orography: o.Orography = None,
     exclude: o.Exclude = None,
     rejected: Annotated[
@@ -167,10 +168,12 @@ def update(
         orography=orography,
         exclude=exclude,
         rejected=rejected,
+        every=every,
     )
     forerun.write_forecasts(output, updated, settings=settings_of(context))
     typer.echo(f"Wrote {output}" if rejected is None else f"Wrote {output} and {rejected}")
     if plot is not None and any(map(is_updated, updated.values())):
+        from forerun.real.forecast.every import at_every
         from forerun.real.mos.at_table import placed
         from forerun.real.mos.targets import with_targets
 
@@ -179,6 +182,9 @@ def update(
                 inputs = placed(before, learned, None, at=at, orography=orography, past=None, past_days=0)
             before = inputs.chosen(inputs.forecasts)
         before = with_targets(before, learned)
+        if every is not None:
+            with quietly():
+                before = at_every(before, every)
         forerun.plot_update(before, forerun.read_forecasts(output), table, station=plot_station, path=plot)
         typer.echo(f"Wrote {plot}")
 

@@ -43,6 +43,7 @@ At = Annotated[
 Orography = Annotated[
     Path | None, typer.Option(help="The model's ground, if the forecasts do not hold it.", metavar="FILE")
 ]
+Every = Annotated[str | None, typer.Option(help="Write leads at this step, such as 1h.", metavar="STEP")]
 Exclude = Annotated[
     list[str] | None,
     typer.Option(help="A station never to use, or a table of them. Repeatable.", metavar="STATION"),

@@ -44,7 +44,7 @@ def _parts(table: pd.DataFrame) -> Iterator[Part]:
         placed = ranked.dropna(subset=["lat", "lon"])
         if len(placed) > 1:
             yield _map(str(variable), placed)
-        yield _ranking(str(variable), ranked)
+        yield from _rankings(str(variable), ranked)
 
 
 def _health(rows: pd.DataFrame) -> str:
@@ -91,13 +91,23 @@ def _map(variable: str, ranked: pd.DataFrame) -> Figure:
     return Figure(f"Worth and health: {variable}", caption, canvas, headline=True)
 
 
-def _ranking(variable: str, ranked: pd.DataFrame) -> Table:
+def _rankings(variable: str, ranked: pd.DataFrame) -> Iterator[Table]:
+    """Yield the table of all stations. A long one is folded, behind one of the best and the faulty."""
     units = ranked["units"].iloc[0]
     caption = (
-        f"The worth is how much the RMSE over all stations grows, in the {SCORED_HOURS:g} h after the cut-off, "
-        "without a station's reports. It is given with its standard error, and parted into the growth at the "
-        f"station and elsewhere. A station's own RMSE{f', in {units},' if units else ''} follows, with its "
-        "reports and without them."
+        f"The worth is how much the RMSE over all stations grows, in the {SCORED_HOURS:g} h after the "
+        "cut-off, without a station's reports. It is given with its standard error, and parted into the "
+        f"growth at the station and elsewhere. A station's own RMSE{f', in {units},' if units else ''} "
+        "follows, with its reports and without them."
     )
-    rows = ranked[list(_SHOWN)].rename(columns=_SHOWN).to_dict("records")
-    return Table(f"Stations by worth: {variable}", caption, rows, labels=2, verbatim=True)
+
+    def table(title: str, rows: pd.DataFrame, *, folded: bool) -> Table:
+        records = rows[list(_SHOWN)].rename(columns=_SHOWN).to_dict("records")
+        return Table(f"{title}: {variable}", caption, records, labels=2, folded=folded, verbatim=True)
+
+    is_long = len(ranked) > 2 * _MOST_NAMED
+    if is_long:
+        faulty = ranked[ranked["status"] != GOOD].head(_MOST_NAMED)
+        best = ranked[ranked["status"] == GOOD].head(_MOST_NAMED)
+        yield table("The best and the faulty", pd.concat([best, faulty]), folded=False)
+    yield table("Stations by worth", ranked, folded=is_long)

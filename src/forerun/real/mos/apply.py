@@ -10,6 +10,7 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.progress import note, warn
 from forerun.real.forecast.blocks import changed
 from forerun.real.forecast.downscaling import SiteTable
+from forerun.real.forecast.every import at_every, step_of
 from forerun.real.forecast.history import mark_calibrated
 from forerun.real.forecast.orography import Orography
 from forerun.real.forecast.physical_limits import in_order
@@ -39,6 +40,7 @@ def calibrate(
     at: SiteTable | None = None,
     orography: Orography | None = None,
     exclude: Exclusions = None,
+    every: str | None = None,
 ) -> xr.Dataset:
     """Return an ensemble with its distribution corrected by MOS. Every member keeps its rank.
 
@@ -53,13 +55,16 @@ def calibrate(
             those. A site with the name of a trained station is that station.
         orography: The model's ground, if the forecasts do not hold it.
         exclude: Stations whose ``observations`` are never used: names, or a table of them.
+        every: Return leads at this step, such as ``1h``.
     """
+    if every is not None:
+        step_of(every)  # which refuses a wrong one before any work
     table = None if observations is None else with_exclusions(_table_or_empty(observations), exclude)
     inputs = placed(forecasts, trained, table, at=at, orography=orography, past=past, past_days=MEMORY_DAYS)
-    return inputs.chosen(_calibrated(inputs, trained, members))
+    return inputs.chosen(_calibrated(inputs, trained, members, every))
 
 
-def _calibrated(inputs: Placed, trained: xr.Dataset, members: int | None) -> xr.Dataset:
+def _calibrated(inputs: Placed, trained: xr.Dataset, members: int | None, every: str | None) -> xr.Dataset:
     """Return the forecasts after MOS, at all their places."""
     forecasts = prepared(inputs.forecasts, trained, members)
     check_trained(trained, forecasts)
@@ -84,7 +89,9 @@ def _calibrated(inputs: Placed, trained: xr.Dataset, members: int | None) -> xr.
     result = changed(forecasts, calibrators, "Calibrating", all_leads=totals)
     for name in calibrators:
         mark_calibrated(result[name])
-    return in_order(result, forecasts, set(calibrators))
+    result = in_order(result, forecasts, set(calibrators))
+    bounds = {name: (each.place_bounds.low, each.place_bounds.high) for name, each in calibrators.items()}
+    return result if every is None else at_every(result, every, bounds)
 
 
 def _table_or_empty(observations: Observations) -> ObservationTable:

@@ -84,7 +84,7 @@ def worth_table(variable: UpdatedVariable, pairs: Paired, members: Array, cut_of
 
 
 def _newest(evidence: Evidence) -> Evidence:
-    """Return at most ``_MOST_REPORTS`` of some evidence: each site's newest, then its second newest, and so on."""
+    """Return each site's newest reports, as many of each as ``_MOST_REPORTS`` allows."""
     age_rank = (
         pd.Series(evidence.seen.hours[0]).groupby(evidence.seen.sites).rank(method="first", ascending=False)
     )

@@ -15,6 +15,7 @@ from forerun.options import Option
 from forerun.progress import note
 from forerun.real.forecast.blocks import Change, changed
 from forerun.real.forecast.downscaling import SiteTable
+from forerun.real.forecast.every import step_of
 from forerun.real.forecast.history import UpdateRecord, mark_calibrated, mark_updated
 from forerun.real.forecast.orography import Orography
 from forerun.real.forecast.periods import is_total, with_periods
@@ -28,6 +29,7 @@ from forerun.real.mos.prepared import prepared, prepared_past
 from forerun.real.update.at_stations import PAST_DAYS as PAST_DAYS
 from forerun.real.update.at_stations import StationRegressions, useful_past
 from forerun.real.update.gathering import gather_evidence, last_lead_of, prepare_variables
+from forerun.real.update.new_leads import updated_at_every
 from forerun.real.update.options import UpdateOptions
 from forerun.real.update.site_members import SiteCorrection
 from forerun.real.update.solve import VariableSolution, solve_variable
@@ -48,6 +50,7 @@ def update(
     orography: Orography | None = None,
     exclude: Exclusions = None,
     rejected: str | Path | None = None,
+    every: str | None = None,
 ) -> xr.Dataset:
     """Return an ensemble with every member moved by fresh observations, after MOS if it is trained.
 
@@ -70,9 +73,12 @@ def update(
         orography: The model's ground, if the forecasts do not hold it.
         exclude: Stations never to use: names, or a table of them.
         rejected: A ``.csv`` or ``.xlsx`` file to write, with each report that quality control left out.
+        every: Return leads at this step, such as ``1h``.
     """
     if isinstance(options, TableOptions):
         raise InputError("update takes UpdateOptions. Pass it read_observations(table, TableOptions(...))")
+    if every is not None:
+        step_of(every)  # which refuses a wrong one before any work
     if rejected is not None:
         check_output(Path(rejected), suffixes=TABLES)
     given = with_exclusions(as_table(observations), exclude)
@@ -92,7 +98,10 @@ def update(
     past = _past_to_use(inputs.past, forecasts, trained, variables)
     regressions = StationRegressions(variables, table, rows, trained, past, last_lead)
     corrections = {name: regressions.correction(name, set(solutions[name].by_start)) for name in variables}
-    return inputs.chosen(_updated_forecasts(forecasts, variables, solutions, corrections, last_lead))
+    updated = _updated_forecasts(forecasts, variables, solutions, corrections, last_lead)
+    if every is not None:
+        updated = updated_at_every(updated, every, variables)
+    return inputs.chosen(updated)
 
 
 def _past_to_use(

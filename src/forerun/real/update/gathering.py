@@ -5,9 +5,12 @@ from dataclasses import replace
 
 import xarray as xr
 
+from forerun.arrays import Array
 from forerun.errors import InputError, suggest
 from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
+from forerun.preemptive.blended.past_errors import lead_step
+from forerun.progress import warn
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.matching.rows import match
 from forerun.real.mos.bounds import bounds_of
@@ -59,6 +62,8 @@ def prepare_variables(
     for name, array in forecasts.data_vars.items():
         calibrator = Calibrator.of(array, places, trained, forecasts)
         trained_update = unpack_trained_update(trained, array)
+        if trained_update is not None:
+            _check_leads(array, trained_update.update.past.hours)
         bounds = bounds_of(array, places, trained, table)
         if calibrator is not None:
             calibrator = calibrator.within(array, places, table)
@@ -67,6 +72,18 @@ def prepare_variables(
             array, places, calibrator, trained_update, options, bounds, lasting
         )
     return variables
+
+
+def _check_leads(array: xr.DataArray, trained_hours: Array) -> None:
+    """Warn of leads that are much closer than the trained ones, between which no error was learned."""
+    step = lead_step(lead_hours(array))
+    trained_step = lead_step(trained_hours)
+    if array.sizes["lead"] > 1 and 2 * step <= trained_step and len(trained_hours) > 1:
+        warn(
+            f"{array.name} has leads {step:g}h apart, and its update was trained on steps of {trained_step:g}h. "
+            "It may then do harm: update the forecast on the trained leads, with "
+            f"{Option('every', f'{step:g}h')}, or train on these."
+        )
 
 
 def gather_evidence(
