@@ -10,8 +10,8 @@ from archives import HOUR, START, ensemble
 
 import forerun
 from forerun import UpdateOptions, calibrate, train, update
+from forerun.observing.quality.background import borne_out
 from forerun.preemptive.blended import trials
-from forerun.real.matching.quality import borne_out
 
 LEADS = np.arange(0, 19, 6)
 STATIONS = ["a", "b", "c", "d"]

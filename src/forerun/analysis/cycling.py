@@ -16,7 +16,7 @@ from forerun.models.base import Model
 from forerun.models.climate import first_states
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.operators import Interpolation
-from forerun.observing.quality import GROSS_ERROR, background_check
+from forerun.observing.quality import background_check
 from forerun.streams import stream
 from forerun.units import day_of
 
@@ -311,7 +311,7 @@ class System:
         if self.background_check is not None or scale is not None:
             keep = background_check(innovation, variance + error, self.background_check or np.inf)
             if scale is not None:
-                keep &= background_check(innovation, variance + error + scale**2, GROSS_ERROR)
+                keep &= background_check(innovation, variance + error + scale**2)
             observations = present.select(keep)
             innovation, variance, error = innovation[keep], variance[keep], error[keep]
             earlier = context.memory.get("rejected", _NONE_REJECTED)

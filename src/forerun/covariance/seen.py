@@ -14,7 +14,7 @@ from forerun.covariance.ensemble import Ensemble
 from forerun.errors import InputError
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.operators import NOT_LINEAR, Operator
-from forerun.observing.quality import GROSS_ERROR, background_check
+from forerun.observing.quality import background_check
 from forerun.units import MINUTE
 
 ON_TIME = 30 * MINUTE
@@ -129,7 +129,7 @@ def plausible(prior: Ensemble, observations: ObservationSet) -> ObservationSet:
         return observations
     seen = Ensemble(network.operator(prior.states), prior.has_control)
     variance = seen.variance + network.errors.variance + network.labels["scale"] ** 2
-    return observations.select(background_check(observations.values - seen.estimate, variance, GROSS_ERROR))
+    return observations.select(background_check(observations.values - seen.estimate, variance))
 
 
 def inflated(

@@ -39,6 +39,7 @@ from forerun.real.matching.observed import Matched
 from forerun.real.matching.quality import near_climate, with_positive_error
 from forerun.real.matching.rejections import Tally
 from forerun.real.matching.rows import match
+from forerun.real.matching.series_checks import without_plain_faults
 
 # A model's ordinary error is taken as at least this share of its climate's standard deviation. The usual
 # errors of quantities are those of a good weather forecast. A cycle that starts from the climate errs more.
@@ -117,6 +118,7 @@ class TableNetwork:
             limits={},
             quantity=_model_quantity(array, climate, deviation),
         )
+        matched = without_plain_faults(matched)
         matched = with_positive_error(matched, rows["error"][matched.row].to_numpy())
         return near_climate(matched, rows["error"][matched.row].to_numpy(), climate)
 

@@ -34,6 +34,8 @@ class Reading:
             ``station_key``. One that cannot be read is −∞.
         excluded: The user's list of what is never to be used: pairs of a ``station_key`` and a variable,
             which is empty for all.
+        wanted_from: In seconds since 1970. Earlier rows are there only as their stations' past, for quality
+            control, and are neither used nor counted.
     """
 
     source: str = "the observations"
@@ -51,6 +53,7 @@ class Reading:
     rows_with_bad_time: int = 0
     maxima: dict[str, dict[str, float]] = field(default_factory=dict)
     excluded: list[list[str]] = field(default_factory=list)
+    wanted_from: int | None = None
 
     def to_attributes(self) -> dict[str, Any]:
         """Return the record as plain values, for a store or for the frame that a user is handed."""

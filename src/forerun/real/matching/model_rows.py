@@ -45,6 +45,10 @@ class ModelLocator:
     coordinates: list[str]
     is_grid: bool = True
 
+    @property
+    def located(self) -> bool:
+        return self.coordinates == ["lat", "lon"] and not _has_levels(self.variable)
+
     def locate(self, table: pd.DataFrame) -> tuple[Sites, Indices]:
         """Return the distinct places and levels that are inside the grid, and each row's site or −1."""
         positions = table[[*self.coordinates, "level"]].to_numpy(np.float64)

@@ -6,13 +6,15 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array, Indices, Mask
+from forerun.observing.quality.sensors import Sensor
+from forerun.observing.quality.series import Faults
 from forerun.real.forecast.at_sites import PlaceAdjustment, at_sites
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.chaining import over
 from forerun.real.forecast.periods import own_periods, statistic
 from forerun.real.forecast.places import Sites
 from forerun.real.forecast.quantities import Quantity
-from forerun.real.matching.rejections import GROSS, Tally
+from forerun.real.matching.rejections import GROSS, INCONSISTENT, REASON_OF_FAULT, Tally
 
 NO_FORECAST = "where the forecast is missing"
 
@@ -39,6 +41,8 @@ class Matched:
         lengths: ``(observation,)``, the hours of each one's period, or 0 for an instant.
         periods: If they cover periods, the ``(begin, end)`` that is compared at each lead, all in hours.
         shift: What was added to values without units, to bring them from °C to kelvin or back.
+        sensor: How sound reports behave, if that is known.
+        faults: What the checks of the series have found, if any were made. ``series_checks`` heeds them.
     """
 
     times: np.ndarray
@@ -53,6 +57,13 @@ class Matched:
     lengths: Array
     periods: dict[float, tuple[float, float]] | None = None
     shift: float = 0.0
+    sensor: Sensor | None = None
+    faults: Faults | None = None
+
+    @property
+    def found_faults(self) -> Faults:
+        """The ``faults``, which are none if no check was made."""
+        return Faults.none(len(self.values)) if self.faults is None else self.faults
 
     @property
     def leniency(self) -> float:
@@ -85,6 +96,7 @@ class Matched:
             site=self.site[wanted],
             row=self.row[wanted],
             lengths=self.lengths[wanted],
+            faults=None if self.faults is None else self.faults.take(wanted),
         )
 
     def forecast(self, array: xr.DataArray, adjust: PlaceAdjustment | None = None) -> Array:
@@ -103,14 +115,16 @@ class Outcomes:
     """What became of each observation, where several starts may see the same one.
 
     Each is counted once, under its best outcome with any start. From worst to best, the outcomes are the
-    caller's own reasons, ``NO_FORECAST``, ``GROSS``, and being used. So an observation that one start rejects
+    caller's own reasons, the ``SHARED`` ones, and being used. So an observation that one start rejects
     and another uses is counted as used.
     """
+
+    SHARED = (NO_FORECAST, *REASON_OF_FAULT.values(), GROSS, INCONSISTENT)
 
     def __init__(self, matched: Matched, *reasons: str) -> None:
         """Begin with every observation dropped for the first of the ``reasons``."""
         self._matched = matched
-        self._reasons = (*reasons, NO_FORECAST, GROSS)
+        self._reasons = (*reasons, *self.SHARED)
         # For each observation, the index of its reason. One beyond the last reason means that it was used.
         self._stage = np.zeros(len(matched.values), np.int8)
 
@@ -118,6 +132,11 @@ class Outcomes:
         """Record a reason for dropping some observations, or with None their use."""
         stage = len(self._reasons) if reason is None else self._reasons.index(reason)
         self._stage[rows] = np.maximum(self._stage[rows], stage)
+
+    def mark_faults(self, rows: Indices, kind: Indices) -> None:
+        """Record the reason for each of some observations whose ``SensorFault`` is not none."""
+        for fault, reason in REASON_OF_FAULT.items():
+            self.mark(rows[kind == fault], reason)
 
     def close(self) -> None:
         """Add the outcomes to the observations' tally."""

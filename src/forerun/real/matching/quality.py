@@ -1,24 +1,17 @@
-"""Quality control: the checks that drop a faulty report, each with the reason under which it is counted.
+"""Drop faulty reports from a ``Matched``, each under its reason.
 
-    check                    reason            applied
-    without_repeats          REPEATED          to all reports, as soon as they have a site
-    within_physical_range    IMPOSSIBLE        to all reports, by checked_reports
-    without_contradictions   CONTRADICTED      to all reports, by checked_reports
-    without_negative_sums    IMPOSSIBLE        to amounts, once they are added up over periods
-    screened                 GROSS             in training and verification, against the forecast
-    with_positive_error      NO_ERROR          in a cycle
-    near_climate             OUTSIDE_CLIMATE   in a cycle, against the model's climate
+    check                    applied
+    without_repeats          to all reports, as soon as they have a site
+    within_physical_range    to all reports, by checked_reports
+    without_contradictions   to all reports, by checked_reports
+    without_negative_sums    to amounts, once they are added up over periods
+    screened                 in training and verification, against the forecast
+    with_positive_error      in a cycle
+    near_climate             in a cycle, against the model's climate
 
-To add a check that needs only the reports, name its reason, write a function that ends in ``matched.keep``,
-and call it in ``checked_reports``. Every command and every cycle then applies it. Users' programs may look
-for a reason's text in ``latest.json``.
-
-The update's own checks are in ``real/update/quality_control.py``: a background check against the spread,
-and a buddy check that takes back a doubted report if a neighbour bears it out. They are made start by start,
-with the calibrated members at the report's time, and may see nothing that was observed after that start's
-cut-off. ``screened`` judges by a whole archive, and so cannot serve there. Online MOS
-(``real/mos/online.py``) and the cycle (``analysis/cycling.py``) have background checks of their own too.
-All share the limit ``GROSS_ERROR``, in ``observing/quality.py``.
+The statistical checks are in ``observing/quality``. ``series_checks`` applies those that need no forecast.
+``real/update/quality_control.py`` applies the others start by start, since an update may see nothing that
+was observed after its cut-off, while ``screened`` judges by a whole archive.
 """
 
 from dataclasses import replace
@@ -27,16 +20,21 @@ import numpy as np
 import pandas as pd
 
 from forerun.arrays import Array, Indices, Mask
-from forerun.observing.quality import DEVIATIONS_PER_MEDIAN, GROSS_ERROR
+from forerun.observing.quality.background import (
+    DEVIATIONS_PER_MEDIAN,
+    GROSS_ERROR,
+    background_check,
+    borne_out,
+)
+from forerun.observing.quality.sensors import SensorFault
 from forerun.real.matching.observed import NO_FORECAST, Matched, Outcomes
 from forerun.real.matching.rejections import CONTRADICTED, GROSS, IMPOSSIBLE, NO_ERROR, OUTSIDE_CLIMATE
+from forerun.real.matching.series_checks import upheld_at_sites
 
 REPEATED = "repeated"
 
 # A difference of two totals may be negative by this share of the largest amount, through rounding alone.
 _ROUNDING = 1e-9
-# A report is borne out only by one that is at most so many hours from it.
-_CONTINUITY_HOURS = 24.0
 
 
 def checked_reports(matched: Matched) -> Matched:
@@ -85,9 +83,10 @@ def without_negative_sums(matched: Matched, least: float) -> Matched:
 def screened(
     matched: Matched, rows: Indices, mean: Array, outcomes: Outcomes, leniency: float = 1.0
 ) -> Array:
-    """Return ``(start, lead, site)`` observed values, NaN where there is none or it is a gross error.
+    """Return ``(start, lead, site)`` observed values, NaN where there is none or it is rejected.
 
-    An observation y passes if |y − mean| ≤ 7 max(σ, scale), times any leniency. At each lead,
+    Any ``faults`` of the series are heeded first. An observation y then passes
+    if |y − mean| ≤ 7 max(σ, scale), times any leniency. At each lead,
     σ = 1.48 median |y − mean| estimates the errors' standard deviation, and is robust to gross errors.
     A report that fails is kept all the same if the site's other reports bear it out, as ``borne_out`` says.
 
@@ -99,22 +98,35 @@ def screened(
         leniency: Widens the limit, beyond the quantity's own leniency.
     """
     values = np.append(matched.values, np.nan)[rows]  # the row −1 takes the NaN
-    errors = np.ma.masked_invalid(np.abs(values - mean))
+    innovations = values - mean
+    has_forecast = np.isfinite(innovations)
+    fault = _upheld_faults(matched, rows, innovations)
+    is_sound = has_forecast & (fault == SensorFault.NONE)
+    errors = np.ma.masked_array(np.abs(innovations), mask=~is_sound)
     median_errors = np.array([_median(at_lead) for at_lead in errors.swapaxes(0, 1)])
-    deviation = np.maximum(DEVIATIONS_PER_MEDIAN * median_errors, matched.scale)
-    limit = leniency * matched.leniency * GROSS_ERROR * deviation
-    passes = (errors <= limit[:, None]).filled(False)
-    has_forecast = ~np.ma.getmaskarray(errors)
-    doubted = has_forecast & ~passes
+    deviation = np.maximum(DEVIATIONS_PER_MEDIAN * median_errors, matched.scale)[:, None]
+    passes = is_sound & background_check(innovations, deviation**2, leniency * matched.leniency * GROSS_ERROR)
+    doubted = is_sound & ~passes
     if doubted.any():
-        passes[doubted] = _true_reports(
-            matched, rows[has_forecast], errors.compressed(), passes[has_forecast]
-        )[rows[doubted]]
+        is_true = _true_reports(matched, rows[is_sound], errors.compressed(), passes[is_sound])
+        passes[doubted] = is_true[rows[doubted]]
     # Each mark overrides the one before.
     outcomes.mark(rows[rows >= 0], NO_FORECAST)
-    outcomes.mark(rows[has_forecast], GROSS)
+    outcomes.mark_faults(rows[has_forecast], fault[has_forecast])
+    outcomes.mark(rows[is_sound], GROSS)
     outcomes.mark(rows[passes], None)
     return np.where(passes, values, np.nan)
+
+
+def _upheld_faults(matched: Matched, rows: Indices, innovations: Array) -> Indices:
+    """Return the ``SensorFault`` of each case. A report that verifies several is judged by its mean innovation."""
+    if matched.faults is None or not matched.faults.kind.any():
+        return np.zeros(rows.shape, np.int8)
+    compared = np.isfinite(innovations)
+    counts = np.bincount(rows[compared], minlength=len(matched.values))
+    sums = np.bincount(rows[compared], innovations[compared], minlength=len(matched.values))
+    kind = upheld_at_sites(matched.faults, matched.site, sums / np.where(counts > 0, counts, np.nan))
+    return np.asarray(np.append(kind, np.int8(SensorFault.NONE))[rows])
 
 
 def _true_reports(matched: Matched, rows: Indices, departures: Array, passes: Mask) -> Mask:
@@ -132,25 +144,6 @@ def _true_reports(matched: Matched, rows: Indices, departures: Array, passes: Ma
         trusted=is_true[compared],
     )
     return is_true
-
-
-def borne_out(values: Array, *, hours: Array, site: Indices, departures: Array, trusted: Mask) -> Mask:
-    """Mark the trusted reports, and those to which a site's series leads from them without a jump.
-
-    A faulty report leaves the forecast in one jump. If a report differs from the one beside it by under half
-    its departure from the forecast, it is the forecast that went astray, or a real event that grew.
-    All arrays are ``(report,)``, in the order of time.
-    """
-    order = np.argsort(site, kind="stable")
-    result = trusted.copy()
-    for run in (order, order[::-1]):
-        follows = (np.diff(site[run]) == 0) & (np.abs(np.diff(hours[run])) <= _CONTINUITY_HOURS)
-        follows &= np.abs(np.diff(values[run])) < departures[run[1:]] / 2
-        positions = np.arange(len(run))
-        last_trusted = np.maximum.accumulate(np.where(trusted[run], positions, -1))
-        last_jump = np.maximum.accumulate(np.where(np.append(False, follows), -1, positions))
-        result[run] |= last_trusted >= last_jump
-    return result
 
 
 def _median(values: np.ma.MaskedArray) -> float:

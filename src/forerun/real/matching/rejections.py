@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from forerun.arrays import Array, Mask
+from forerun.observing.quality.sensors import SensorFault
 
 EXCLUDED = "of an excluded station"
 IMPOSSIBLE = "physically impossible"
@@ -27,17 +28,21 @@ INCONSISTENT = "too far from the neighbours"
 NO_ERROR = "without an error above zero"
 OUTSIDE_CLIMATE = "far outside the model's climate"
 
+REASON_OF_FAULT = {
+    SensorFault.STUCK: STUCK,
+    SensorFault.UNIT: UNIT,
+    SensorFault.SPIKE: SPIKE,
+    SensorFault.CLOCK: CLOCK,
+    SensorFault.JUMP: JUMP,
+    SensorFault.DRIFT: DRIFT,
+    SensorFault.OFFSET: OFFSET,
+}
+
 FAULT_NAMES = {
     EXCLUDED: "excluded",
     IMPOSSIBLE: "impossible",
     CONTRADICTED: "contradicted",
-    STUCK: "stuck",
-    SPIKE: "spike",
-    UNIT: "unit",
-    CLOCK: "clock",
-    JUMP: "jump",
-    DRIFT: "drift",
-    OFFSET: "offset",
+    **{reason: fault.name.lower() for fault, reason in REASON_OF_FAULT.items()},
     GROSS: "outlier",
     INCONSISTENT: "outlier",
     NO_ERROR: "impossible",

@@ -12,6 +12,7 @@ import xarray as xr
 from forerun.arrays import Indices, Mask
 from forerun.errors import InputError
 from forerun.formats.tables.table import ObservationTable
+from forerun.observing.quality.series import MEMORY
 from forerun.options import Option
 from forerun.progress import Usage, note, quietly
 from forerun.real.forecast.periods import statistic
@@ -22,7 +23,8 @@ from forerun.real.matching.exclusions import is_excluded, station_labels
 from forerun.real.matching.observed import Matched
 from forerun.real.matching.quality import checked_reports, without_negative_sums, without_repeats
 from forerun.real.matching.rejections import EXCLUDED, Tally
-from forerun.real.matching.report_times import report_interval, timed_rows
+from forerun.real.matching.report_times import as_seconds, report_interval, timed_rows
+from forerun.real.matching.series_checks import sensor_of, with_faults
 from forerun.real.matching.units import converted, fitted
 
 # Why a row that may well be sound cannot be used. The reasons for faulty ones are in ``rejections``.
@@ -44,6 +46,10 @@ class Locator(Protocol):
     @property
     def is_grid(self) -> bool: ...
 
+    @property
+    def located(self) -> bool:
+        """Whether the sites' points are latitudes and longitudes, all on one level."""
+
     def locate(self, table: pd.DataFrame) -> tuple[Sites, Indices]:
         """Return the distinct sites of a table's rows, and each row's site or −1."""
 
@@ -62,14 +68,13 @@ def match(
         array: The forecast, after ``with_periods``.
         places: Its places.
         table: The variable's rows, from ``variable_rows``.
-        limits: Which times are wanted. They are applied first, so that what they exclude can affect nothing.
+        limits: Which times are wanted. Nothing later than the last wanted report can affect the result. Other
+            reports serve only to find the ``faults``.
         quantity: By default what is known of the forecast's variable.
         purpose: Sets the periods over which amounts are compared.
     """
     try:
-        rows = timed_rows(array, table)
-        rows = rows.assign(excluded=is_excluded(array, rows, table.reading.excluded))
-        return _matched(array, places, rows, limits, quantity or quantity_of(array), purpose)
+        return _matched(array, places, table, limits, quantity or quantity_of(array), purpose)
     except InputError as error:
         raise error.reworded(f"{table.source}: {error}") from None
 
@@ -77,12 +82,19 @@ def match(
 def _matched(
     array: xr.DataArray,
     places: Locator,
-    all_rows: pd.DataFrame,
+    table: ObservationTable,
     limits: Limits,
     quantity: Quantity,
     purpose: Purpose,
 ) -> Matched:
     """Take rows through the steps of ``match``: times, places, units, periods and quality control."""
+    # Rows are labelled by their positions meanwhile, since a table's labels need not be distinct.
+    with_past = timed_rows(array, table).reset_index(drop=True)
+    with_past = with_past.assign(excluded=is_excluded(array, with_past, table.reading.excluded))
+    all_rows = with_past
+    if table.reading.wanted_from is not None:
+        all_rows = with_past[as_seconds(_times(table.rows)) >= table.reading.wanted_from]
+
     tally = Tally()
     amounts = None
     if needs_periods(array, all_rows):
@@ -95,31 +107,44 @@ def _matched(
     rows = _kept(rows, rows["value"].notna().to_numpy(), MISSING, tally)
     excluded = rows[rows["excluded"]]
     rows = _kept(rows, ~rows["excluded"].to_numpy(), EXCLUDED, tally)
-    matched = _checked(array, places, rows, quantity, tally, amounts, all_rows)
+    reports = _located(array, places, rows, quantity, tally, over_periods=amounts is not None)
+    matched = replace(reports, sensor=sensor_of(array, quantity))
+    has_units = (with_past["units"] != "").to_numpy()[reports.row] & bool(array.attrs.get("units"))
+    if len(matched.values) and amounts is None:
+        # The units are settled first, since a temperature in °C is impossible in kelvin.
+        matched = checked_reports(fitted(array, matched, has_units))
+        if matched.sensor is not None and len(matched.values):
+            matched = with_faults(matched, _series(array, places, with_past, matched), located=places.located)
+    elif len(matched.values) and amounts is not None:
+        # Reports over periods are checked before they are added up, and their units are judged on the sums.
+        matched = amounts.convert(checked_reports(matched), report_interval(all_rows))
+        least = quantity.bounds[0] if statistic(array) == "sum" else -np.inf
+        matched = without_negative_sums(matched, least)
+        matched = fitted(array, matched, has_units) if len(matched.values) else matched
+
     if len(excluded):
         with quietly():
             values = converted(array, excluded) + matched.shift
         tally.list_rejected(_times(excluded), station_labels(excluded), values, EXCLUDED)
-    return matched
+    if matched.periods is not None:
+        return matched
+    return replace(matched, row=table.rows.index.to_numpy()[matched.row])
 
 
-def _checked(
+def _located(
     array: xr.DataArray,
     places: Locator,
     rows: pd.DataFrame,
     quantity: Quantity,
     tally: Tally,
-    amounts: Amounts | None,
-    all_rows: pd.DataFrame,
+    *,
+    over_periods: bool,
 ) -> Matched:
-    """Return the wanted rows at their sites, in the forecast's units and periods, without plain faults."""
+    """Return rows at their sites and without repeats, in the forecast's units if they state their own."""
     sites, site = places.locate(rows)
     rows = _kept(rows.assign(site=site), site >= 0, OFF_THE_GRID if places.is_grid else NO_STATION, tally)
     rows = rows.assign(value=converted(array, rows))
     rows = rows.sort_values(["time", "site"], kind="stable")
-    if amounts is None:
-        rows = rows.assign(period=0.0)
-
     reports = Matched(
         times=_times(rows),
         values=rows["value"].to_numpy(),
@@ -129,24 +154,25 @@ def _checked(
         quantity=quantity,
         scale=quantity.error,
         tally=tally,
-        row=np.arange(len(rows)),  # positions, since a table's labels need not be distinct
-        lengths=rows["period"].to_numpy(),
+        row=rows.index.to_numpy(),
+        lengths=rows["period"].to_numpy() if over_periods else np.zeros(len(rows)),
     )
-    reports = without_repeats(reports)
-    rows = rows.iloc[reports.row]
-    reports = replace(reports, row=rows.index.to_numpy())
-    if rows.empty:
-        return reports
-    has_units = (rows["units"] != "").to_numpy() & bool(array.attrs.get("units"))
-    if amounts is None:
-        # The units are settled first, since a temperature in °C is impossible in kelvin.
-        return checked_reports(fitted(array, reports, has_units))
+    return without_repeats(reports)
 
-    # Reports over periods are checked before they are added up, and their units are judged on the sums.
-    matched = amounts.convert(checked_reports(reports), report_interval(all_rows))
-    least = quantity.bounds[0] if statistic(array) == "sum" else -np.inf
-    matched = without_negative_sums(matched, least)
-    return fitted(array, matched, has_units) if len(matched.values) else matched
+
+def _series(array: xr.DataArray, places: Locator, rows: pd.DataFrame, wanted: Matched) -> Matched:
+    """Return the ``wanted`` reports with all the usable ones between them, and for the ``MEMORY`` before."""
+    times = _times(rows)
+    in_time = (times >= wanted.times[0] - MEMORY) & (times <= wanted.times[-1])
+    rows = rows[in_time & rows["value"].notna() & ~rows["excluded"] & ~(rows["period"] > LONGEST_INSTANT)]
+    if len(rows) == len(wanted.values):
+        return wanted
+    try:
+        with quietly():
+            series = _located(array, places, rows, wanted.quantity, Tally(), over_periods=False)
+    except InputError:  # as when an older row names another station for a forecast's only place
+        return wanted
+    return checked_reports(replace(series, values=series.values + wanted.shift))
 
 
 def _site_labels(rows: pd.DataFrame, site_count: int) -> np.ndarray:

@@ -11,7 +11,8 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.mos.ensemble.distribution import Distribution
 from forerun.mos.ensemble.emos import Emos, EmosPrediction
 from forerun.mos.ensemble.online import OnlineCorrection, OnlineMos, VerifiedForecasts, default_prior
-from forerun.observing.quality import GROSS_ERROR
+from forerun.observing.quality import GROSS_ERROR, background_check
+from forerun.observing.quality.sensors import SensorFault
 from forerun.progress import note
 from forerun.real.forecast.blocks import BLOCK_VALUES, lead_hours, slices
 from forerun.real.forecast.places import Places
@@ -19,6 +20,7 @@ from forerun.real.matching.observed import NO_FORECAST, Matched, Outcomes
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, NOT_NEEDED, near_a_lead, paired_rows, valid_times
 from forerun.real.matching.rejections import GROSS, Tally
 from forerun.real.matching.rows import match
+from forerun.real.matching.series_checks import upheld_at_once
 from forerun.real.mos.predictors import PredictorVariables
 
 _LATER = "later than the newest start"
@@ -196,7 +198,7 @@ def _verifying_reports(array: xr.DataArray, matched: Matched) -> _VerifyingRepor
 def _without_gross_errors(
     matched: Matched, rows: Indices, predicted: EmosPrediction, distribution: Distribution
 ) -> Array:
-    """Return the ``(start, lead, site)`` observations in some rows, NaN for none and for a gross error.
+    """Return the ``(start, lead, site)`` observations in some rows, NaN for none and for a faulty one.
 
     Each is judged by its own forecast's deviation. A limit from the whole table would depend on reports that
     a start could not have known. What becomes of each observation is added to ``matched.tally``.
@@ -209,14 +211,18 @@ def _without_gross_errors(
     usual_error = np.maximum((above - below) / 2, matched.quantity.error)
 
     values = np.append(matched.values, np.nan)[rows]  # the row −1 gets the NaN
-    errors = np.abs(values - distribution.physical(predicted.mean))
-    good = errors <= GROSS_ERROR * matched.leniency * usual_error
+    innovations = values - distribution.physical(predicted.mean)
+    has_forecast = np.isfinite(innovations)
+    fault = upheld_at_once(matched, rows, innovations)
+    is_sound = has_forecast & (fault == SensorFault.NONE)
+    good = is_sound & background_check(innovations, usual_error**2, GROSS_ERROR * matched.leniency)
 
     # One observation may verify several starts. The tally gives it the best of its outcomes, which are marked
     # from worst to best. None means that it was used.
     outcomes = Outcomes(matched, NOT_NEEDED)
     outcomes.mark(rows[rows >= 0], NO_FORECAST)
-    outcomes.mark(rows[np.isfinite(errors)], GROSS)
+    outcomes.mark_faults(rows[has_forecast], fault[has_forecast])
+    outcomes.mark(rows[is_sound], GROSS)
     outcomes.mark(rows[good], None)
     outcomes.close()
     return np.where(good, values, np.nan)

@@ -6,15 +6,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.formats.tables.table import ObservationTable
+from forerun.observing.quality.consistency import outliers
+from forerun.observing.quality.sensors import SensorFault
 from forerun.preemptive.at_sites.series import EARLIER_DAYS, SiteSeries
 from forerun.progress import note, quietly, warn
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.history import is_updated
 from forerun.real.forecast.places import Places
+from forerun.real.matching.observed import Matched
 from forerun.real.matching.rows import match
+from forerun.real.matching.series_checks import upheld_at_once, witnesses_at
 from forerun.real.mos.calibrator import Calibrator
 from forerun.real.mos.sources import late_widening
 from forerun.real.stored import units_of
@@ -162,7 +166,26 @@ class StationRegressions:
             series, array, matched, rows_within_ticks(series, matched), axes.sites_of(places)
         )
         verified, _ = errors_and_ages(series, matched, rows)
-        return replace(series, verified=verified)
+        is_faulty = _is_faulty(verified, rows, matched, axes.sites_of(places), located=places.located)
+        return replace(series, verified=np.where(is_faulty, np.nan, verified))
+
+
+def _is_faulty(errors: Array, rows: Indices, matched: Matched, sites: Indices, *, located: bool) -> Mask:
+    """Mark the ``(start, tick, site)`` errors whose reports are faulty, as far as was known at their time.
+
+    ``rows`` has each one's report, and ``sites`` the series' site of each of the forecast's places.
+    """
+    is_faulty = upheld_at_once(matched, rows, errors) != SensorFault.NONE
+    if matched.sensor is None or not matched.sensor.is_smooth:
+        return np.asarray(is_faulty)
+    columns = sites[matched.sites.numbers]
+    in_series = np.flatnonzero(columns >= 0)
+    columns = columns[in_series]
+    witnesses = witnesses_at(matched.sites, located=located).take(in_series)
+    table = np.where(is_faulty, np.nan, errors)[..., columns].reshape(errors[..., 0].size, len(columns))
+    is_outlier = outliers(witnesses.compare(table, matched.sensor.error), witnesses, matched.sensor)
+    is_faulty[..., columns] |= is_outlier.reshape(*errors.shape[:2], len(columns))
+    return np.asarray(is_faulty)
 
 
 def useful_past(past: xr.Dataset, forecasts: xr.Dataset) -> xr.Dataset | None:

@@ -18,8 +18,8 @@ from forerun.real.forecast.blocks import BLOCK_VALUES, lead_hours, slices
 from forerun.real.forecast.history import SitesUsed
 from forerun.real.forecast.periods import statistic, steps
 from forerun.real.forecast.places import Places
-from forerun.real.matching.observed import NO_FORECAST, Matched, Outcomes
-from forerun.real.matching.rejections import GROSS
+from forerun.real.matching.observed import Matched, Outcomes
+from forerun.real.matching.series_checks import upheld_at_sites, witnesses_at
 from forerun.real.matching.used import Earlier, History
 from forerun.real.mos.calibrator import Calibrator
 from forerun.real.update.in_time import at_reports, each_by_itself, one_a_lead
@@ -106,8 +106,9 @@ class EvidenceGatherer:
         self._history = History(array, places, matched)
         self._used = np.zeros(len(matched.values), bool)
 
-        # ``Outcomes`` adds the two reasons that training and verification have too.
-        reasons = [check.reason for check in CHECKS if check.reason not in (NO_FORECAST, GROSS)]
+        self._witnesses = witnesses_at(matched.sites, located=places.located)
+        self._faults = matched.found_faults
+        reasons = [check.reason for check in CHECKS if check.reason not in Outcomes.SHARED]
         self._outcomes = Outcomes(matched, _ALREADY_USED, *reasons)
 
         # By lead, the hours of the period that is compared with observations.
@@ -176,6 +177,10 @@ class EvidenceGatherer:
         observations = StartObservations(
             evidence=evidence,
             site=site,
+            times=matched.times[rows],
+            fault=self._faults_by_the_cut_off(start, rows, evidence.innovation),
+            sensor=matched.sensor,
+            witnesses=self._witnesses,
             member_count=np.isfinite(forecasts).sum(axis=0),
             interpolation_error=interpolated.error,
             usual_error=self._usual_error(hours),
@@ -205,6 +210,12 @@ class EvidenceGatherer:
         for earlier in taken_in(self._history.earlier, self._starts[start], self._hours, room):
             evidence = evidence.given(earlier.hours, earlier.points, earlier.sites)
         return evidence
+
+    def _faults_by_the_cut_off(self, start: int, rows: Indices, innovations: Array) -> Indices:
+        """Return the ``Fault`` of some observations, as far as a start can know it."""
+        faults = self._faults.take(rows)
+        cut_off = self._starts[start] + _as_timedelta(self._last_lead)
+        return upheld_at_sites(faults.known_by(cut_off), self._matched.site[rows], innovations)
 
     def _most_observations(self, site: Indices) -> int:
         if not self._for_regression:

@@ -8,7 +8,8 @@ import numpy as np
 from forerun.arrays import Array, Indices
 from forerun.covariance.moments import ensemble_mean
 from forerun.mos.ensemble.predictors import valid_times
-from forerun.observing.quality import GROSS_ERROR
+from forerun.observing.quality import background_check
+from forerun.observing.quality.sensors import SensorFault
 from forerun.preemptive.between_leads import lead_weights
 from forerun.preemptive.blended.evidence import Evidence
 from forerun.preemptive.blended.past_errors import lead_deviation
@@ -135,16 +136,17 @@ def measured_unresolved_share(
     """
     hours = archive.hours
     usual = lead_deviation(archive.errors, hours)
+    is_usable = (site >= 0) & (reports.found_faults.kind == SensorFault.NONE)
     squares = []
     bridges = []
     for start in np.unique(np.linspace(0, len(starts) - 1, _MOST_STARTS).astype(int)):
         first, last = np.searchsorted(reports.times, valid_times(starts[start], hours[[0, -1]]))
-        rows = first + np.flatnonzero(site[first:last] >= 0)
+        rows = first + np.flatnonzero(is_usable[first:last])
         at = (reports.times[rows] - starts[start]) / np.timedelta64(1, "h")
         mean = at_reports(ensemble_mean(archive.members[start])[:, None], hours, at, site[rows], cubic=True)
         on_line = at_reports(archive.errors[start][:, None], hours, at, site[rows], cubic=False).members[0]
         strayed = (reports.values[rows] - mean.members[0] - on_line) / np.interp(at, hours, usual)
-        between = (mean.fraction > 0) & (np.abs(strayed) < GROSS_ERROR)
+        between = (mean.fraction > 0) & background_check(strayed, np.ones(1))
         squares.append(strayed[between] ** 2)
         bridges.append(mean.bridge[between])
     if sum(map(len, squares)) < _FEWEST_BETWEEN:

@@ -4,7 +4,7 @@ To add a check, write a function like ``_gross_error_check``, and list it with i
 then applied to every start, and what it rejects is counted under that reason. If it needs more than
 ``StartObservations`` holds, add a field there, which ``EvidenceGatherer`` fills in.
 
-Checks that need no forecast, such as for impossible values and repeats, come earlier, in ``real.matching``.
+The statistics are in ``observing/quality``. Impossible values and repeats go earlier, in ``real.matching``.
 """
 
 from collections.abc import Callable
@@ -15,11 +15,18 @@ import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.geometry import Geometry
-from forerun.observing.quality import DEVIATIONS_PER_MEDIAN, GROSS_ERROR
+from forerun.observing.quality.background import (
+    DEVIATIONS_PER_MEDIAN,
+    GROSS_ERROR,
+    background_check,
+    borne_out,
+)
+from forerun.observing.quality.consistency import inconsistent
+from forerun.observing.quality.sensors import Sensor, SensorFault
+from forerun.observing.quality.witnesses import Witnesses
 from forerun.preemptive.blended.evidence import Evidence
 from forerun.real.matching.observed import NO_FORECAST
-from forerun.real.matching.quality import borne_out
-from forerun.real.matching.rejections import GROSS
+from forerun.real.matching.rejections import GROSS, INCONSISTENT, REASON_OF_FAULT
 
 MOST_OBSERVATIONS = 8000
 """For one variable and start. A dense solve takes 0.5 GB a matrix at this size."""
@@ -31,8 +38,8 @@ LONG_GAP = 6.0
 _FEWEST_FOR_MEDIAN = 10
 # Up to this many times the limit of the gross-error check, a buddy can save an observation.
 _SUSPECT_LIMITS = 2
-# A buddy is another observation that bears out a suspect one. It is this near, in metres and in hours, and
-# its innovation differs by at most a third. Wider limits would save more true extremes, and more faults.
+# A buddy is a report of another site that bears out a suspect one. It is this near, in metres and in hours,
+# and its innovation differs by at most a third. Wider limits would save more true extremes, and more faults.
 _BUDDY_DISTANCE = 100_000.0
 _BUDDY_HOURS = 6.0
 _BUDDY_PARTS = 3
@@ -49,6 +56,10 @@ class StartObservations:
     Attributes:
         evidence: Their leads, places and innovations, and the ensemble there, in the forecast's units.
         site: Numbers that the observations of one site share.
+        times: When each was made.
+        fault: Each one's ``SensorFault``, as far as its series showed one by the cut-off.
+        sensor: How sound reports behave, if that is known.
+        witnesses: The sites.
         member_count: How many members are not missing at each.
         interpolation_error: That of the forecast between leads. It is 0 on a lead, and 1 in the middle of a
             ``LONG_GAP``.
@@ -62,6 +73,10 @@ class StartObservations:
 
     evidence: Evidence
     site: Indices
+    times: np.ndarray
+    fault: Indices
+    sensor: Sensor | None
+    witnesses: Witnesses
     member_count: Indices
     interpolation_error: Array
     usual_error: Array
@@ -93,6 +108,25 @@ def _has_forecast(observations: StartObservations, kept: Mask) -> Mask:
     return np.isfinite(observations.evidence.innovation) & (observations.member_count > 1)
 
 
+def _check_for(fault: SensorFault) -> QualityCheck:
+    """Return the check that rejects the observations in whose series some fault was found."""
+    return QualityCheck(REASON_OF_FAULT[fault], lambda observations, kept: observations.fault != fault)
+
+
+def _consistency_check(observations: StartObservations, kept: Mask) -> Mask:
+    """Pass the observations that do not stand alone among their neighbours, as ``inconsistent`` says."""
+    passes = kept.copy()
+    if observations.sensor is not None and kept.any():
+        passes[kept] = ~inconsistent(
+            observations.times[kept],
+            observations.site[kept],
+            observations.evidence.innovation[kept],
+            observations.witnesses,
+            observations.sensor,
+        )
+    return passes
+
+
 def _gross_error_check(observations: StartObservations, kept: Mask) -> Mask:
     """Pass the observations with |d| ≤ ``GROSS_ERROR`` σ, and those a little beyond that have a buddy.
 
@@ -106,8 +140,8 @@ def _gross_error_check(observations: StartObservations, kept: Mask) -> Mask:
     deviation = np.maximum(np.sqrt(evidence.seen.variance[0]), observations.usual_error)
     if kept.sum() >= _FEWEST_FOR_MEDIAN:
         deviation = np.maximum(deviation, DEVIATIONS_PER_MEDIAN * np.median(departure[kept]))
-    limit = GROSS_ERROR * observations.leniency * deviation
-    passes: Mask = departure <= limit
+    threshold = GROSS_ERROR * observations.leniency
+    passes = background_check(departure, deviation**2, threshold)
     if observations.by_continuity and (kept & ~passes).any():
         passes[kept] = borne_out(
             (evidence.seen.mean[0] + evidence.innovation)[kept],
@@ -116,9 +150,11 @@ def _gross_error_check(observations: StartObservations, kept: Mask) -> Mask:
             departures=departure[kept],
             trusted=(passes | _forecast_is_the_outlier(observations))[kept],
         )
-    suspects = np.flatnonzero(kept & ~passes & (departure <= _SUSPECT_LIMITS * limit))
+    suspects = np.flatnonzero(
+        kept & ~passes & background_check(departure, deviation**2, _SUSPECT_LIMITS * threshold)
+    )
     for suspect in suspects[:_MOST_SUSPECTS]:
-        passes[suspect] = _has_buddy(observations, suspect)
+        passes[suspect] = _has_buddy(observations, suspect, kept)
     return passes
 
 
@@ -135,15 +171,22 @@ def _forecast_is_the_outlier(observations: StartObservations) -> Mask:
     return np.asarray((forecast_beyond > high - low) & (report_beyond < forecast_beyond / 2))
 
 
-def _has_buddy(observations: StartObservations, suspect: int) -> bool:
-    """Say whether another observation, near in time and space, departs from the forecast in the same way."""
+def _has_buddy(observations: StartObservations, suspect: int, kept: Mask) -> bool:
+    """Say whether a report near in time and space departs from the forecast in the same way.
+
+    It must be another site's. Only where there is no other may the site's own further reports speak, since
+    nothing else can then tell a forecast that has gone wrong.
+    """
     seen = observations.evidence.seen
     innovation = observations.evidence.innovation
-    near_in_time = np.abs(seen.hours[0] - seen.hours[0, suspect]) <= _BUDDY_HOURS
+    near = kept & (np.abs(seen.hours[0] - seen.hours[0, suspect]) <= _BUDDY_HOURS)
+    near[suspect] = False
+    near[near] = (
+        observations.geometry.distance(seen.points[[suspect]], seen.points[near])[0] <= _BUDDY_DISTANCE
+    )
+    elsewhere = near & (observations.site != observations.site[suspect])
     alike = np.abs(innovation - innovation[suspect]) <= np.abs(innovation[suspect]) / _BUDDY_PARTS
-    distance = observations.geometry.distance(seen.points[[suspect]], seen.points[near_in_time & alike])
-    # The suspect itself is one of those that are found. Another report of its own site counts as a buddy.
-    return bool((distance <= _BUDDY_DISTANCE).sum() > 1)
+    return bool(alike[elsewhere if elsewhere.any() else near].any())
 
 
 def _interpolation_check(observations: StartObservations, kept: Mask) -> Mask:
@@ -173,7 +216,11 @@ def _thinning(observations: StartObservations, kept: Mask) -> Mask:
 
 CHECKS = (
     QualityCheck(NO_FORECAST, _has_forecast),
+    *(_check_for(fault) for fault in REASON_OF_FAULT if fault != SensorFault.SPIKE),
     QualityCheck(GROSS, _gross_error_check),
+    # A spike that is a gross error is counted as one, whether or not the next report has come.
+    _check_for(SensorFault.SPIKE),
+    QualityCheck(INCONSISTENT, _consistency_check),
     QualityCheck(
         f"between leads over {LONG_GAP:g}h apart, beside others on a lead",
         _interpolation_check,

@@ -170,7 +170,7 @@ def _predictor_variables(forecasts: xr.Dataset, observed: Mapping[str, ObservedV
 
 
 def _with_reports(series: SiteSeries, array: xr.DataArray, reports: Matched, sites: Indices) -> SiteSeries:
-    """Return a series with all reports but the gross errors."""
+    """Return a series with all reports but the faulty ones."""
     rows = rows_on_ticks(series, array, reports, rows_within_ticks(series, reports), sites)
     passed = screened(reports, rows, series.mean, Outcomes(reports, NOT_NEEDED))
     errors, ages = errors_and_ages(series, reports, np.where(np.isfinite(passed), rows, -1))

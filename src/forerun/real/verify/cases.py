@@ -25,6 +25,7 @@ from forerun.real.matching.pairs import NOT_AT_A_LEAD, NOT_NEEDED, near_a_lead, 
 from forerun.real.matching.quality import screened
 from forerun.real.matching.rejections import GROSS
 from forerun.real.matching.rows import match, report
+from forerun.real.matching.series_checks import without_plain_faults
 from forerun.real.matching.used import History
 from forerun.real.verify.aligned import AlignedForecast, Ensemble, at_common_times
 from forerun.real.verify.last_error import LAST_ERROR, LastError
@@ -163,13 +164,14 @@ class _VariableScorer:
         self._updated = [method for method in arrays if not include_used and is_updated(arrays[method])]
         # A total since the start includes rain that an update took in. So if any method is updated,
         # amounts are scored from one lead to the next.
-        self.matched = match(
+        matched = match(
             self._reference,
             places,
             rows,
             {NOT_AT_A_LEAD: near_a_lead(self._scored_part)},
             purpose="verify steps" if self._updated else "verify",
         )
+        self.matched = without_plain_faults(matched)
 
     def cases(
         self, events: Sequence[Event], last_error: str | None, next_runs: Sequence[xr.Dataset]

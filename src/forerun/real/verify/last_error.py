@@ -26,6 +26,7 @@ from forerun.real.matching.observed import Matched, Outcomes
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, NOT_NEEDED, near_a_lead, paired_rows
 from forerun.real.matching.quality import screened
 from forerun.real.matching.rows import match
+from forerun.real.matching.series_checks import without_plain_faults
 from forerun.real.verify.aligned import AlignedForecast
 
 LAST_ERROR = "raw_plus_last_error"
@@ -65,7 +66,7 @@ class LastError:
             known = match(
                 reference, places, rows, {NOT_AT_A_LEAD: near_a_lead(early)}, purpose="verify steps"
             )
-        self._known = _at_sites_of(scored, known, places)
+        self._known = _at_sites_of(scored, without_plain_faults(known), places)
         self._row_at, self._time_of_case = paired_rows(early, self._known)
 
     def corrected(self, members: Array, starts: slice) -> Array:

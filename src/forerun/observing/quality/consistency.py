@@ -1,0 +1,106 @@
+"""Judge a few hours' innovations by those of the neighbours: a spatial consistency test.
+
+An innovation is a report less its forecast. The forecast has taken out what is known of each station's
+height and, after MOS, of its own past. So this finds a sensor that is off from its first report on, and a
+spike in the newest report, which no check of the series can know yet.
+"""
+
+import numpy as np
+
+from forerun.arrays import Array, Indices, Mask
+from forerun.observing.quality.own_past import LONGEST_STEP, at_rows, previous_rows
+from forerun.observing.quality.sensors import Sensor
+from forerun.observing.quality.witnesses import Departures, Witnesses, at_midday, median, robust_deviation
+
+# The figures below were chosen on simulated mountains, and checked on real reports.
+# One report is suspect beyond so many ordinary errors, and so many robust standard deviations.
+_SINGLE_ERRORS = 3.0
+_SINGLE_DEVIATIONS = 6.0
+# The median of a station's reports is suspect beyond these, if it is of so many hours.
+_STEADY_ERRORS = 1.5
+_STEADY_DEVIATIONS = 3.5
+_FEWEST_HOURS = 5
+# A cold pool or a shower can put one station so many ordinary errors below its neighbours.
+_LOCAL_COOLING = 4.0
+# A step of an hour is smooth up to this share of the limit for one report.
+_SMOOTH_SHARE = 0.6
+
+
+def inconsistent(
+    times: np.ndarray, station: Indices, innovations: Array, witnesses: Witnesses, sensor: Sensor
+) -> Mask:
+    """Mark the reports that stand alone among their neighbours. Arrays are ``(report,)``, oldest first.
+
+    A report's departure r is its innovation less the neighbours' in the same hour. It is rejected if it is
+    an outlier by itself, or if all its station's reports are steadily off.
+    """
+    clock_hours = np.ceil((times - np.datetime64(0, "ns")) / np.timedelta64(1, "h"))
+    hours, row = np.unique(clock_hours, return_inverse=True)
+    table = np.full((len(hours), len(witnesses.heights)), np.nan)
+    table[row, station] = innovations
+    beside = witnesses.compare(table, sensor.error)
+    rejected = _steadily_off(beside, hours, witnesses, sensor)[station]
+    if not sensor.is_smooth:
+        return np.asarray(rejected)
+
+    limit = _limit(beside, sensor)
+    is_outlier = outliers(beside, witnesses, sensor)
+    if is_outlier.any():
+        is_outlier &= ~_reached_smoothly(beside.departure, hours, limit)
+    # The table has each hour's last report. An earlier one of that hour is judged by its distance from it.
+    from_last = innovations - table[row, station]
+    is_far = np.abs(beside.departure[row, station] + from_last) > limit[row, station]
+    leaves_last = np.abs(from_last) > limit[row, station]
+    return np.asarray(rejected | (is_far & (is_outlier[row, station] | leaves_last)))
+
+
+def outliers(beside: Departures, witnesses: Witnesses, sensor: Sensor) -> Mask:
+    """Mark the cells that depart by over 6 σ and over 3 ordinary errors, and have no buddy.
+
+    σ is the larger of the neighbours' spread, and the robust standard deviation of that hour's departures.
+    """
+    return witnesses.without_buddy(beside.departure, np.abs(beside.departure) > _limit(beside, sensor))
+
+
+def _limit(beside: Departures, sensor: Sensor) -> Array:
+    deviation = np.fmax(beside.spread, robust_deviation(beside.departure)[:, None])
+    errors = np.where(sensor.cools_locally & (beside.departure < 0), _LOCAL_COOLING, _SINGLE_ERRORS)
+    return np.asarray(np.fmax(errors * sensor.error, _SINGLE_DEVIATIONS * deviation))
+
+
+def _reached_smoothly(departure: Array, hours: Array, limit: Array) -> Mask:
+    """Mark the cells to which smooth steps lead, forward or back, from one that agrees with the neighbours.
+
+    A cold pool or a foehn grows and fades in that way. A fault comes in one step, or is there throughout.
+    """
+    reached = np.zeros(departure.shape, bool)
+    rows = np.arange(len(departure))[:, None]
+    for way in (slice(None), slice(None, None, -1)):
+        values = departure[way]
+        before = previous_rows(values)
+        gap = np.minimum(np.abs(hours[way][:, None] - hours[way][before]), LONGEST_STEP)
+        allowed = np.maximum(_SMOOTH_SHARE * limit[way] * np.sqrt(gap), np.abs(values) / 2)
+        is_break = np.isfinite(values) & ~(np.abs(values - at_rows(values, before)) < allowed)
+        agrees = np.abs(values) < limit[way] / 3
+        last_agreement = np.maximum.accumulate(np.where(agrees, rows, -1), axis=0)
+        last_break = np.maximum.accumulate(np.where(is_break, rows, -1), axis=0)
+        reached[way] |= last_agreement >= last_break
+    return reached
+
+
+def _steadily_off(beside: Departures, hours: Array, witnesses: Witnesses, sensor: Sensor) -> Mask:
+    """Mark the stations whose median departure is over 3.5 σ and 1.5 ordinary errors, and that have no buddy.
+
+    Every report must show half of that median. σ is the robust standard deviation of the stations' medians.
+    A station that is too cold, and has not been so at midday, may lie in a cold pool.
+    """
+    departure = beside.departure
+    level = median(departure.T, _FEWEST_HOURS)
+    is_steady = ~(np.sign(level) * departure < np.abs(level) / 2).any(axis=0)
+    seen_at_midday = (np.isfinite(departure) & at_midday(hours, witnesses.longitudes)).any(axis=0)
+    may_be_pool = sensor.cools_locally & (level < 0) & ~seen_at_midday
+    errors = np.where(may_be_pool, _LOCAL_COOLING, _STEADY_ERRORS)
+    limit = np.fmax(errors * sensor.error, _STEADY_DEVIATIONS * robust_deviation(level))
+    limit = np.fmax(limit, 2 * median(beside.spread.T))
+    suspect = is_steady & (np.abs(level) > limit)
+    return np.asarray(witnesses.without_buddy(level[None], suspect[None])[0])
