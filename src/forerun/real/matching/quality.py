@@ -119,7 +119,7 @@ def screened(
 
 
 def _upheld_faults(matched: Matched, rows: Indices, innovations: Array) -> Indices:
-    """Return the ``SensorFault`` of each case. A report that verifies several is judged by its mean innovation."""
+    """Return each case's fault. A report that verifies several is judged by its mean innovation."""
     if matched.faults is None or not matched.faults.kind.any():
         return np.zeros(rows.shape, np.int8)
     compared = np.isfinite(innovations)

@@ -18,6 +18,7 @@ from forerun.arrays import Array, Indices
 from forerun.observing.quality.sensors import Sensor, SensorFault
 from forerun.observing.quality.series import Faults, find_faults
 from forerun.observing.quality.witnesses import Witnesses
+from forerun.real.forecast.heights import height_gradient
 from forerun.real.forecast.places import Sites
 from forerun.real.forecast.quantities import Quantity, convertible, usual_names
 from forerun.real.matching.observed import Matched
@@ -31,11 +32,6 @@ _ROUGHNESS = 2.0
 _RESTING_SHARE = 0.5
 # A station is acquitted if it is off the forecast by less than this share of what it is off its neighbours.
 _CONFIRMING_SHARE = 1 / 3
-
-
-def height_gradient(array: xr.DataArray) -> float:
-    """Return a variable's usual change with height, per metre."""
-    return -0.0065 if str(array.name) in usual_names("t2m") else 0.0
 
 
 def sensor_of(array: xr.DataArray, quantity: Quantity) -> Sensor | None:
@@ -92,7 +88,7 @@ def with_faults(matched: Matched, series: Matched, *, located: bool) -> Matched:
 
 
 def upheld_at_sites(faults: Faults, site: Indices, innovations: Array) -> Indices:
-    """Return each report's ``SensorFault``, but none where the forecast bears a station out against its neighbours.
+    """Return each report's fault, but none where the forecast bears a station out against its neighbours.
 
     A lighthouse, or a valley under a foehn that was forecast, departs from its neighbours and not from the
     forecast. So a verdict that has a size s stands only if the median of (d − d̄) / s over the station's
