@@ -80,8 +80,8 @@ def _check_leads(array: xr.DataArray, trained_hours: Array) -> None:
     trained_step = lead_step(trained_hours)
     if array.sizes["lead"] > 1 and 2 * step <= trained_step and len(trained_hours) > 1:
         warn(
-            f"{array.name} has leads {step:g}h apart, and its update was trained on steps of {trained_step:g}h. "
-            "It may then do harm: update the forecast on the trained leads, with "
+            f"{array.name} has leads {step:g}h apart, and its update was trained on steps of "
+            f"{trained_step:g}h. It may then do harm: update the forecast on the trained leads, with "
             f"{Option('every', f'{step:g}h')}, or train on these."
         )
 
