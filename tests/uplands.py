@@ -106,7 +106,9 @@ def uplands(seed, days=40, step=3, stations=40, sites=30, members=8):
     )
 
     names = [f"{'Station' if number < stations else 'Site'} {number}" for number in range(count)]
-    places = pd.DataFrame({"station": names, "lat": lat[:count], "lon": lon[:count], "elevation": real[:count]})
+    places = pd.DataFrame(
+        {"station": names, "lat": lat[:count], "lon": lon[:count], "elevation": real[:count]}
+    )
     observed = truth[::step, :stations] + generator.normal(0, 0.15, truth[::step, :stations].shape)
     reports = places.iloc[np.tile(np.arange(stations), len(observed))].reset_index(drop=True)
     reports.insert(0, "time", (FIRST + hours[::step] * HOUR).repeat(stations))
@@ -127,7 +129,9 @@ def rivals(world, training_starts):
     known = slice(world.station_count)
     valid = (grid["init"] + grid["lead"]).to_numpy()
     table = world.reports.pivot_table("t2m (K)", "time", "station")[world.stations["station"]]
-    errors = table.reindex(valid.ravel()).to_numpy().reshape(*valid.shape, -1) - methods["lapse rate"][..., known]
+    errors = (
+        table.reindex(valid.ravel()).to_numpy().reshape(*valid.shape, -1) - methods["lapse rate"][..., known]
+    )
     # A station gets its mean error at each lead. A site gets a regression of those on depth and position.
     own_bias = np.nanmean(errors[:training_starts], axis=0)
     positions = world.places[["lat", "lon"]].to_numpy()

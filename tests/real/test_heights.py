@@ -98,7 +98,9 @@ def test_heights_that_are_missing_on_one_side_are_named(caplog):
     assert "the model's ground is not known, so t2m is not brought to the sites' elevations" in caplog.text
     found = at_table(flat(280.0), SITES.assign(elevation=[650, -999, None]))
     np.testing.assert_allclose(means(found), [286.5, 280, 280])
-    assert "2 of the sites have no elevation, and get the t2m of the model's ground: Peak, Level" in caplog.text
+    assert (
+        "2 of the sites have no elevation, and get the t2m of the model's ground: Peak, Level" in caplog.text
+    )
 
 
 @pytest.mark.parametrize(
@@ -120,7 +122,7 @@ def test_a_table_of_sites_may_give_its_heights_in_many_ways(tmp_path, text):
 
 @pytest.mark.parametrize(
     ("header", "cell", "words"),
-    [("elevation (hPa)", "950", "is in 'hPa'"), ("elevation", "high", "'high' is not a height")],
+    [("elevation (hPa)", "950", "is in 'hPa'"), ("elevation", "high", "'high' is not a number")],
 )
 def test_a_height_that_cannot_be_read_is_refused(tmp_path, header, cell, words):
     (tmp_path / "sites.csv").write_text(f"station,lat,lon,{header}\nValley,51,-0.5,{cell}\n")
@@ -161,7 +163,10 @@ def test_the_ground_may_come_from_a_file_of_its_own(tmp_path, ground):
 @pytest.mark.parametrize(
     ("ground", "words"),
     [
-        (xr.DataArray(GROUND, AXES, name="orog").isel(lat=[0, 1]), "it covers 10 of the forecasts' 15 places"),
+        (
+            xr.DataArray(GROUND, AXES, name="orog").isel(lat=[0, 1]),
+            "it covers 10 of the forecasts' 15 places",
+        ),
         (xr.DataArray(GROUND, dims=("a", "b"), name="orog"), "it has no latitudes and longitudes"),
         (xr.DataArray(GROUND, AXES, name="sp", attrs={"units": "Pa"}), "no height of the ground"),
         (geopotential().drop_attrs().rename("orog"), "no height of the ground"),
@@ -180,7 +185,10 @@ def test_grib_may_hold_the_ground_at_one_lead_of_one_member(tmp_path, name, valu
     (tmp_path / "t.grib2").write_bytes(temperatures)
     (tmp_path / "ground.grib2").write_bytes(ground)
     SITES.to_csv(tmp_path / "sites.csv", index=False)
-    for given in ([tmp_path / "both.grib2"], [tmp_path / "t.grib2", "--orography", tmp_path / "ground.grib2"]):
+    for given in (
+        [tmp_path / "both.grib2"],
+        [tmp_path / "t.grib2", "--orography", tmp_path / "ground.grib2"],
+    ):
         command("export", *given, "--at", tmp_path / "sites.csv", "-o", tmp_path / "out.csv")
         rows = pd.read_csv(tmp_path / "out.csv").query("variable == 't2m' and lead_hours == 6")
         np.testing.assert_allclose(rows["q50"], [286.5, 276.75, 280], atol=1e-3)

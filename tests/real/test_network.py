@@ -17,7 +17,9 @@ def rmse_after_6h(forecasts, given, table):
     updated = forerun.update(forecasts, given, after="6h")["t2m"].isel(lead=slice(4, None))
     observed = table.pivot_table("t2m", "time", "station")
     valid = (updated["init"] + updated["lead"]).to_numpy()
-    errors = updated.mean("member").to_numpy() - observed.loc[valid.ravel()].to_numpy().reshape(*valid.shape, -1)
+    errors = updated.mean("member").to_numpy() - observed.loc[valid.ravel()].to_numpy().reshape(
+        *valid.shape, -1
+    )
     return np.sqrt(np.mean(errors**2)), np.sqrt(np.mean(errors**2, axis=(0, 1)))
 
 
@@ -39,7 +41,9 @@ def test_the_worth_is_what_an_update_without_the_station_loses():
 def test_a_station_with_a_twin_is_worth_less_than_alone():
     forecasts, table = archive(4, starts=60, hours=HOURS, stations=4, memory=20)
     first = table[table["station"] == "00001"]
-    twins = forecasts.isel(station=[0, 1, 2, 3, 0]).assign_coords(station=[*forecasts["station"].values, "twin"])
+    twins = forecasts.isel(station=[0, 1, 2, 3, 0]).assign_coords(
+        station=[*forecasts["station"].values, "twin"]
+    )
     both = forerun.stations(twins, pd.concat([table, first.assign(station="twin")])).set_index("station")
     alone = forerun.stations(forecasts, table).set_index("station")
     assert both.loc["00001", "worth"] < alone.loc["00001", "worth"] / 2

@@ -94,7 +94,9 @@ def test_a_site_gets_the_same_whichever_others_are_asked_for(case, monkeypatch):
     np.testing.assert_allclose(mean_of(alone), mean_of(among_all)[..., [60, 3]], atol=1e-3)
 
     monkeypatch.setattr(blocks, "BLOCK_VALUES", among_all["t2m"].size // 3)
-    np.testing.assert_allclose(mean_of(case.update(one_start, at=world.places)), mean_of(among_all), atol=1e-3)
+    np.testing.assert_allclose(
+        mean_of(case.update(one_start, at=world.places)), mean_of(among_all), atol=1e-3
+    )
 
 
 def test_a_trained_station_is_known_by_its_name_alone(case, caplog):
@@ -146,7 +148,9 @@ def test_a_training_without_heights_is_not_given_any(case, caplog):
     flat = world.reports.drop(columns="elevation")
     trained = train_mos(world.forecasts, flat, until=UNTIL)
     one_start = case.unseen.isel(init=[0])
-    xr.testing.assert_equal(case.update(one_start, trained=trained), case.update(one_start, flat, trained=trained))
+    xr.testing.assert_equal(
+        case.update(one_start, trained=trained), case.update(one_start, flat, trained=trained)
+    )
     with_heights = forerun.calibrate(one_start, trained, at=world.places)
     assert "t2m was trained without heights" in caplog.text
     without = forerun.calibrate(one_start, trained, at=world.stations.drop(columns="elevation"))
@@ -175,7 +179,9 @@ def test_a_forecast_at_stations_is_corrected_for_height_only_if_that_gains(case,
 
 def test_a_ship_is_a_station_at_each_of_its_positions_and_can_be_excluded(case, tmp_path):
     times = case.unseen["init"].to_numpy()[0] + np.array([0, 3]) * uplands.HOUR
-    ship = pd.DataFrame({"time": times, "station": "Ship", "lat": 61.0, "lon": [7.0, 8.0], "elevation": 900.0})
+    ship = pd.DataFrame(
+        {"time": times, "station": "Ship", "lat": 61.0, "lon": [7.0, 8.0], "elevation": 900.0}
+    )
     ship["t2m (K)"] = 275.0
     options = {"at": case.world.sites, "allow_empty": True, "rejected": tmp_path / "rejected.csv"}
     one_start = case.unseen.isel(init=[0])
@@ -214,6 +220,7 @@ def test_other_places_get_a_bias_that_goes_with_height_and_the_rest_as_spread(ge
 
     by_height = 0.001 * (stations.elevations - 1000)
     between = estimate_between_stations(own + by_height, noise, starts, hours, **options)
+    standard_error = 0.5 * np.sqrt((1 + 3) / 400)  # of a line at the ends of evenly spread heights
     places = Locations(np.full((3, 2), 52.0), np.array([0.0, 1500.0, 6000.0]), np.zeros(3))
-    np.testing.assert_allclose(between.offsets(places).mean(axis=1), [-1, 0.5, 1], atol=0.15)
+    np.testing.assert_allclose(between.offsets(places).mean(axis=1), [-1, 0.5, 1], atol=4 * standard_error)
     assert between.lasting_variance == pytest.approx(0.25, rel=3 * np.sqrt(2 / 400))

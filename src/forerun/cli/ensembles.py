@@ -8,12 +8,12 @@ import typer
 import forerun
 from forerun.cli import options as o
 from forerun.cli.calibrate import calibrate
+from forerun.cli.drawing import draw_update
 from forerun.cli.inputs import read_inputs, settings_of
 from forerun.cli.memory import reuse_memory
 from forerun.cli.verify import verify
 from forerun.errors import InputError
 from forerun.formats.files.paths import check_output
-from forerun.progress import quietly
 
 BESIDE_OUTPUT = Path("<beside the output>")
 
@@ -173,20 +173,7 @@ def update(
     forerun.write_forecasts(output, updated, settings=settings_of(context))
     typer.echo(f"Wrote {output}" if rejected is None else f"Wrote {output} and {rejected}")
     if plot is not None and any(map(is_updated, updated.values())):
-        from forerun.real.forecast.every import at_every
-        from forerun.real.mos.at_table import placed
-        from forerun.real.mos.targets import with_targets
-
-        if at is not None:
-            with quietly():
-                inputs = placed(before, learned, None, at=at, orography=orography, past=None, past_days=0)
-            before = inputs.chosen(inputs.forecasts)
-        before = with_targets(before, learned)
-        if every is not None:
-            with quietly():
-                before = at_every(before, every)
-        forerun.plot_update(before, forerun.read_forecasts(output), table, station=plot_station, path=plot)
-        typer.echo(f"Wrote {plot}")
+        draw_update(context, plot, before, learned, table)
 
 
 @o.reading_tables

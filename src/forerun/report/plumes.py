@@ -43,6 +43,10 @@ _FORECAST_COLOURS = (COLOURS[0], *COLOURS[2:])
 _PAIRING_HOURS = 0.5
 
 
+class NothingToDrawError(InputError):
+    """A start that no observation falls into."""
+
+
 class Plume(NamedTuple):
     """What one panel shows: a variable at the site of some index."""
 
@@ -130,7 +134,7 @@ def clock(time: np.datetime64) -> str:
 def draw_plumes(plumes: Sequence[Plume], columns: int = 2) -> Canvas:
     """Return a figure with a panel for each plume, and one legend."""
     if not plumes:
-        raise InputError("no observation falls within the leads of the start to be drawn")
+        raise NothingToDrawError("no observation falls within the leads of the start to be drawn")
     canvas, panels = grid_of_panels(len(plumes), columns, 3.0)
     handle_of_label: dict[str, Any] = {}
     for axes, (variable, site) in zip(panels, plumes, strict=True):

@@ -10,6 +10,7 @@ from forerun.units.physical import conversion, split_units
 
 ELEVATION_HEADERS = [
     *("elevation", "elev", "altitude", "stationelevation", "stationaltitude", "masl"),
+    *("elevationft", "elevft", "altitudeft", "elevationfeet", "altitudefeet"),
     *("stationheight", "stationheightmasl", "stationshoehe", "heightofstationgroundabovemeansealevel"),
 ]
 """Among reports only these mean a station's height. There, a plain ``height`` may be that of the waves."""
@@ -36,6 +37,12 @@ def in_metres(heights: Array, units: str) -> Array:
     return np.full(len(heights), np.nan)
 
 
+def elevation_units(header: str) -> str:
+    """Return the units that the header of a column of heights states, as ``elev_ft`` does."""
+    name, units = split_units(header)
+    return units or ("ft" if name_key(name).endswith(("ft", "feet")) else "")
+
+
 def with_elevations(table: ObservationTable) -> ObservationTable:
     """Return a table whose rows have their place's ``elevation``, if one of its variables is that.
 
@@ -55,9 +62,9 @@ def with_elevations(table: ObservationTable) -> ObservationTable:
         return table
 
     metres = np.full(len(newest), np.nan)
-    for units in newest["units"].unique():
-        has_units = (newest["units"] == units).to_numpy()
-        metres[has_units] = in_metres(newest["value"].to_numpy()[has_units], units)
+    for header, units in newest[["variable", "units"]].drop_duplicates().itertuples(index=False):
+        own = ((newest["variable"] == header) & (newest["units"] == units)).to_numpy()
+        metres[own] = in_metres(newest["value"].to_numpy()[own], units or elevation_units(header))
     of_rows = rows[_PLACE].merge(newest[_PLACE].assign(elevation=metres), how="left", on=_PLACE)
     elevations = pd.Series(of_rows["elevation"].to_numpy(), rows.index)
     if "elevation" in rows:

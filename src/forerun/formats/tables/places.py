@@ -17,7 +17,7 @@ from forerun.errors import InputError, suggest
 from forerun.formats.files.paths import naming
 from forerun.formats.names import name_key, single_spaced, station_key
 from forerun.formats.tables.cells import first_rows, read_sheet
-from forerun.formats.tables.elevations import ELEVATION_HEADERS, in_metres
+from forerun.formats.tables.elevations import ELEVATION_HEADERS, elevation_units, in_metres
 from forerun.formats.tables.header_row import TableKind, may_be_units, with_units
 from forerun.formats.tables.numbers import NumberFormat, cell_place, decimal_marks
 from forerun.formats.tables.options import DEGREE_LIMITS, ROLES, TableOptions
@@ -141,7 +141,7 @@ def _site_elevations(table: "_PlaceTable") -> Array:
     if "elevation" not in table.roles:
         return np.full(len(table.cells), np.nan)
     header = table.roles["elevation"]
-    _, units = split_units(header)
+    units = elevation_units(header)
     if np.isnan(in_metres(np.zeros(1), units)):
         raise InputError(f"column '{header}' is in '{units}': give the heights above the sea in m or ft")
     if name_key(split_units(header)[0]) not in ELEVATION_HEADERS:
@@ -223,8 +223,7 @@ def _elevations(table: "_PlaceTable") -> Array:
     """Return the stations' heights in metres, NaN where they cannot be read."""
     number_format = NumberFormat(decimal_marks(table.texts("lat")), decimal=table.decimal)
     heights = number_format.parse_leniently(table.column("elevation")).values
-    _, units = split_units(table.roles["elevation"])
-    return in_metres(heights, units)
+    return in_metres(heights, elevation_units(table.roles["elevation"]))
 
 
 def _name_headers(table: "_PlaceTable") -> list[str]:

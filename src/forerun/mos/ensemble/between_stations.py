@@ -2,12 +2,12 @@
 
 Each station has an *own part* bₛ of the correction, beyond the part that all share. A place gets
 
-    b = c (z − z̄) + Σₛ wₛ rₛ / (Σₛ wₛ + λ),    wₛ = exp(−dₛ / L − hₛ / H).
+    b = c · (p − p̄) + Σₛ wₛ rₛ / (Σₛ wₛ + λ),    wₛ = exp(−dₛ / L − hₛ / H).
 
-The first term is a trend with the elevation z, and rₛ is what it leaves of bₛ. The second is a mean of the
-nearest stations, shrunk toward zero by λ. dₛ is a station's distance, and hₛ the difference of its elevation
-plus that of its depth in a valley. Each term stands only if it predicts the stations that are left out in
-turn, and L, H and λ are chosen so too.
+The first term is a trend with p, the elevation and the position, and rₛ is what it leaves of bₛ. The second
+is a mean of the nearest stations, shrunk toward zero by λ. dₛ is a station's distance, and hₛ the difference
+of its elevation plus that of its depth in a valley. Each term stands only if it predicts the stations that
+are left out in turn, and L, H and λ are chosen so too.
 
 What it still misses of those stations is a lasting error of any place. Its variance is added to σ².
 """
@@ -20,8 +20,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forerun.arrays import Array, Indices, Mask
+from forerun.geometry import EARTH_RADIUS, unit_vectors
 from forerun.mos.ensemble.cross_validation import gain_lower_bound
 from forerun.mos.ensemble.predictors import PARTS_A_DAY, part_of_day, valid_times
+from forerun.mos.numerics import TINY
 from forerun.observing.neighbours import nearest
 
 # So many stations are averaged. The weights fall to zero at the next one, so that a field has no steps.
@@ -36,6 +38,9 @@ _PRIOR_WEIGHTS = (0.03, 0.3, 1.0, 3.0)
 _EVIDENCE = 1.5
 # So many places are weighed at a time, which bounds the memory on a large grid.
 _PLACES_AT_ONCE = 100_000
+# The columns of p − p̄.
+_UP = [0]
+_ACROSS = [1, 2]
 
 
 class Locations(NamedTuple):
@@ -111,7 +116,7 @@ class BetweenStations:
     Attributes:
         stations: Those that the neighbours are taken from.
         residuals: rₛ, ``(station, part)`` for each part of the day.
-        height_slopes: c, ``(part,)``, for each metre. It is 0 if the height tells nothing.
+        slopes: c, ``(3, part)``, for each metre up, east and north. Those that tell nothing are 0.
         weights: None if the neighbours tell nothing.
         lasting_variance: That of a place's own part, less what is predicted of it.
         variance_line: σ² is multiplied by a + b |depth|, and these are a and b.
@@ -119,18 +124,25 @@ class BetweenStations:
 
     stations: Locations
     residuals: Array
-    height_slopes: Array
+    slopes: Array
     weights: NeighbourWeights | None
     lasting_variance: float
     variance_line: tuple[float, float]
 
     @property
     def shifts_the_mean(self) -> bool:
-        return self.weights is not None or bool(self.height_slopes.any())
+        return self.weights is not None or bool(self.slopes.any())
+
+    @property
+    def uses_heights(self) -> bool:
+        by_likeness = self.weights is not None and np.isfinite(self.weights.height_scale)
+        return bool(self.slopes[_UP].any() or by_likeness) and bool(
+            np.isfinite(self.stations.elevations).any()
+        )
 
     def offsets(self, places: Locations) -> Array:
         """Return b as ``(place, part)``."""
-        offsets = np.outer(_height_anomalies(places, self.stations), self.height_slopes).astype(np.float32)
+        offsets = (_departures(places, self.stations) @ self.slopes).astype(np.float32)
         if self.weights is None:
             return offsets
         placed = np.flatnonzero(np.isfinite(places.positions).all(axis=1))
@@ -148,18 +160,36 @@ class BetweenStations:
         return np.asarray(at_the_ground + by_metre * np.minimum(np.abs(places.depths), deepest))
 
     def __str__(self) -> str:
-        sources = {"its height": bool(self.height_slopes.any()), "its neighbours": self.weights is not None}
+        sources = {
+            "its height": self.slopes[_UP].any(),
+            "its position": self.slopes[_ACROSS].any(),
+            "its neighbours": self.weights is not None,
+        }
         told = " and ".join(name for name, tells in sources.items() if tells)
         words = f"a lasting error of {np.sqrt(self.lasting_variance):.2g} in its spread"
         return f"a place without a station gets {f'a correction from {told}, and ' if told else ''}{words}"
 
 
-def _height_anomalies(places: Locations, stations: Locations) -> Array:
-    """Return z − z̄, with z held within the stations' elevations. It is 0 where z is unknown."""
-    known = stations.elevations[np.isfinite(stations.elevations)]
-    if not len(known):
-        return np.zeros(len(places.elevations))
-    return np.asarray(np.nan_to_num(np.clip(places.elevations, known.min(), known.max()) - known.mean()))
+def _departures(places: Locations, stations: Locations) -> Array:
+    """Return p − p̄ as ``(place, 3)`` metres up, east and north. None goes beyond the stations' range."""
+    departures = np.zeros((len(places.positions), 3))
+    if not len(stations.positions):
+        return departures
+    centre = unit_vectors(stations.positions).sum(axis=0)
+    east = np.cross([0.0, 0.0, 1.0], centre)
+    axes = np.column_stack([east, np.cross(centre, east)])
+    axes /= np.maximum(np.linalg.norm(axes, axis=0), TINY)
+
+    def coordinates(some: Locations) -> Array:
+        return np.column_stack([some.elevations, EARTH_RADIUS * unit_vectors(some.positions) @ axes])
+
+    for column, (of_places, of_stations) in enumerate(
+        zip(coordinates(places).T, coordinates(stations).T, strict=True)
+    ):
+        known = of_stations[np.isfinite(of_stations)]
+        if len(known):
+            departures[:, column] = np.nan_to_num(np.clip(of_places, known.min(), known.max()) - known.mean())
+    return departures
 
 
 def estimate_between_stations(
@@ -191,14 +221,16 @@ def estimate_between_stations(
     is_known = 2 * counts.sum(axis=1) >= np.median(counts.sum(axis=1)[counts.any(axis=1)])
     is_placed = np.isfinite(stations.positions).all(axis=1)
     used = is_known & is_placed
-    between = BetweenStations(stations.take(used), means[used], np.zeros(PARTS_A_DAY), None, 0.0, (1.0, 0.0))
+    between = BetweenStations(
+        stations.take(used), means[used], np.zeros((3, PARTS_A_DAY)), None, 0.0, (1.0, 0.0)
+    )
     predicted = np.zeros(means.shape)
     if used.sum() >= _FEWEST_SITES:
         shares = counts[used] / counts[used].sum(axis=1, keepdims=True)
-        between, by_height = _with_height_trend(between, shares)
+        between, by_trend = _with_trend(between, shares)
         between, by_neighbours = _with_neighbours(between, shares)
         between = replace(between, variance_line=_variance_line(np.abs(stations.depths[used]), scales[used]))
-        predicted[used] = by_height + by_neighbours
+        predicted[used] = by_trend + by_neighbours
     missed = own_parts[..., is_known] - predicted[is_known].T[part]
     left = errors[..., is_known]
     # By so much the squared error would grow if the stations were places without one.
@@ -211,19 +243,25 @@ def _gains(values: Array, predicted: Array, shares: Array) -> Array:
     return np.asarray((shares * (values**2 - (values - predicted) ** 2)).sum(axis=1))
 
 
-def _with_height_trend(between: BetweenStations, shares: Array) -> tuple[BetweenStations, Array]:
-    """Add the trend if it helps. Also return what it predicts for each station when that is left out."""
+def _with_trend(between: BetweenStations, shares: Array) -> tuple[BetweenStations, Array]:
+    """Add the trends that help. Also return what they predict for each station from the others."""
     values = between.residuals
-    heights = _height_anomalies(between.stations, between.stations)[:, None]
-    squares_of_others = np.sum(heights**2) - heights**2
-    if not (squares_of_others > 0).all():
-        return between, np.zeros(values.shape)
-    products = heights * values
-    left_out = heights * (products.sum(axis=0) - products) / squares_of_others
-    if gain_lower_bound(_gains(values, left_out, shares), _EVIDENCE) <= 0:
-        return between, np.zeros(values.shape)
-    slopes = products.sum(axis=0) / np.sum(heights**2)
-    return replace(between, residuals=values - heights * slopes, height_slopes=slopes), left_out
+    departures = _departures(between.stations, between.stations)
+    slopes = between.slopes
+    predicted: Array = np.zeros(values.shape)
+    for added in (_UP, _ACROSS):
+        columns = [*np.flatnonzero(slopes.any(axis=1)), *added]
+        inverse = np.linalg.pinv(departures[:, columns])
+        fitted = inverse @ values
+        # Left out, a station's residual is that of the whole fit over 1 − its leverage.
+        leverages = np.einsum("sc,cs->s", departures[:, columns], inverse)[:, None]
+        left_out = values - (values - departures[:, columns] @ fitted) / np.maximum(1 - leverages, TINY)
+        gains = _gains(values, left_out, shares) - _gains(values, predicted, shares)
+        if gain_lower_bound(gains, _EVIDENCE) > 0:
+            slopes = np.zeros(slopes.shape)
+            slopes[columns] = fitted
+            predicted = left_out
+    return replace(between, residuals=values - departures @ slopes, slopes=slopes), predicted
 
 
 def _with_neighbours(between: BetweenStations, shares: Array) -> tuple[BetweenStations, Array]:

@@ -70,6 +70,10 @@ class PlaceMapping:
 
 def _are_the_same(own: Places, wanted: Places) -> bool:
     same_labels = own.sizes == wanted.sizes and own.stations == wanted.stations
+    own_ground = own.ground.model_elevations
+    wanted_ground = wanted.ground.model_elevations
+    if own.is_grid and own_ground is not None and wanted_ground is not None:
+        same_labels &= np.array_equal(own_ground, wanted_ground, equal_nan=True)
     return same_labels and np.array_equal(own.positions, wanted.positions, equal_nan=True)
 
 

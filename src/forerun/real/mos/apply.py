@@ -68,7 +68,7 @@ def _calibrated(inputs: Placed, trained: xr.Dataset, members: int | None, every:
     """Return the forecasts after MOS, at all their places."""
     forecasts = prepared(inputs.forecasts, trained, members)
     check_trained(trained, forecasts)
-    places = as_trained_places(forecasts, trained)
+    places = Places.of(forecasts) if inputs.table is None else as_trained_places(forecasts, trained)
     calibrators = {}
     for name, array in forecasts.data_vars.items():
         calibrator = Calibrator.of(array, places, trained, forecasts)

@@ -15,7 +15,7 @@ from forerun.formats.names import position_name, station_key
 from forerun.formats.tables.table import ObservationTable
 from forerun.geometry import EARTH_RADIUS, unit_vectors
 from forerun.options import Option
-from forerun.progress import note, warn
+from forerun.progress import warn
 from forerun.real.forecast.downscaling import some_names
 from forerun.real.forecast.heights import depends_on_height
 from forerun.real.forecast.history import is_at_site_heights, is_raw
@@ -139,16 +139,21 @@ def as_trained_places(forecasts: xr.Dataset, trained: xr.Dataset | None) -> Plac
     # Before a training kept its stations' places, it knew no coast either.
     if any(mos.locations is None for mos in trained_mos_parts(trained).values()):
         return replace(places, ground=replace(places.ground, land=None), allows_for_heights=False)
+    corrected = [
+        name for name, mos in trained_mos_parts(trained).items() if mos.at_site_heights and name in forecasts
+    ]
+    if corrected and places.ground.model_elevations is None:
+        raise InputError(
+            f"{corrected[0]} was trained with the model's ground, without which it cannot be set beside "
+            "reports: give that with ",
+            Option("orography", "FILE"),
+        )
     return replace(places, allows_for_heights=knew_heights(trained, forecasts))
 
 
 def check_heights(array: xr.DataArray, places: Places, mos: TrainedMos) -> None:
     """Refuse a raw variable that lacks the heights of its training, or warn if it has gained some."""
-    if not (is_raw(array) and depends_on_height(array)):
-        return
-    if places.is_grid:
-        if mos.at_site_heights and places.ground.model_elevations is None:
-            note(f"{array.name} was trained with the model's ground, which these forecasts lack.")
+    if places.is_grid or not (is_raw(array) and depends_on_height(array)):
         return
     if mos.at_site_heights and not is_at_site_heights(array):
         raise InputError(

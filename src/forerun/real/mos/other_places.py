@@ -16,7 +16,8 @@ from forerun.mos.ensemble.between_stations import (
     estimate_between_stations,
 )
 from forerun.mos.ensemble.emos import Emos
-from forerun.mos.ensemble.predictors import part_of_day, valid_times
+from forerun.mos.ensemble.predictors import PARTS_A_DAY, part_of_day, valid_times
+from forerun.progress import note
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.places import Places
 from forerun.real.matching.archive import Paired
@@ -64,7 +65,7 @@ def learn_other_places(
 def pack_other_places(array: xr.DataArray, between: BetweenStations) -> xr.Dataset:
     """Return the correction of other places as a part of a training."""
     record = {"lasting_variance": between.lasting_variance, "variance_line": between.variance_line}
-    arrays = {"height_slopes": between.height_slopes}
+    arrays = {"slopes": between.slopes}
     if len(between.residuals):
         arrays |= {"residuals": between.residuals, **between.stations._asdict()}
     if between.weights is not None:
@@ -85,8 +86,8 @@ def unpack_other_places(trained: xr.Dataset | None, array: xr.DataArray) -> Betw
     at_the_ground, by_metre = record["variance_line"]
     return BetweenStations(
         stations=stations,
-        residuals=arrays.get("residuals", np.zeros((0, len(arrays["height_slopes"])))),
-        height_slopes=arrays["height_slopes"],
+        residuals=arrays.get("residuals", np.zeros((0, PARTS_A_DAY))),
+        slopes=arrays["slopes"],
         weights=NeighbourWeights(*arrays["weights"].tolist()) if "weights" in arrays else None,
         lasting_variance=record["lasting_variance"],
         variance_line=(at_the_ground, by_metre),
@@ -129,6 +130,8 @@ class OtherPlaces:
         """Return the correction, or None if there is nothing to correct. ``sites`` is −1 at other places."""
         if between is None or (sites >= 0).all():
             return None
+        if between.uses_heights and places.is_grid and places.ground.model_elevations is None:
+            note("The model's ground is not known, so MOS does without the points' heights.")
         return cls(between, locations_of(places), sites < 0)
 
     @cached_property

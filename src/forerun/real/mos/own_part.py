@@ -24,7 +24,7 @@ from forerun.real.forecast.places import Places, Sites
 from forerun.real.forecast.quantities import quantity_of
 from forerun.real.mos.other_places import shifts_the_values, unpack_other_places
 from forerun.real.mos.stored import TrainedMos, unpack_trained_mos
-from forerun.real.mos.terrain import lie_of, unpack_terrain
+from forerun.real.mos.terrain import check_ground, lie_of, unpack_terrain
 
 # In metres. A table's stations have been given their trained positions, so this only allows for rounding.
 _SAME_POSITION = 1.0
@@ -121,6 +121,7 @@ class _OwnPart:
         terrain = unpack_terrain(self.trained, self.whole)
         if terrain is None:
             return np.zeros((1, 1, 1))
+        check_ground(self.whole, terrain, self.ground)
         all_hours = lead_hours(self.whole)
         mean, _ = moments(at_sites(self.whole.sel(init=starts), self.sites))
         if is_calibrated(self.whole):

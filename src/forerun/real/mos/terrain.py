@@ -77,7 +77,7 @@ def with_terrain(forecasts: xr.Dataset, trained: xr.Dataset | None) -> xr.Datase
     for name, array in forecasts.data_vars.items():
         terrain = unpack_terrain(trained, array) if is_raw(array) and not has_terrain(array) else None
         if terrain is not None:
-            _check_ground(array, terrain, places.ground)
+            check_ground(array, terrain, places.ground)
             changes[str(name)] = partial(_corrected, array, places, terrain)
     if not changes:
         return forecasts
@@ -87,10 +87,10 @@ def with_terrain(forecasts: xr.Dataset, trained: xr.Dataset | None) -> xr.Datase
     return forecasts.assign(corrected.data_vars)
 
 
-def _check_ground(array: xr.DataArray, terrain: TerrainCorrection, ground: Ground) -> None:
+def check_ground(array: xr.DataArray, terrain: TerrainCorrection, ground: Ground) -> None:
     """Refuse a forecast that lacks what the correction needs, since MOS was trained on corrected values."""
     used = {name for name, row in zip(FEATURES, terrain.coefficients, strict=True) if row.any()}
-    lacks_heights = ground.depths is None and used - {"the coast"}
+    lacks_heights = ground.model_elevations is None and used - {"the coast"}
     lacks_land = ground.land is None and "the coast" in used
     if lacks_heights or lacks_land:
         lacking = "the model's ground" if lacks_heights else "a land mask"
