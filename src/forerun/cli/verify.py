@@ -44,6 +44,7 @@ def verify(
         Path | None,
         typer.Option(help="Write a page with reliability, ranks and stations here.", metavar="FILE.html"),
     ] = None,
+    exclude: o.Exclude = None,
     variable: o.Variables = None,
 ) -> None:
     """Score any ensemble against observations."""
@@ -63,6 +64,7 @@ def verify(
         above=above or (),
         below=below or (),
         usual_events=report is not None,
+        exclude=exclude,
     )
     write_table(output, found.table)
     _print_scores(found.table)
@@ -92,6 +94,7 @@ def _check_outputs(context: typer.Context) -> None:
 
     given = context.params
     named = [*given["forecasts"], given["observations"], given["stations"], *(given["against"] or ())]
+    named += given["exclude"] or ()
     inputs = expand_paths([str(name) for name in named if name], required=False)
     written = set()
     for name, suffixes in (("output", TABLES), ("by_station", TABLES), ("report", [".html"])):

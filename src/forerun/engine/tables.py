@@ -1,12 +1,21 @@
 """Settings of a user's table, which several stages read."""
 
 from contextlib import AbstractContextManager
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from forerun.engine.settings import File, Settings, Text
 from forerun.options import Option, as_key, spelled
+
+
+def _as_list(value: object) -> object:
+    return value if isinstance(value, list) else [value]
+
+
+StationNames = Annotated[
+    list[Text], BeforeValidator(_as_list, json_schema_input_type=str | int | list[str | int])
+]
 
 
 class TableSettings(Settings):

@@ -34,6 +34,7 @@ from forerun.options import Option
 from forerun.progress import note
 from forerun.real.forecast.quantities import Quantity, quantity_of
 from forerun.real.matching.columns import variable_rows
+from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.matching.model_rows import ModelLocator, coordinates_of, further_columns, model_rows
 from forerun.real.matching.observed import Matched
 from forerun.real.matching.quality import near_climate, with_positive_error
@@ -219,6 +220,7 @@ def table_network(
     variables: Sequence[str] | None = None,
     withhold: float = 0.0,
     options: TableOptions | None = None,
+    exclude: Exclusions = None,
 ) -> TableNetwork:
     """Return real observations to cycle on. The arguments mean what the keys of ``network: table`` do.
 
@@ -230,6 +232,7 @@ def table_network(
         variables: Those to observe, which the table must then hold. By default all that it holds.
         withhold: The share of the stations that no analysis uses, so that they can judge it.
         options: How to read the table.
+        exclude: Stations never to use: names, or a table of them.
     """
     require(withhold=withhold, least=0, most=1)
     wanted = [space.variables[name] for name in observed_variables(space, variables)]
@@ -238,6 +241,7 @@ def table_network(
         tidy = read_tables(table, options, carried=carried)
     else:
         tidy = as_table(table, options, carried)
+    tidy = with_exclusions(tidy, exclude)
     # Every variable is looked for, so that the column of an unobserved one is not taken for another's.
     stand_ins = {name: _as_forecast(each, np.zeros((1, 2))) for name, each in space.variables.items()}
     found = variable_rows(xr.Dataset(stand_ins), tidy)

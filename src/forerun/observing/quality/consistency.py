@@ -20,6 +20,8 @@ _SINGLE_DEVIATIONS = 6.0
 _STEADY_ERRORS = 1.5
 _STEADY_DEVIATIONS = 3.5
 _FEWEST_HOURS = 5
+# A step of as much as that is suspect, once the station has kept its new level for so many reports.
+_FEWEST_SINCE_STEP = 3
 # A cold pool or a shower can put one station so many ordinary errors below its neighbours.
 _LOCAL_COOLING = 4.0
 # A step of an hour is smooth up to this share of the limit for one report.
@@ -32,7 +34,7 @@ def inconsistent(
     """Mark the reports that stand alone among their neighbours. Arrays are ``(report,)``, oldest first.
 
     A report's departure r is its innovation less the neighbours' in the same hour. It is rejected if it is
-    an outlier by itself, or if all its station's reports are steadily off.
+    an outlier by itself, if all its station's reports are steadily off, or if they have been since a step.
     """
     clock_hours = np.ceil((times - np.datetime64(0, "ns")) / np.timedelta64(1, "h"))
     hours, row = np.unique(clock_hours, return_inverse=True)
@@ -47,6 +49,7 @@ def inconsistent(
     is_outlier = outliers(beside, witnesses, sensor)
     if is_outlier.any():
         is_outlier &= ~_reached_smoothly(beside.departure, hours, limit)
+    rejected = rejected | _after_a_step(beside.departure, hours, witnesses, sensor)[row, station]
     # The table has each hour's last report. An earlier one of that hour is judged by its distance from it.
     from_last = innovations - table[row, station]
     is_far = np.abs(beside.departure[row, station] + from_last) > limit[row, station]
@@ -104,3 +107,32 @@ def _steadily_off(beside: Departures, hours: Array, witnesses: Witnesses, sensor
     limit = np.fmax(limit, 2 * median(beside.spread.T))
     suspect = is_steady & (np.abs(level) > limit)
     return np.asarray(witnesses.without_buddy(level[None], suspect[None])[0])
+
+
+def _after_a_step(departure: Array, hours: Array, witnesses: Witnesses, sensor: Sensor) -> Mask:
+    """Mark the cells since a station left its neighbours in one step, and stayed just there, with no buddy.
+
+    The step must exceed 6 σ of that hour's steps, and 1.5 ordinary errors times √hours. All departures since
+    must be within half a step of the first. A step down may be a shower or a cold pool, unless it has
+    lasted for five reports and into the midday.
+    """
+    before = previous_rows(departure)
+    gap = np.abs(hours[:, None] - hours[before])
+    steps = np.where(gap <= LONGEST_STEP, departure - at_rows(departure, before), np.nan)
+    limit = np.fmax(
+        _STEADY_ERRORS * sensor.error * np.sqrt(gap), _SINGLE_DEVIATIONS * robust_deviation(steps)[:, None]
+    )
+    leads_away = np.abs(departure - steps) < np.abs(departure) / 2
+    is_step = witnesses.without_buddy(steps, (np.abs(steps) > limit) & leads_away)
+
+    is_midday = at_midday(hours, witnesses.longitudes)
+    is_after = np.zeros(departure.shape, bool)
+    for row, station in np.argwhere(is_step):
+        since = row + np.flatnonzero(np.isfinite(departure[row:, station]))
+        step = steps[row, station]
+        has_stayed = (np.abs(departure[since, station] - departure[row, station]) < abs(step) / 2).all()
+        may_be_cooling = (
+            sensor.cools_locally and step < 0 and not is_midday[since[_FEWEST_HOURS - 1 :], station].any()
+        )
+        is_after[since, station] |= len(since) >= _FEWEST_SINCE_STEP and has_stayed and not may_be_cooling
+    return is_after

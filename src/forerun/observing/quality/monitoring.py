@@ -34,9 +34,13 @@ _CLOCK_DAYS = range(3)
 # A lasting departure is a fault beyond so many ordinary errors, robust standard deviations, and spreads of
 # the neighbours. Every quarter must show this share of the limit.
 _LEAST_ERRORS = 1.25
-_DEVIATIONS = 5.0
+_DEVIATIONS = 4.0
 _SPREADS = 1.5
 _SHARE_OF_EACH_QUARTER = 1 / 3
+# Weather that lasts for days reaches so many neighbours too. One alone may well be broken alike.
+_BUDDIES = 2
+# An offset at midday must show by this share in the mean of the day. A sea breeze does not.
+_SHARE_OF_THE_DAY = 0.5
 # A change is a jump, and no drift, if this share of it came within a day.
 _SUDDEN_SHARE = 0.6
 # Values are in another unit if they are so many ordinary errors off, and converting leaves this share of it.
@@ -105,7 +109,7 @@ def _change(departures: Array, anomalies: Array, least_limit: Array, witnesses: 
     # A sensor that has been mended jumps too, but toward its neighbours.
     is_nearer = np.abs(level) < np.abs(change) / 2
     suspect = (np.abs(change) > limit) & _shows_all_day(anomalies, change, limit) & ~is_nearer
-    return np.where(witnesses.without_buddy(change, suspect), change, np.nan)
+    return np.where(witnesses.without_buddy(change, suspect, _BUDDIES), change, np.nan)
 
 
 def _offset(departures: Array, sensor: Sensor, witnesses: Witnesses) -> Array:
@@ -118,12 +122,11 @@ def _offset(departures: Array, sensor: Sensor, witnesses: Witnesses) -> Array:
     middles = QUARTER * np.arange(len(departures)) + (QUARTER + 1) / 2
     offset = _A_DAY * _daily_mean(typical * at_midday(middles, witnesses.longitudes))
     limit = np.fmax(_LEAST_ERRORS * sensor.error, _DEVIATIONS * robust_deviation(offset)[:, None])
-    suspect = (
-        (np.abs(offset) > limit) & _shows_all_day(typical, offset, limit) & np.isfinite(witnesses.heights)
-    )
+    is_all_day = np.sign(offset) * _daily_mean(typical) > _SHARE_OF_THE_DAY * np.abs(offset)
+    suspect = (np.abs(offset) > limit) & is_all_day & np.isfinite(witnesses.heights)
     lacks_height = np.where(np.isnan(offset), np.nan, np.isnan(witnesses.heights))
     suspect[suspect] = median(witnesses.around(lacks_height, suspect)) == 0
-    return np.where(witnesses.without_buddy(offset, suspect), offset, np.nan)
+    return np.where(witnesses.without_buddy(offset, suspect, _BUDDIES), offset, np.nan)
 
 
 def _in_another_unit(table: Array, departure: Array, sensor: Sensor) -> Array:

@@ -50,9 +50,9 @@ def robust_deviation(departures: Array, fewest: int = 1) -> Array:
 
 
 def at_midday(hours: Array, longitudes: Array) -> Mask:
-    """Mark the ``(time, station)`` cells from 10 to 16 h solar time, when the sun has mixed the valleys."""
+    """Mark the ``(time, station)`` cells from 11 to 17 h solar time, when the sun has mixed the valleys."""
     solar_hours = (hours[:, None] + longitudes / 15) % 24
-    return np.asarray((solar_hours >= 10) & (solar_hours < 16))
+    return np.asarray((solar_hours >= 11) & (solar_hours < 17))
 
 
 class Departures(NamedTuple):
@@ -123,12 +123,12 @@ class Witnesses:
         values, _ = self._testimony(table, *np.nonzero(wanted))
         return values
 
-    def without_buddy(self, departures: Array, suspect: Mask) -> Mask:
-        """Mark the suspects with no neighbour that departs in the same way, as one behind a front has."""
+    def without_buddy(self, departures: Array, suspect: Mask, needed: int = 1) -> Mask:
+        """Mark the suspects that lack the ``needed`` buddies: neighbours that depart in the same way."""
         ratios = self.around(departures, suspect) / departures[suspect][:, None]
         least, most = _LIKE_DEPARTURE
         alone = suspect.copy()
-        alone[suspect] = ~((ratios >= least) & (ratios <= most)).any(axis=1)
+        alone[suspect] = ((ratios >= least) & (ratios <= most)).sum(axis=1) < needed
         return alone
 
     def _rise(self, station: Indices, neighbours: Indices) -> Array:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from forerun.arrays import Array, Mask
 from forerun.observing.quality.sensors import SensorFault
+from forerun.progress import Usage
 
 EXCLUDED = "of an excluded station"
 IMPOSSIBLE = "physically impossible"
@@ -85,7 +86,7 @@ class Tally:
         return f"{counts} ({reasons})" if reasons else counts
 
 
-def rejected_reports(tallies: Mapping[str, Tally]) -> pd.DataFrame:
+def rejected_reports(tallies: Mapping[str, Tally | Usage]) -> pd.DataFrame:
     """Return the ``rejections`` of all variables, as ``time, station, variable, value, reason``."""
     # The empty tally gives the columns their types if there is no variable.
     parts = [tally.rejections().assign(variable=name) for name, tally in (tallies or {"": Tally()}).items()]

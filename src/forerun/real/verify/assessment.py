@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from forerun.errors import InputError
-from forerun.formats.observations import Observations
+from forerun.formats.observations import Observations, as_table
 from forerun.options import Option
 from forerun.progress import note
 from forerun.real.forecast.events import Thresholds
 from forerun.real.forecast.history import is_calibrated, is_raw, is_updated
+from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.verify.aligned import Ensemble
 from forerun.real.verify.cases import METRICS, verified_cases
 from forerun.verification.tables import Subject, comparison_table, score_table, station_table
@@ -79,6 +80,7 @@ def assess(
     above: Thresholds = (),
     below: Thresholds = (),
     usual_events: bool = False,
+    exclude: Exclusions = None,
 ) -> Assessment:
     """Return ``scores``, paired ``comparisons`` and scores by ``stations``, all on the same cases.
 
@@ -94,7 +96,10 @@ def assess(
         above: Events to give Brier scores for, such as ``tp=1mm``.
         below: Likewise, such as ``t2m=0degC``.
         usual_events: Add those of rain, frost, wind and gusts, for the variables that have none.
+        exclude: Stations not to score against: names, or a table of them.
     """
+    if exclude is not None:
+        observations = with_exclusions(as_table(observations), exclude)
     methods = by_method(forecasts)
     if against is not None:
         if OTHER in methods:
@@ -169,6 +174,7 @@ def verify(
     against: Ensemble | None = None,
     above: Thresholds = (),
     below: Thresholds = (),
+    exclude: Exclusions = None,
 ) -> pd.DataFrame:
     """Return scores by variable and lead, with 95% intervals, in the columns of ``scores.csv``.
 
@@ -185,5 +191,6 @@ def verify(
         last_error=against is not None and after is not None,
         above=above,
         below=below,
+        exclude=exclude,
     )
     return assessment.scores if against is None else assessment.table

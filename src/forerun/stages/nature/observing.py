@@ -1,5 +1,6 @@
 """Settings of observing networks."""
 
+import os
 from abc import abstractmethod
 from dataclasses import replace
 from functools import lru_cache
@@ -12,7 +13,7 @@ from forerun.arrays import Array
 from forerun.engine.identity import digest_of
 from forerun.engine.registry import Entry, one_of, register
 from forerun.engine.settings import Amounts, Count, File, Positive, Seed, Settings, fault
-from forerun.engine.tables import TableSettings, table_keys
+from forerun.engine.tables import StationNames, TableSettings, table_keys
 from forerun.errors import InputError
 from forerun.formats.user_code.python_file import defined_in
 from forerun.formats.user_code.watching import unwatched
@@ -201,6 +202,8 @@ class TableNetworkSettings(VariableSettings):
     it needs a column of that name."""
     table: TableSettings = TableSettings()
     """How to read it."""
+    exclude: StationNames = Field(default=[])
+    """A station never to use, a table with the column `station` and perhaps `variable`, or a list of them."""
     withhold: Withheld = 0.0
     """The share of the stations that no analysis uses, and that score them."""
 
@@ -212,7 +215,8 @@ class TableNetworkSettings(VariableSettings):
     def reports(self, space: Space) -> Any:
         """Return the ``TableNetwork``."""
         with unwatched():  # a job has a digest of its own rows, so that later reports do not rerun it
-            return _table(self.model_dump_json(), space, digest_of((), [self.file]))
+            files = [self.file, *filter(os.path.isfile, self.exclude)]
+            return _table(self.model_dump_json(), space, digest_of((), files))
 
 
 @lru_cache(maxsize=2)
@@ -224,7 +228,13 @@ def _table(settings: str, space: Space, _: str) -> Any:
     options = TableOptions(**dict(own.table))
     with table_keys("observing.table"):
         return table_network(
-            space, own.file, own.error, variables=own.variables, withhold=own.withhold, options=options
+            space,
+            own.file,
+            own.error,
+            variables=own.variables,
+            withhold=own.withhold,
+            options=options,
+            exclude=own.exclude,
         )
 
 

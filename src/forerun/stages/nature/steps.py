@@ -21,6 +21,7 @@ from forerun.models.climate import free_run, sample_climate, spin_up
 from forerun.observing.networks import widened
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.operators import Derived
+from forerun.observing.quality.series import MEMORY
 from forerun.stages.nature.models import EstimateSettings, ModelBase, ModelSettings
 from forerun.stages.nature.observing import ObservingSettings, TableNetworkSettings
 from forerun.store.blocks import Days
@@ -271,7 +272,8 @@ class ReadObservations(ModelStep):
     """A table's reports in the model's units, listed under the cycles that use them.
 
     Attributes:
-        stamp: A digest of the block's own rows, so that later reports rerun no earlier day.
+        stamp: A digest of the block's own rows and of those by which quality control judges them, so that
+            later reports rerun no earlier day.
     """
 
     in_memory = False
@@ -287,11 +289,11 @@ class ReadObservations(ModelStep):
 
         table = self.observing.reports(self.space)
         times = days.times(self.interval)
-        rows = table.rows[
-            table.between(*to_times([times.start - self.interval, max(times, default=0)], self.start))
-        ]
+        after, until = to_times([times.start - self.interval, max(times, default=0)], self.start)
+        rows = table.rows[table.between(after - MEMORY, until)]
         hashes = np.sort(pd.util.hash_pandas_object(rows, index=False).to_numpy())
-        return self.model_copy(update={"stamp": hashlib.sha256(hashes.tobytes()).hexdigest()[:16]})
+        content = hashes.tobytes() + repr(table.reading.excluded).encode()
+        return self.model_copy(update={"stamp": hashlib.sha256(content).hexdigest()[:16]})
 
     def run(self, job: Job) -> Content:
         table = self.observing.reports(self.space)

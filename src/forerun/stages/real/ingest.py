@@ -13,9 +13,11 @@ from forerun.engine.settings import Duration, Settings
 from forerun.errors import ChangedError, InputError
 from forerun.formats.gridded.writing import in_fields
 from forerun.formats.observations import observations_dataset
+from forerun.formats.tables.table import ObservationTable
 from forerun.progress import quietly, warn
 from forerun.real.combine.apply import combine
 from forerun.real.forecast.blocks import changed
+from forerun.real.matching.exclusions import warn_of_unknown_stations
 from forerun.stages.real.amounts import AmountKind, with_stated_periods
 from forerun.stages.real.catalogue import Catalogue, Schedule
 from forerun.stages.real.forecast_files import read_starts
@@ -71,7 +73,7 @@ class Ingest(Step):
 
     def run(self, job: Job) -> Content:
         if self.observed is not None:
-            return self.observed.used_by(job, None, observations_dataset).result
+            return self.observed.used_by(job, None, self._copied).result
         assert self.labels is not None
         labels = self.labels
         catalogue = Catalogue.read(job.root)
@@ -85,6 +87,12 @@ class Ingest(Step):
         else:
             block = _combined(self.combination, catalogue, block, others, starts)
         return in_fields(_on_axes(block, labels.leads, labels.members))
+
+    def _copied(self, table: ObservationTable) -> xr.Dataset:
+        """Return all observations to store. Only this job sees them all, and so knows every station."""
+        assert self.observed is not None
+        warn_of_unknown_stations(table, [station for station, _ in self.observed.excluded])
+        return observations_dataset(table)
 
 
 def _on_axes(block: xr.Dataset, leads: Sequence[int], members: Sequence[int | str]) -> xr.Dataset:

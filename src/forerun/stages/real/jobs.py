@@ -58,6 +58,7 @@ class RealJobs:
     catalogue: Catalogue
     variables: list[str]
     table: TableSettings
+    excluded: list[tuple[str, str]]
     update: RealUpdateSettings
     keep_learning: bool
     asked: TrainingSettings
@@ -230,8 +231,8 @@ class RealJobs:
         end = inf if last is None else last
         if first is not None and self._needs_context(first, end):
             first -= _CONTEXT
-        begin = -inf if first is None else first
-        return Observed(first=first, last=last, stamp=self.reports.stamp(begin, end), table=self.table)
+        observed = Observed(first=first, last=last, stamp="", table=self.table, excluded=self.excluded)
+        return observed.model_copy(update={"stamp": self.reports.stamp(*observed.read_span)})
 
     def _needs_context(self, first: int, last: float) -> bool:
         """Say whether a job must also read the reports of the ``_CONTEXT`` before its span.

@@ -2,8 +2,10 @@
 
 import json
 from datetime import UTC, datetime
+from math import isfinite
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 from pydantic import Field
 
@@ -17,7 +19,7 @@ from forerun.real.forecast.history import (
     is_calibrated,
     is_updated,
 )
-from forerun.real.matching.rejections import IMPOSSIBLE
+from forerun.real.matching.rejections import EXCLUDED, FAULT_NAMES, IMPOSSIBLE, rejected_reports
 from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.ingest import REFUSED_SOURCES
 from forerun.stages.real.observed import Observed
@@ -27,6 +29,8 @@ from forerun.stages.real.steps import REFUSED, Updating
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
 from forerun.store.atomic import replacing
+
+_UTC_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
 
 
 def files_behind(reports: Reports, observed: Observed) -> dict[str, list[str]]:
@@ -44,6 +48,27 @@ def _account_of(array: xr.DataArray, usage: Usage | None) -> dict[str, Any]:
         "observations_used": usage.used if usage else 0,
         "observations_rejected": usage.dropped if usage else {},
     }
+
+
+def _records(rejections: pd.DataFrame) -> list[dict[Any, Any]]:
+    """Return ``rejected_reports`` for JSON, which has no infinite number."""
+    values = [float(f"{value:.7g}") if isfinite(value) else None for value in rejections["value"]]
+    times = rejections["time"].dt.strftime(_UTC_FORMAT)
+    return rejections.assign(time=times, value=pd.Series(values, dtype=object)).to_dict("records")
+
+
+def _suspects(rejections: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return each station and variable that quality control has rejected, with its commonest fault."""
+    found = rejections[rejections["reason"] != EXCLUDED]
+    return [
+        {
+            "station": station,
+            "variable": variable,
+            "fault": FAULT_NAMES[reasons.mode()[0]],
+            "reports": len(reasons),
+        }
+        for (station, variable), reasons in found.groupby(["station", "variable"])["reason"]
+    ]
 
 
 @register
@@ -83,15 +108,18 @@ class Latest(Updating):
         rejected = catalogue.rejected() | refused_in_training | refused
         write_forecasts(job.root / "latest.nc", updated, settings=self.model_dump(mode="json"))
         usages = usages_in(heard)
+        rejections = rejected_reports(usages)
         now = datetime.now(UTC)
         account: dict[str, Any] = {
-            "made": now.strftime("%Y-%m-%dT%H:%M:%SZ"),
+            "made": now.strftime(_UTC_FORMAT),
             "start": f"{iso_time(start)}Z",
             "trained_until": f"{self.trained_until}Z",
             "used": used,
             "sources": {name: source.model_dump() for name, source in sources.items()},
             "rejected": [{"file": file, "reason": reason} for file, reason in rejected.items()],
             "variables": {name: _account_of(array, usages.get(str(name))) for name, array in updated.items()},
+            "rejected_reports": _records(rejections),
+            "suspect_stations": _suspects(rejections),
             "warnings": warnings_in(heard),
             "notes": notes_in(heard),
         }

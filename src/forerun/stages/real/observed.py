@@ -5,7 +5,9 @@ from contextlib import suppress
 from math import inf
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
 import xarray as xr
+from pydantic import Field
 
 from forerun.engine.jobs import Job
 from forerun.engine.settings import Settings
@@ -13,11 +15,14 @@ from forerun.engine.tables import TableSettings, table_keys
 from forerun.errors import ChangedError, InputError
 from forerun.formats.observations import no_observations
 from forerun.formats.tables.table import ObservationTable
+from forerun.observing.quality.series import MEMORY
 from forerun.progress import quietly, warn
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
 from forerun.real.matching.columns import NoVariableError, variable_rows
+from forerun.real.matching.exclusions import excluding
+from forerun.real.matching.report_times import as_seconds
 from forerun.real.matching.rows import match
 from forerun.real.matching.units import MisfitError
 from forerun.real.update.evidence import within_leads
@@ -28,6 +33,7 @@ Result = TypeVar("Result")
 
 # To match one table takes some hundredths of a second, and the newest forecast waits for it.
 _MOST_TRIED = 50
+_MEMORY_SECONDS = int(MEMORY / np.timedelta64(1, "s"))
 
 
 class Outcome(NamedTuple, Generic[Result]):
@@ -38,21 +44,33 @@ class Outcome(NamedTuple, Generic[Result]):
 
 
 class Observed(Settings):
-    """The observations of a span of seconds since 1970. ``stamp`` changes when any of them does."""
+    """The observations of a span of seconds since 1970.
+
+    Attributes:
+        stamp: Changes when any report of the ``read_span`` does.
+        excluded: The study's ``listed_stations``.
+    """
 
     first: int | None
     last: int | None
     stamp: str
     table: TableSettings
+    excluded: list[tuple[str, str]] = Field(default=[])
 
     @property
     def span(self) -> tuple[float, float]:
         return -inf if self.first is None else self.first, inf if self.last is None else self.last
 
+    @property
+    def read_span(self) -> tuple[float, float]:
+        """The span with the days before it, by which quality control judges its reports."""
+        first, last = self.span
+        return first - _MEMORY_SECONDS, last
+
     def _reports(self, job: Job) -> Reports:
         """Return the catalogue's reports, unless those of the span have changed since the planning."""
         reports = Reports(Catalogue.read(job.root))
-        if reports.stamp(*self.span) != self.stamp:
+        if reports.stamp(*self.read_span) != self.stamp:
             raise ChangedError("A table of observations")
         return reports
 
@@ -78,7 +96,7 @@ class Observed(Settings):
                 table is to blame, if all of the study's are, or if the second try fails too.
         """
         reports = self._reports(job)
-        rows = reports.read(*self.span)
+        rows = reports.read(*self.read_span)
 
         corrections = {path: rows[path] for path in correcting(rows)}
         misfits = self._misfits(reports, corrections, forecasts)
@@ -86,7 +104,10 @@ class Observed(Settings):
         paths = [path for path in rows if path not in misfits]
 
         def only(paths: Sequence[str]) -> ObservationTable:
-            return reports.joined(rows, self.table, without=rows.keys() - paths)
+            table = reports.joined(rows, self.table, without=rows.keys() - paths)
+            if self.first is not None and not (as_seconds(table.rows["time"].to_numpy()) >= self.first).any():
+                return no_observations()
+            return excluding(table, self.excluded).with_reading(wanted_from=self.first)
 
         with table_keys("table"):
             try:

@@ -58,7 +58,7 @@ class ResourceEstimate:
 
     def _rows(self, observed: Observed | None) -> float:
         """Return about how many reports a job reads: by the mean rate, or by tables if its span is open."""
-        first, last = observed.span if observed else (0, 0)
+        first, last = observed.read_span if observed else (0, 0)
         if last - first == inf:
             return sum(each.rows for each in self._reports.between(first, last).values())
         return self._rows_a_second * (last - first + _SPARE_SECONDS)

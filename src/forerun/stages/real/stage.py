@@ -10,10 +10,11 @@ from pydantic import Field
 from forerun.engine.plan import Plan
 from forerun.engine.registry import register
 from forerun.engine.settings import Count, Duration, File, Seed, Time, default
-from forerun.engine.tables import TableSettings
+from forerun.engine.tables import StationNames, TableSettings
 from forerun.errors import InputError
 from forerun.formats.tables.places import read_sites
 from forerun.progress import warn
+from forerun.real.matching.exclusions import listed_stations
 from forerun.real.verify.cases import METRICS
 from forerun.real.verify.last_error import LAST_ERROR
 from forerun.real.verify.next_run import NEXT_RUN
@@ -53,6 +54,14 @@ def _check_sites(path: str) -> None:
         raise error.reworded(f"at: {error}") from None
 
 
+def _excluded(exclude: list[str]) -> list[tuple[str, str]]:
+    """Return what the key ``exclude`` lists. Jobs get that, and so rerun when a table's content changes."""
+    try:
+        return sorted(set(listed_stations(exclude)))
+    except InputError as error:
+        raise error.reworded(f"exclude: {error}") from None
+
+
 @register
 class RealStudy(ScoredStudy):
     """A real study. Relative paths start from the workspace."""
@@ -78,6 +87,8 @@ class RealStudy(ScoredStudy):
     """How many members a forecast that has only one gets. By default 21."""
     table: TableSettings = TableSettings()
     """How to read the observations."""
+    exclude: StationNames = Field(default=[])
+    """A station never to use, a table with the column `station` and perhaps `variable`, or a list of them."""
     train_until: Time | None = None
     """Training reads nothing observed later, and later starts are scored: by default the last third."""
     keep_learning: bool = False
@@ -117,6 +128,7 @@ class RealStudy(ScoredStudy):
             catalogue,
             variables=self._forecast_variables(),
             table=self.table,
+            excluded=_excluded(self.exclude),
             update=self.update,
             keep_learning=self.keep_learning,
             asked=TrainingSettings(target=self.target, bounds=self.bounds, members=self.members),
