@@ -132,8 +132,8 @@ def as_sites(frame: pd.DataFrame, options: TableOptions | None = None) -> pd.Dat
     sites["elevation"] = _site_elevations(table)
     sites = sites.drop(sites.index[is_placed_elsewhere])
     place = ["station", "lat", "lon"]
-    sites["elevation"] = sites.groupby(place, dropna=False)["elevation"].transform("first")
-    return sites.drop_duplicates(place, ignore_index=True)
+    of_other_rows = sites.groupby(place, dropna=False)["elevation"].transform("first")
+    return sites.fillna({"elevation": of_other_rows}).drop_duplicates(ignore_index=True)
 
 
 def _site_elevations(table: "_PlaceTable") -> Array:

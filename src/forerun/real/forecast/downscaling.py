@@ -29,8 +29,11 @@ _SHOWN_SITES = 10  # in a message
 def site_list(table: SiteTable) -> pd.DataFrame:
     """Return the ``station``, ``lat``, ``lon`` and ``elevation`` of a table's sites. Each gets a name."""
     sites = as_sites(table) if isinstance(table, pd.DataFrame) else read_sites(table)
-    places = sites[["station", "lat", "lon"]].itertuples(index=False)
-    return sites.assign(station=[name or position_name(lat, lon) for name, lat, lon in places])
+    by_position = pd.Series([position_name(lat, lon) for lat, lon in sites[["lat", "lon"]].to_numpy()])
+    is_named = sites["station"] != ""
+    is_shared = by_position.where(~is_named).duplicated(keep=False) & sites["elevation"].notna()
+    by_height = by_position + sites["elevation"].map(" {:g}m".format)
+    return sites.assign(station=sites["station"].where(is_named, by_position.mask(is_shared, by_height)))
 
 
 def at_table(forecasts: xr.Dataset, table: SiteTable) -> xr.Dataset:
@@ -54,6 +57,7 @@ def found_sites(wanted: pd.DataFrame, places: Places) -> pd.DataFrame:
         if wanted["lat"].isna().all():
             raise InputError("the forecasts are on a grid: give the table of sites the columns lat and lon")
         refuse_two_positions(wanted)
+        wanted = _without_lost_sites(wanted, wanted["lat"].notna().to_numpy(), "without a position")
         return _without_lost_sites(wanted, is_inside(wanted, places), "outside the grid")
     # A name that was made from a position must not keep a site from being matched by that position.
     is_named = wanted["station"] != [position_name(*each) for each in wanted[["lat", "lon"]].to_numpy()]
@@ -68,7 +72,7 @@ def refuse_two_positions(sites: pd.DataFrame) -> None:
     """Refuse a ``site_list`` in which two rows have one name."""
     twice = sites["station"][sites["station"].map(station_key).duplicated()]
     if len(twice):
-        raise InputError(f"the site '{twice.iloc[0]}' is listed at two positions: give each its own name")
+        raise InputError(f"the site '{twice.iloc[0]}' is listed at two positions or heights: give each its own name")
 
 
 def is_inside(sites: pd.DataFrame, grid: Places) -> Mask:

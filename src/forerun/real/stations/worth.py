@@ -22,7 +22,7 @@ from forerun.real.update.solve import on_its_ground
 from forerun.real.update.variable import UpdatedVariable
 
 SCORED_HOURS = 6.0
-"""The leads of so many hours after the cut-off are scored: the usual wait for the next run."""
+"""The leads of so many hours after the cut-off are scored, and at least one. The next run is then due."""
 
 # The inverse takes the newest so many reports of a start, or each station's newest if that is more.
 _MOST_REPORTS = 1500
@@ -62,7 +62,7 @@ def worth_table(variable: UpdatedVariable, pairs: Paired, members: Array, cut_of
         cut_off: In hours.
     """
     later = np.flatnonzero(variable.hours > cut_off)
-    leads = later[variable.hours[later] <= max(cut_off + SCORED_HOURS, *variable.hours[later[:1]])]
+    leads = np.union1d(later[:1], later[variable.hours[later] <= cut_off + SCORED_HOURS])
     starts = np.searchsorted(variable.array["init"].to_numpy(), pairs.array["init"].to_numpy())
     is_scored = np.asarray(np.isfinite(pairs.observed[:, leads]).any(axis=(1, 2)))
     rows = np.flatnonzero(is_scored & np.isin(starts, list(variable.inputs)))
