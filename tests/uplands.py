@@ -157,14 +157,18 @@ def rivals(world, training_starts):
     return methods
 
 
-def scores(world, means, starts):
-    """Return the RMSE at the stations and at the other sites: to 3 h after the cut-off, and to the end."""
+def column_means(world, values):
+    """Return the means at the stations and at the other sites: to 3 h after the cut-off, and to the end."""
     hours = world.forecasts["lead"].to_numpy() / HOUR - CUT_OFF
-    squares = (means - world.truth[starts]) ** 2
-    return np.sqrt(
+    return np.array(
         [
-            squares[:, (hours > 0) & (hours <= last), places].mean()
+            values[:, (hours > 0) & (hours <= last), places].mean()
             for places in (slice(world.station_count), slice(world.station_count, None))
             for last in (3, hours[-1])
         ]
     )
+
+
+def scores(world, means, starts):
+    """Return the RMSE in the columns of ``column_means``."""
+    return np.sqrt(column_means(world, (means - world.truth[starts]) ** 2))

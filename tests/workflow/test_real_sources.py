@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import uplands
 from archives import HOUR, START, ensemble
 from studies import run_outdated, write_study
 
@@ -187,3 +188,31 @@ def test_a_single_forecast_gives_a_bounded_target_and_a_report(tmp_path):
 def test_bad_keys_are_refused_before_any_job(tmp_path, changes, message):
     with pytest.raises(forerun.ForerunError, match=message):
         plan_folder(study_of(tmp_path, **changes))
+
+
+def test_a_study_on_a_grid_hands_on_what_the_commands_give_at_sites_without_a_station(tmp_path):
+    world = uplands.uplands(2, days=16, stations=12, sites=3)
+    world.forecasts.drop_vars("orography").to_netcdf(tmp_path / "grid.nc")
+    world.forecasts["orography"].reset_coords(drop=True).to_netcdf(tmp_path / "ground.nc")
+    world.reports.to_csv(tmp_path / "reports.csv", index=False)
+    world.sites.to_csv(tmp_path / "sites.csv", index=False)
+    files = {
+        "forecasts": "grid.nc",
+        "observations": "reports.csv",
+        "at": "sites.csv",
+        "orography": "ground.nc",
+    }
+    settings = {"train_until": "2025-03-14", "update": {"after": "6h"}, "every": "1h"}
+    write_study(tmp_path, {key: f"{tmp_path}/{name}" for key, name in files.items()} | settings)
+    root = tmp_path / "results/tiny"
+    run_outdated(root)
+
+    trained = forerun.train(world.forecasts, world.reports, until="2025-03-14", after="6h")
+    options = {"trained": trained, "after": "6h", "at": world.sites, "every": "1h", "past": world.forecasts}
+    expected = forerun.update(world.forecasts.isel(init=[-1]), world.reports, **options)
+    latest = forerun.read_forecasts(root / "latest.nc")
+    assert latest["station"].to_numpy().tolist() == world.sites["station"].tolist()
+    np.testing.assert_allclose(latest["t2m"].mean("member"), expected["t2m"].mean("member"), atol=1e-3)
+
+    (world.forecasts["orography"].reset_coords(drop=True) + 1).to_netcdf(tmp_path / "ground.nc")
+    assert "ingest/2025-03-01T0000" in run_outdated(root)

@@ -22,6 +22,7 @@ from forerun.real.forecast.history import (
     is_calibrated,
     is_updated,
 )
+from forerun.real.forecast.orography import with_ground
 from forerun.real.forecast.periods import is_total, own_periods, statistic, with_periods
 from forerun.real.forecast.places import Places
 from forerun.real.forecast.quantities import level_of
@@ -82,6 +83,9 @@ def _forecast_lines(forecasts: xr.Dataset) -> Iterator[str]:
     yield f"  leads    {forecasts.sizes['lead']}: {_abridged_hours(lead_hours(forecasts))}"
     yield f"  members  {len(members)}: {_abridged(members)}"
     yield f"  places   {_places_in_words(places)}"
+    ground = _ground_in_words(Places.of(with_ground(forecasts)))
+    if ground:
+        yield f"  ground   {ground}"
     for name, array in with_periods(forecasts).data_vars.items():
         units = array.attrs.get("units", "no units")
         yield f"  {name} [{units}]: {'; '.join(_forecast_facts(array, starts))}"
@@ -94,6 +98,21 @@ def _places_in_words(places: Places) -> str:
         words += f" ({_abridged(places.stations)})"
     lat, lon = places.positions.T
     return f"{words}, {_extent(lat, lon)}"
+
+
+def _ground_in_words(places: Places) -> str:
+    """Return which heights are known, with their ranges, and whether there is a land mask."""
+    ground = places.ground
+    heights = {
+        "the model's": ground.model_elevations,
+        "the stations'": None if places.is_grid else ground.elevations,
+    }
+    parts = [
+        f"{whose} from {np.nanmin(metres):.0f} to {np.nanmax(metres):.0f} m"
+        for whose, metres in heights.items()
+        if metres is not None
+    ]
+    return "; ".join(parts if ground.land is None else [*parts, "a land mask"])
 
 
 def _forecast_facts(array: xr.DataArray, starts: np.ndarray) -> Iterator[str]:

@@ -72,7 +72,9 @@ def refuse_two_positions(sites: pd.DataFrame) -> None:
     """Refuse a ``site_list`` in which two rows have one name."""
     twice = sites["station"][sites["station"].map(station_key).duplicated()]
     if len(twice):
-        raise InputError(f"the site '{twice.iloc[0]}' is listed at two positions or heights: give each its own name")
+        raise InputError(
+            f"the site '{twice.iloc[0]}' is listed at two positions or heights: give each its own name"
+        )
 
 
 def is_inside(sites: pd.DataFrame, grid: Places) -> Mask:

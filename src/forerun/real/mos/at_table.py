@@ -22,7 +22,6 @@ from forerun.real.forecast.downscaling import (
     chosen_stations,
     found_sites,
     grid_sites,
-    is_inside,
     site_list,
     tell_of_heights,
     with_elevations_of,
@@ -34,10 +33,12 @@ from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
 from forerun.real.mos.network import (
     as_known_stations,
+    completed,
     knew_heights,
     reporting_stations,
     trained_stations,
     with_one_place_a_station,
+    with_stations,
 )
 from forerun.real.mos.own_part import with_own_parts
 
@@ -97,10 +98,9 @@ def placed(
 
     first = forecasts["init"].to_numpy()[0] - np.timedelta64(past_days, "D")
     reporting = _reporting(table, forecasts, since=first)
-    wanted = _wanted_on_grid(site_list(at), known, reporting, places)
+    wanted = found_sites(as_known_stations(completed(site_list(at), reporting), known), places)
     tell_of_heights(forecasts, wanted)
-    further = reporting[~reporting["station"].map(station_key).isin(wanted["station"].map(station_key))]
-    sites = pd.concat([wanted, further[is_inside(further, places)]], ignore_index=True)
+    sites = with_stations(wanted, reporting, places)
     if not knew_heights(trained, forecasts):
         # Such a station's own part has its height in it.
         sites.loc[sites["station"].map(station_key).isin(known.index), "elevation"] = np.nan
@@ -121,16 +121,6 @@ def _reporting(table: ObservationTable | None, forecasts: xr.Dataset, since: np.
         return reporting_stations(pd.DataFrame())
     end = forecasts["init"].to_numpy()[-1] + forecasts["lead"].to_numpy()[-1]
     return reporting_stations(table.rows[table.rows["time"].between(since, end)])
-
-
-def _wanted_on_grid(
-    sites: pd.DataFrame, known: pd.DataFrame, reporting: pd.DataFrame, grid: Places
-) -> pd.DataFrame:
-    """Return the ``found_sites`` of a table. What a site lacks is taken from a station of its name."""
-    of_reports = reporting.set_axis(reporting["station"].map(station_key))
-    of_reports = of_reports.reindex(sites["station"].map(station_key)).set_axis(sites.index)
-    sites = sites.fillna({column: of_reports[column] for column in ("lat", "lon", "elevation")})
-    return found_sites(as_known_stations(sites, known), grid)
 
 
 def _on_ground_of(past: xr.Dataset, forecasts: xr.Dataset) -> xr.Dataset:

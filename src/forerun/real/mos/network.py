@@ -16,7 +16,7 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.geometry import EARTH_RADIUS, unit_vectors
 from forerun.options import Option
 from forerun.progress import warn
-from forerun.real.forecast.downscaling import some_names
+from forerun.real.forecast.downscaling import is_inside, some_names
 from forerun.real.forecast.heights import depends_on_height
 from forerun.real.forecast.history import is_at_site_heights, is_raw
 from forerun.real.forecast.places import Places, place_numbers
@@ -98,6 +98,19 @@ def reporting_stations(rows: pd.DataFrame) -> pd.DataFrame:
     stations = rows[["station", *_WHERE]].drop_duplicates("station")
     keys = stations["station"].map(station_key)
     return stations.set_axis(keys).loc[~keys.duplicated().to_numpy()].sort_index().reset_index(drop=True)
+
+
+def completed(sites: pd.DataFrame, stations: pd.DataFrame) -> pd.DataFrame:
+    """Return a ``site_list`` in which a site takes what it lacks from a station of its name."""
+    by_key = stations.set_axis(stations["station"].map(station_key))
+    namesakes = by_key.reindex(sites["station"].map(station_key)).set_axis(sites.index)
+    return sites.fillna({column: namesakes[column] for column in _WHERE})
+
+
+def with_stations(sites: pd.DataFrame, stations: pd.DataFrame, grid: Places) -> pd.DataFrame:
+    """Return a ``site_list``, followed by those of some stations that it lacks and that lie inside a grid."""
+    further = stations[~stations["station"].map(station_key).isin(sites["station"].map(station_key))]
+    return pd.concat([sites, further[is_inside(further, grid)]], ignore_index=True)
 
 
 def as_known_stations(sites: pd.DataFrame, known: pd.DataFrame) -> pd.DataFrame:

@@ -226,6 +226,18 @@ class SourceListing:
     schedule: Schedule | None
 
 
+StationPlace = tuple[str, float, float, float | None]
+"""A station's name, latitude, longitude and elevation."""
+
+
+@dataclass(frozen=True)
+class TrainingStations:
+    """The stations that reported by the split, and a digest of the reports from which they were taken."""
+
+    stamp: str
+    places: list[StationPlace]
+
+
 @dataclass
 class Listing:
     """The files by their paths, and what follows from them.
@@ -234,6 +246,7 @@ class Listing:
         forecasts: Those of the first source, or of the only one.
         count: The highest ``arrived`` so far.
         sources: The further sources by name.
+        stations: They are listed only if a grid is taken to sites.
     """
 
     forecasts: dict[str, File[Forecasts]] = field(default_factory=dict)
@@ -241,6 +254,7 @@ class Listing:
     schedule: Schedule | None = None
     count: int = 0
     sources: dict[str, SourceListing] = field(default_factory=dict)
+    stations: TrainingStations | None = None
 
     def source(self, name: str | None) -> SourceListing:
         """Return a further source, or with None the first."""

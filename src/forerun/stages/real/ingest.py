@@ -17,13 +17,18 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.progress import quietly, warn
 from forerun.real.combine.apply import combine
 from forerun.real.forecast.blocks import changed
+from forerun.real.forecast.downscaling import site_list
+from forerun.real.forecast.orography import with_ground
+from forerun.real.forecast.places import Places
 from forerun.real.matching.exclusions import warn_of_unknown_stations
+from forerun.real.mos.network import completed, with_stations
 from forerun.stages.real.amounts import AmountKind, with_stated_periods
-from forerun.stages.real.catalogue import Catalogue, Schedule
+from forerun.stages.real.catalogue import Catalogue, Schedule, StationPlace
 from forerun.stages.real.forecast_files import read_starts
 from forerun.stages.real.observed import Observed
 from forerun.stages.real.sources import SourceRuns, further_sources
 from forerun.stages.real.survey import digest
+from forerun.stages.real.training_stations import as_frame
 from forerun.units import format_duration
 
 REFUSED_SOURCES = "refused_sources"
@@ -40,11 +45,15 @@ class Labels(Settings):
 
 
 class Combination(Settings):
-    """How the sources become one forecast. ``delays`` has every source, and the first source first."""
+    """How the sources become one forecast. ``delays`` has every source, and the first source first.
+
+    A grid is taken to the sites of ``at``, and to those ``stations`` that lie inside it.
+    """
 
     delays: dict[str, Duration]
     amounts: dict[str, AmountKind]
     at: str | None
+    stations: list[StationPlace] = Field(default=[])
 
     def files(self) -> list[str]:
         return [] if self.at is None else [self.at]
@@ -52,7 +61,12 @@ class Combination(Settings):
     def of(self, sources: Mapping[str, xr.Dataset | None]) -> xr.Dataset:
         """Return some of the sources as one forecast."""
         delay = {name: format_duration(self.delays[name]) for name in sources}
-        return combine(sources, delay=delay, at=self.at)
+        first, *_ = sources.values()
+        if self.at is None or first is None or not self.stations:
+            return combine(sources, delay=delay, at=self.at)
+        stations = as_frame(self.stations)
+        sites = with_stations(completed(site_list(self.at), stations), stations, Places.of(first))
+        return combine(sources, delay=delay, at=sites)
 
 
 def stamp_of(schedule: Schedule, starts: list[int], others: Mapping[str, SourceRuns]) -> str:
@@ -70,6 +84,10 @@ class Ingest(Step):
     variables: list[str] = Field(default=[])
     combination: Combination | None = None
     observed: Observed | None = None
+    orography: str | None = None
+
+    def files(self) -> list[str]:
+        return super().files() if self.orography is None else [*super().files(), self.orography]
 
     def run(self, job: Job) -> Content:
         if self.observed is not None:
@@ -81,7 +99,7 @@ class Ingest(Step):
         others = further_sources(catalogue, self.combination.delays if self.combination else {})
         if stamp_of(catalogue.schedule, starts, others) != self.stamp:
             raise ChangedError("A file of forecasts")
-        block = read_starts(catalogue, starts, self.variables)
+        block = with_ground(read_starts(catalogue, starts, self.variables), self.orography)
         if self.combination is None:
             block = changed(block, {}, "Copying")
         else:

@@ -63,6 +63,7 @@ class RealJobs:
     keep_learning: bool
     asked: TrainingSettings
     combination: Combination | None
+    orography: str | None
 
     def __post_init__(self) -> None:
         schedule = self.catalogue.schedule
@@ -77,8 +78,8 @@ class RealJobs:
         self._sources = further_sources(self.catalogue, self.combination.delays if self.combination else {})
         self.after = Seconds(self.leads[0]) if self.update.after is None else self.update.after
 
-    def add(self, latest_after: int | None) -> None:
-        """Add every job. The newest start is updated with what was observed up to ``latest_after``."""
+    def add(self, latest_after: int | None, every: int | None) -> None:
+        """Add every job. The newest start has its own cut-off, and its own step between leads."""
         for name, starts in self.blocks.items():
             self.plan.add(self._ingest(name, starts))
         self._add_training()
@@ -90,7 +91,7 @@ class RealJobs:
                 self.plan.add(job)
         self._add_run()
         self._offer_whole_archive()
-        self._add_latest(self.update.after if latest_after is None else latest_after)
+        self._add_latest(self.update.after if latest_after is None else latest_after, every)
 
     def _add_training(self) -> None:
         """Add the jobs that train MOS and then the update, on the blocks that begin by the split."""
@@ -125,7 +126,7 @@ class RealJobs:
         jobs = [ingest, self._calibrate(RUN, starts, ingest.name), *self._after_mos(RUN, starts, ingest.name)]
         self.plan.on_request |= {job.name: job for job in jobs}
 
-    def _add_latest(self, after: int | None) -> None:
+    def _add_latest(self, after: int | None, every: int | None) -> None:
         """Add the job that updates the newest start with reports up to a lead: by default the last."""
         start = max(self.starts)
         last_lead = self.leads[-1] if after is None else after
@@ -137,6 +138,8 @@ class RealJobs:
             trained_until=iso_time(self.until),
             listing=digest(files_behind(self.reports, observed), self.catalogue.rejected()),
             sources={name: source.state(start) for name, source in self._sources.items()},
+            at=self.combination.at if self.combination else None,
+            every=every,
             **self._updating(after),
         )
         inputs: dict[str, Source] = {
@@ -152,6 +155,7 @@ class RealJobs:
             stamp=stamp_of(self.catalogue.schedule, starts, self._sources),
             variables=self.variables,
             combination=self.combination,
+            orography=self.orography,
         )
         return self._job(name, step, {}, starts)
 

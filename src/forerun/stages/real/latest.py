@@ -11,7 +11,7 @@ from pydantic import Field
 
 from forerun.engine.jobs import Content, Job
 from forerun.engine.registry import register
-from forerun.engine.settings import Time
+from forerun.engine.settings import Duration, Time
 from forerun.errors import ChangedError
 from forerun.formats.gridded.writing import write_forecasts
 from forerun.progress import Usage, listening, notes_in, usages_in, warn, warnings_in
@@ -78,6 +78,8 @@ class Latest(Updating):
     Attributes:
         listing: A digest of the files that it uses, and of those that the catalogue rejects.
         sources: What each further source gives to this start.
+        at: The table of the sites to hand on, if the blocks have further stations.
+        every: The step of the leads to hand on.
     """
 
     outputs = ("latest.nc", "latest.json")
@@ -85,6 +87,11 @@ class Latest(Updating):
     trained_until: Time
     listing: str
     sources: dict[str, SourceState] = Field(default={})
+    at: str | None = None
+    every: Duration | None = None
+
+    def files(self) -> list[str]:
+        return super().files() if self.at is None else [*super().files(), self.at]
 
     def run(self, job: Job) -> Content:
         catalogue = Catalogue.read(job.root)
@@ -97,7 +104,7 @@ class Latest(Updating):
         forecast.attrs = {key: value for key, value in forecast.attrs.items() if key != REFUSED_SOURCES}
         with listening() as heard:
             sources = self._sources_told(refused_sources)
-            updated, refused = self.updated(job, forecast)
+            updated, refused = self.updated(job, forecast, at=self.at, every=self.every)
             if any(IMPOSSIBLE in usage.dropped for usage in usages_in(heard).values()):
                 self._name_misfits(job, forecast, refused)
         used = {kind: [path for path in paths if path not in refused] for kind, paths in files.items()}

@@ -9,11 +9,12 @@ from pydantic import Field
 
 from forerun.engine.plan import Plan
 from forerun.engine.registry import register
-from forerun.engine.settings import Count, Duration, File, Seed, Time, default
+from forerun.engine.settings import Count, Duration, File, Interval, Seed, Time, default
 from forerun.engine.tables import StationNames, TableSettings
 from forerun.errors import InputError
 from forerun.formats.tables.places import read_sites
 from forerun.progress import warn
+from forerun.real.forecast.every import step_of
 from forerun.real.matching.exclusions import listed_stations
 from forerun.real.verify.cases import METRICS
 from forerun.real.verify.last_error import LAST_ERROR
@@ -34,6 +35,7 @@ from forerun.stages.real.settings import (
     TrainingSettings,
 )
 from forerun.stages.real.table_files import TableInbox
+from forerun.stages.real.training_stations import look_for_stations
 from forerun.stages.verification.settings import ComparisonSettings
 from forerun.stages.verification.summaries import ScoredStudy
 from forerun.units import format_duration
@@ -74,7 +76,12 @@ class RealStudy(ScoredStudy):
     """GRIB, NetCDF or Zarr: a path, a glob, or a list of them. Or several sources by name, of which the
     first sets the starts, the leads, the variables and the places."""
     at: File | None = None
-    """A table of the sites to forecast, with `station`, `lat` and `lon`. By default the forecasts' own."""
+    """A table of the sites to forecast, with `station`, `lat` and `lon`. By default the forecasts' own.
+    A grid is brought to their `elevation`, and is also taken to the stations that reported by the split."""
+    orography: File | None = None
+    """The ground of the first source's model, if its files do not hold that."""
+    every: Interval | None = None
+    """The step of the leads in `latest.nc`, such as `1h`. By default they are the forecasts' own."""
     observations: str | Annotated[list[str], Field(min_length=1)]
     """CSV, TSV, xlsx, BUFR or NetCDF: a path, a glob, or a list of them."""
     variables: list[str] = Field(default=[])
@@ -132,14 +139,17 @@ class RealStudy(ScoredStudy):
             update=self.update,
             keep_learning=self.keep_learning,
             asked=TrainingSettings(target=self.target, bounds=self.bounds, members=self.members),
-            combination=self._combination(),
+            combination=self._combination(catalogue),
+            orography=self.orography,
         )
         cut_offs = [after for after in (jobs.after, self.latest.after) if after is not None]
         if min(cut_offs) < jobs.leads[0]:
             raise InputError(
                 f"after: it is before the first lead, {format_duration(jobs.leads[0])}: give a later one"
             )
-        jobs.add(self.latest.after)
+        if self.every is not None:
+            step_of(format_duration(self.every))
+        jobs.add(self.latest.after, self.every)
 
     def _sources(self) -> dict[str, SourceSettings]:
         if isinstance(self.forecasts, dict):
@@ -150,31 +160,35 @@ class RealStudy(ScoredStudy):
         """Return the variables to read from the first source, or none for all."""
         return [name for name in self.variables if name not in self.target]
 
-    def _combination(self) -> Combination | None:
+    def _combination(self, catalogue: Catalogue) -> Combination | None:
         """Return how the sources become one forecast, or None if the only one is used as it is."""
         sources = self._sources()
         amounts = {name: each.amounts for name, each in sources.items() if each.amounts}
         if len(sources) == 1 and self.at is None and not amounts:
             return None
         delays = {name: each.delay for name, each in sources.items()}
-        return Combination(delays=delays, amounts=amounts, at=self.at)
+        stations = catalogue.listing.stations
+        return Combination(
+            delays=delays, amounts=amounts, at=self.at, stations=stations.places if stations else []
+        )
 
     def _look(self, catalogue: Catalogue) -> None:
         """Bring the catalogue up to date, and warn of each file that is newly rejected."""
         listing = catalogue.listing
         before = catalogue.text()
         told = catalogue.rejected()
-        self._look_for_forecasts(catalogue)
+        is_grid = self._look_for_forecasts(catalogue)
         patterns = [self.observations] if isinstance(self.observations, str) else self.observations
         listing.tables = TableInbox(catalogue, listing.tables, self.wait, patterns, self.table).look_for()
+        listing.stations = look_for_stations(catalogue, self.table) if is_grid and self.at else None
         if catalogue.text() != before:
             catalogue.save()
         for file, reason in catalogue.rejected().items():
             if told.get(file) != reason:
                 warn(reason)
 
-    def _look_for_forecasts(self, catalogue: Catalogue) -> None:
-        """List the files of every source, and the starts that they hold."""
+    def _look_for_forecasts(self, catalogue: Catalogue) -> bool:
+        """List the files of every source and the starts that they hold, and say if the first is on a grid."""
         listing = catalogue.listing
         # A file keeps its age and its last good version if its source is renamed, or becomes the first.
         known = {path: file for source in listing.every_source() for path, file in source.files.items()}
@@ -187,6 +201,7 @@ class RealStudy(ScoredStudy):
         starts = schedule(
             in_order(listing.forecasts), listing.schedule, variables, until, self.days_per_job, self.wait
         )
+        is_grid = starts.layout.grid
         if self.at is not None:
             _check_sites(self.at)
             starts = replace(starts, layout=replace(starts.layout, one_place=False, named=True, grid=False))
@@ -204,6 +219,7 @@ class RealStudy(ScoredStudy):
             listing.sources[name] = SourceListing(files, runs_of_source(in_order(files), self.wait))
             if not files:
                 warn(f"the source {name} has no file yet: nothing matches {', '.join(source.files)}")
+        return is_grid
 
     def report_parts(self, view: Any) -> Iterable[Any]:
         from forerun.stages.real.findings import real_parts

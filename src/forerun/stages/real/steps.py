@@ -164,7 +164,9 @@ class Updating(Step, RealUpdateSettings):
     observed: Observed
     members: int | None = None
 
-    def updated(self, job: Job, forecasts: xr.Dataset) -> Outcome[xr.Dataset]:
+    def updated(
+        self, job: Job, forecasts: xr.Dataset, *, at: str | None = None, every: int | None = None
+    ) -> Outcome[xr.Dataset]:
         """Return calibrated forecasts after the update, and the tables that had to be left out."""
         own = set(RealUpdateSettings.model_fields) - {"after"}
         options = UpdateOptions(**self.model_dump(mode="json", include=own))
@@ -181,6 +183,8 @@ class Updating(Step, RealUpdateSettings):
             allow_empty=True,
             past=past,
             members=self.members,
+            at=at,
+            every=None if every is None else format_duration(every),
         )
         return self.observed.used_by(job, _lazily_joined([*earlier, forecasts]), work)
 
