@@ -86,6 +86,12 @@ class Emos:
     membership: Membership | None = None
     member_covariance: MemberCovariance | None = None
 
+    def on_a_grid(self) -> "Emos":
+        """Return this EMOS with the members that suit a field."""
+        if self.to_quantiles_on_grid is None:
+            return self
+        return replace(self, to_quantiles=self.to_quantiles_on_grid)
+
     def predict(
         self,
         members: Array,

@@ -102,8 +102,6 @@ class Calibrator:
         check_heights(array, places, mos)
         sites = trained_sites(places, mos)
         emos = with_members_found(mos.emos, array, mos.member_labels)
-        if places.is_grid and emos.to_quantiles_on_grid is not None:
-            emos = replace(emos, to_quantiles=emos.to_quantiles_on_grid)
         quantity = quantity_of(array)
         low, high = quantity.bounds
         bounds = (max(low, mos.emos.distribution.low), high)
@@ -113,7 +111,7 @@ class Calibrator:
         dressing = unpack_dressing(trained, array)
         trained_error = np.sqrt(mos.emos.variance_floor[0]) ** (1 / mos.emos.distribution.power)
         return cls(
-            emos=emos,
+            emos=emos.on_a_grid() if places.is_grid else emos,
             starts=array["init"].to_numpy(),
             hours=lead_hours(array),
             sites=sites,

@@ -66,6 +66,9 @@ class UpdateLearner:
         sites = pairs.matched.sites
         if (calibrator := Calibrator.of(array, places, mos, pairs.forecasts)) is None:
             return []
+        if given.is_grid:
+            # The ensemble's covariance is to be judged as the grid's members will have it.
+            calibrator = replace(calibrator, emos=calibrator.emos.on_a_grid())
         depths = places.ground.depths
         archive = Hindcasts(
             calibrator.as_trained(pairs.members, sites.numbers, slice(None), slice(None), pairs.matched),
