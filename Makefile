@@ -34,7 +34,7 @@ test: $(INSTALLED)
 
 install: $(INSTALLED)
 
-bench: $(INSTALLED) .venv-dapper/installed
+bench: $(INSTALLED) .venv-dapper/installed .venv-titanlib/installed
 	$(BIN)/python benchmarks/run.py $(CASES)
 
 lint: $(INSTALLED)
@@ -60,4 +60,9 @@ $(INSTALLED): envs/requirements.txt pyproject.toml
 .venv-dapper/installed: envs/dapper.txt
 	$(PYTHON) -m venv .venv-dapper
 	.venv-dapper/bin/python -m pip install --quiet --requirement $<
+	touch $@
+
+# So is titanlib. It needs only NumPy, and the case that uses it adds this folder to its path.
+.venv-titanlib/installed: envs/titanlib.txt $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target .venv-titanlib --requirement $<
 	touch $@

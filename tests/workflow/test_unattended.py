@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from archives import archive
+from broken_sensors import hill_network, with_fault
 from gribs import message
 from studies import jobs, run_outdated, snakemake, workspace, write_study
 
@@ -417,3 +418,32 @@ def test_grib_totals_arrive_step_by_step_and_a_gauge_by_the_hour(tmp_path):
         assert desk.account["variables"]["tp"]["updated"] == (hour == 3)
     moved = desk.latest["tp"].sel(lat=51, lon=0).squeeze().mean("member")
     assert 3e-3 < moved[0] < 0.9 * raw.mean("member")[0]
+
+
+def test_the_account_names_a_stuck_sensor_by_earlier_days_and_follows_the_exclusions(tmp_path):
+    """On a grid, where nothing but quality control reads the days before a start."""
+    network = hill_network(1, stations=6, days=4)
+    network = with_fault(network, "stuck", 2, 48, np.random.default_rng(0))[0]
+    grid = network.forecasts([3], 4).mean("station").expand_dims(lat=[44.0, 46.0], lon=[-1.0, 1.0])
+    grid["t2m"].attrs["units"] = "degC"
+    grid.to_netcdf(tmp_path / "f.nc")
+    table = network.table()
+    table.to_csv(tmp_path / "o.csv", index=False)
+    excluded = tmp_path / "excluded.csv"
+    excluded.write_text("station\n", encoding="utf-8")
+    study = {"forecasts": f"{tmp_path}/f.nc", "observations": f"{tmp_path}/o.csv", "exclude": str(excluded)}
+    write_study(tmp_path, study | {"wait": "0s"})
+    root = tmp_path / "results/tiny"
+    run_outdated(root, False)
+    account = json.loads((root / "latest.json").read_text())
+    stuck = table.query("station == 'S02' and '2026-03-04' <= time <= '2026-03-04 03:00'")["t2m (degC)"]
+    assert account["variables"]["t2m"]["observations_rejected"] == {"stuck at one value": len(stuck)}
+    assert [each["value"] for each in account["rejected_reports"]] == stuck.tolist()
+    suspect = {"station": "S02", "variable": "t2m", "fault": "stuck", "reports": len(stuck)}
+    assert account["suspect_stations"] == [suspect]
+
+    excluded.write_text("station\nS02\n", encoding="utf-8")
+    run_outdated(root, False)
+    account = json.loads((root / "latest.json").read_text())
+    assert account["variables"]["t2m"]["observations_rejected"] == {"of an excluded station": len(stuck)}
+    assert account["suspect_stations"] == []

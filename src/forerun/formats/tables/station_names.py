@@ -12,7 +12,8 @@ from forerun.formats.tables.options import ROLES, TableOptions
 from forerun.formats.tables.roles import as_text, assign_roles, distinct_columns, refuse_repeated
 from forerun.progress import note
 
-_HEADERS = {"station": ROLES["station"], "variable": ROLES["variable"]}
+# The role ``variable`` would count only beside a column of values.
+_HEADERS = {"station": ROLES["station"], "only": ROLES["variable"]}
 _KIND = TableKind(set(ROLES["station"]), advice=("the column station",), least_width=1, reads_units=False)
 
 
@@ -36,6 +37,6 @@ def as_station_names(frame: pd.DataFrame) -> list[tuple[str, str]]:
     if "station" not in roles:
         raise InputError(f"no column is named 'station', among {', '.join(cells.columns)}: call it 'station'")
     stations = as_text(cells[roles["station"]])
-    variables = as_text(cells[roles["variable"]]) if "variable" in roles else [""] * len(cells)
+    variables = as_text(cells[roles["only"]]) if "only" in roles else [""] * len(cells)
     pairs = dict.fromkeys(zip(stations, variables, strict=True))
     return [(station, variable) for station, variable in pairs if station]

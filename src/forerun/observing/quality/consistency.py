@@ -8,7 +8,7 @@ spike in the newest report, which no check of the series can know yet.
 import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
-from forerun.observing.quality.own_past import LONGEST_STEP, at_rows, previous_rows
+from forerun.observing.quality.own_past import LONGEST_STEP, at_rows, previous_rows, steps, trailing_maximum
 from forerun.observing.quality.sensors import Sensor
 from forerun.observing.quality.witnesses import Departures, Witnesses, at_midday, median, robust_deviation
 
@@ -26,35 +26,59 @@ _FEWEST_SINCE_STEP = 3
 _LOCAL_COOLING = 4.0
 # A step of an hour is smooth up to this share of the limit for one report.
 _SMOOTH_SHARE = 0.6
+# A departure is weather if this share of it has grown smoothly, and no fault unless this share is off the
+# forecast.
+_GROWN_SHARE = 2 / 3
+_OWN_SHARE = 1 / 3
 
 
 def inconsistent(
-    times: np.ndarray, station: Indices, innovations: Array, witnesses: Witnesses, sensor: Sensor
+    times: np.ndarray,
+    station: Indices,
+    innovations: Array,
+    witnesses: Witnesses,
+    sensor: Sensor,
+    growth: Array | float = 0.0,
 ) -> Mask:
     """Mark the reports that stand alone among their neighbours. Arrays are ``(report,)``, oldest first.
 
-    A report's departure r is its innovation less the neighbours' in the same hour. It is rejected if it is
-    an outlier by itself, if all its station's reports are steadily off, or if they have been since a step.
+    A report's departure is its innovation less the neighbours' in the same hour. It is rejected if it is an
+    outlier by itself, if all its station's reports are steadily off, or if they have been since a step. It
+    stays all the same if most of its departure is ``growth``, from ``smooth_growth``.
     """
     clock_hours = np.ceil((times - np.datetime64(0, "ns")) / np.timedelta64(1, "h"))
     hours, row = np.unique(clock_hours, return_inverse=True)
     table = np.full((len(hours), len(witnesses.heights)), np.nan)
     table[row, station] = innovations
     beside = witnesses.compare(table, sensor.error)
-    rejected = _steadily_off(beside, hours, witnesses, sensor)[station]
-    if not sensor.is_smooth:
-        return np.asarray(rejected)
-
-    limit = _limit(beside, sensor)
-    is_outlier = outliers(beside, witnesses, sensor)
-    if is_outlier.any():
-        is_outlier &= ~_reached_smoothly(beside.departure, hours, limit)
-    rejected = rejected | _after_a_step(beside.departure, hours, witnesses, sensor)[row, station]
     # The table has each hour's last report. An earlier one of that hour is judged by its distance from it.
     from_last = innovations - table[row, station]
-    is_far = np.abs(beside.departure[row, station] + from_last) > limit[row, station]
-    leaves_last = np.abs(from_last) > limit[row, station]
-    return np.asarray(rejected | (is_far & (is_outlier[row, station] | leaves_last)))
+    departure = beside.departure[row, station] + from_last
+
+    has_grown = np.sign(departure) * growth > _GROWN_SHARE * np.abs(departure)
+    mostly_grown = 2 * np.bincount(station, has_grown) > np.bincount(station)
+
+    rejected = _steadily_off(beside, hours, witnesses, sensor)[station] & ~mostly_grown[station]
+    if sensor.is_smooth:
+        limit = _limit(beside, sensor)[row, station]
+        is_outlier = _sudden_outliers(beside, hours, witnesses, sensor)[row, station] & ~has_grown
+        rejected |= (np.abs(departure) > limit) & (is_outlier | (np.abs(from_last) > limit))
+        rejected |= _after_a_step(beside, hours, witnesses, sensor)[row, station]
+    return np.asarray(rejected)
+
+
+def smooth_growth(departure: Array, sensor: Sensor) -> Array:
+    """Return by how much an hourly table's departures have risen or fallen in smooth steps, within a day.
+
+    A cold pool or a foehn may have grown before a start began. This tells the start so.
+    """
+    gap = np.arange(len(departure))[:, None] - previous_rows(departure)
+    each_step = steps(departure, gap <= LONGEST_STEP)
+    is_smooth = np.abs(each_step) < _SMOOTH_SHARE * _SINGLE_ERRORS * sensor.error * np.sqrt(gap)
+    total = np.cumsum(np.where(is_smooth, each_step, 0.0), axis=0)
+    rise = total + trailing_maximum(-total, 24)
+    fall = trailing_maximum(total, 24) - total
+    return np.asarray(np.where(rise > fall, rise, -fall))
 
 
 def outliers(beside: Departures, witnesses: Witnesses, sensor: Sensor) -> Mask:
@@ -62,7 +86,27 @@ def outliers(beside: Departures, witnesses: Witnesses, sensor: Sensor) -> Mask:
 
     σ is the larger of the neighbours' spread, and the robust standard deviation of that hour's departures.
     """
-    return witnesses.without_buddy(beside.departure, np.abs(beside.departure) > _limit(beside, sensor))
+    suspect = (np.abs(beside.departure) > _limit(beside, sensor)) & _has_moved(
+        beside.values, beside.departure
+    )
+    return witnesses.without_buddy(beside.values, beside.departure, suspect)
+
+
+def _has_moved(innovation: Array, departure: Array) -> Mask:
+    """Mark where a station has left its forecast too. If not, a front may have reached all but it."""
+    return np.asarray(np.sign(departure) * innovation > _OWN_SHARE * np.abs(departure))
+
+
+def _sudden_outliers(beside: Departures, hours: Array, witnesses: Witnesses, sensor: Sensor) -> Mask:
+    """Mark the ``outliers`` that cannot have grown as the weather does."""
+    is_outlier = outliers(beside, witnesses, sensor)
+    if is_outlier.any():
+        is_outlier &= ~_reached_smoothly(beside.departure, hours, _limit(beside, sensor))
+    if sensor.cools_locally:
+        # A station's only report cannot show whether a cold pool has grown, so the sun must rule one out.
+        is_only_report = np.isfinite(beside.values).sum(axis=0) == 1
+        is_outlier &= ~(is_only_report & (beside.departure < 0) & ~at_midday(hours, witnesses.longitudes))
+    return is_outlier
 
 
 def _limit(beside: Departures, sensor: Sensor) -> Array:
@@ -105,31 +149,35 @@ def _steadily_off(beside: Departures, hours: Array, witnesses: Witnesses, sensor
     errors = np.where(may_be_pool, _LOCAL_COOLING, _STEADY_ERRORS)
     limit = np.fmax(errors * sensor.error, _STEADY_DEVIATIONS * robust_deviation(level))
     limit = np.fmax(limit, 2 * median(beside.spread.T))
-    suspect = is_steady & (np.abs(level) > limit)
-    return np.asarray(witnesses.without_buddy(level[None], suspect[None])[0])
+    innovation = median(beside.values.T)
+    suspect = is_steady & (np.abs(level) > limit) & _has_moved(innovation, level)
+    return np.asarray(witnesses.without_buddy(innovation[None], level[None], suspect[None])[0])
 
 
-def _after_a_step(departure: Array, hours: Array, witnesses: Witnesses, sensor: Sensor) -> Mask:
+def _after_a_step(beside: Departures, hours: Array, witnesses: Witnesses, sensor: Sensor) -> Mask:
     """Mark the cells since a station left its neighbours in one step, and stayed just there, with no buddy.
 
     The step must exceed 6 σ of that hour's steps, and 1.5 ordinary errors times √hours. All departures since
     must be within half a step of the first. A step down may be a shower or a cold pool, unless it has
     lasted for five reports and into the midday.
     """
-    before = previous_rows(departure)
-    gap = np.abs(hours[:, None] - hours[before])
-    steps = np.where(gap <= LONGEST_STEP, departure - at_rows(departure, before), np.nan)
-    limit = np.fmax(
-        _STEADY_ERRORS * sensor.error * np.sqrt(gap), _SINGLE_DEVIATIONS * robust_deviation(steps)[:, None]
-    )
-    leads_away = np.abs(departure - steps) < np.abs(departure) / 2
-    is_step = witnesses.without_buddy(steps, (np.abs(steps) > limit) & leads_away)
+    departure = beside.departure
+    gap = np.abs(hours[:, None] - hours[previous_rows(departure)])
+    each_step = steps(departure, gap <= LONGEST_STEP)
+    own_step = steps(beside.values, gap <= LONGEST_STEP)
+    deviation = robust_deviation(each_step)[:, None]
+    limit = np.fmax(_STEADY_ERRORS * sensor.error * np.sqrt(gap), _SINGLE_DEVIATIONS * deviation)
+    leads_away = np.abs(departure - each_step) < np.abs(departure) / 2
+    suspect = (np.abs(each_step) > limit) & leads_away & _has_moved(own_step, each_step)
+    is_step = witnesses.without_buddy(own_step, each_step, suspect)
+    # A front may have reached the buddy an hour before.
+    is_step = witnesses.without_buddy(beside.values, departure, is_step)
 
     is_midday = at_midday(hours, witnesses.longitudes)
     is_after = np.zeros(departure.shape, bool)
     for row, station in np.argwhere(is_step):
         since = row + np.flatnonzero(np.isfinite(departure[row:, station]))
-        step = steps[row, station]
+        step = each_step[row, station]
         has_stayed = (np.abs(departure[since, station] - departure[row, station]) < abs(step) / 2).all()
         may_be_cooling = (
             sensor.cools_locally and step < 0 and not is_midday[since[_FEWEST_HOURS - 1 :], station].any()

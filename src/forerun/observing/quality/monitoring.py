@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
-from forerun.observing.quality.own_past import NEVER
+from forerun.observing.quality.own_past import NEVER, previous_rows, steps, trailing_maximum
 from forerun.observing.quality.sensors import Sensor, SensorFault
 from forerun.observing.quality.witnesses import Departures, Witnesses, at_midday, median, robust_deviation
 
@@ -26,6 +26,8 @@ _A_DAY = 4  # quarters
 # to show, or in a short series any but yesterday.
 _OLD_DAYS = range(8, 13)
 _PAST_DAYS = range(2, 13)
+# So many days after a jump, the usual departure has taken it in.
+_STEP_DAYS = 10
 # An offset and a drift are judged on the last five days, and a clock on the last three.
 _LEVEL_DAYS = range(5)
 _CLOCK_DAYS = range(3)
@@ -41,7 +43,7 @@ _SHARE_OF_EACH_QUARTER = 1 / 3
 _BUDDIES = 2
 # An offset at midday must show by this share in the mean of the day. A sea breeze does not.
 _SHARE_OF_THE_DAY = 0.5
-# A change is a jump, and no drift, if this share of it came within a day.
+# A change is a jump if this share of it came at once, and a drift if less came within any one day.
 _SUDDEN_SHARE = 0.6
 # Values are in another unit if they are so many ordinary errors off, and converting leaves this share of it.
 _UNIT_ERRORS = 4.0
@@ -76,26 +78,35 @@ def lasting_faults(
 
     yield _verdict(SensorFault.UNIT, _in_another_unit(table, beside.departure, sensor), departures, days=1)
     anomalies = departures - _usual(departures)
-    change = _change(departures, anomalies, least_limit, witnesses)
-    is_sudden = _largest_daily_step(departures, np.sign(change)) >= _SUDDEN_SHARE * np.abs(change)
-    yield _verdict(SensorFault.JUMP, np.where(is_sudden, change, np.nan), anomalies, days=1)
-    yield _verdict(SensorFault.DRIFT, np.where(is_sudden, np.nan, change), anomalies, days=len(_LEVEL_DAYS))
+    change = _change(departures, anomalies, least_limit)
+    values = _by_quarter(beside.values)
+    own_change = _daily_mean(values - _usual(values))
+    change[~witnesses.without_buddy(own_change, change, np.isfinite(change + own_change), _BUDDIES)] = np.nan
+    # A sensor jumps between two reports, or drifts over days. What takes some hours is weather, like a foehn.
+    within_a_day, at_once = _largest_steps(beside, departures, np.sign(change))
+    jump = np.where(at_once >= _SUDDEN_SHARE * np.abs(change), change, np.nan)
+    drift = np.where(within_a_day < _SUDDEN_SHARE * np.abs(change), change, np.nan)
+    yield _verdict(SensorFault.JUMP, jump, anomalies, days=1)
+    yield _verdict(SensorFault.DRIFT, drift, anomalies, days=len(_LEVEL_DAYS))
     if sensor.is_smooth:
         hours = _clock_error(table, beside.departure, np.fmax(_CLEAR_CYCLE * sensor.error, spread))
         clock = _verdict(SensorFault.CLOCK, hours, hours, days=len(_CLOCK_DAYS))
         yield clock._replace(size=np.full(table.shape, np.nan))
         yield _verdict(
-            SensorFault.OFFSET, _offset(departures, sensor, witnesses), departures, days=len(_LEVEL_DAYS)
+            SensorFault.OFFSET,
+            _offset(values, departures, sensor, witnesses),
+            departures,
+            days=len(_LEVEL_DAYS),
         )
 
 
-def _usual(departures: Array) -> Array:
-    """Return each station's usual departure at that time of day."""
-    old = median(_days_ago(departures, _OLD_DAYS), fewest=3)
-    return np.where(np.isnan(old), median(_days_ago(departures, _PAST_DAYS), fewest=2), old)
+def _usual(values: Array) -> Array:
+    """Return each station's usual value at that time of day."""
+    old = median(_days_ago(values, _OLD_DAYS), fewest=3)
+    return np.where(np.isnan(old), median(_days_ago(values, _PAST_DAYS), fewest=2), old)
 
 
-def _change(departures: Array, anomalies: Array, least_limit: Array, witnesses: Witnesses) -> Array:
+def _change(departures: Array, anomalies: Array, least_limit: Array) -> Array:
     """Return by how much the last day's departures differ from the usual ones, or NaN if that is no fault.
 
     The standard deviation is the larger of the network's on that day, and the station's own from day to day.
@@ -109,10 +120,10 @@ def _change(departures: Array, anomalies: Array, least_limit: Array, witnesses: 
     # A sensor that has been mended jumps too, but toward its neighbours.
     is_nearer = np.abs(level) < np.abs(change) / 2
     suspect = (np.abs(change) > limit) & _shows_all_day(anomalies, change, limit) & ~is_nearer
-    return np.where(witnesses.without_buddy(change, suspect, _BUDDIES), change, np.nan)
+    return np.where(suspect, change, np.nan)
 
 
-def _offset(departures: Array, sensor: Sensor, witnesses: Witnesses) -> Array:
+def _offset(values: Array, departures: Array, sensor: Sensor, witnesses: Witnesses) -> Array:
     """Return the last days' departure at midday, or NaN if that is no fault. It needs heights.
 
     At midday the air is mixed, so that a sound station differs from its neighbours by little but its height.
@@ -120,13 +131,15 @@ def _offset(departures: Array, sensor: Sensor, witnesses: Witnesses) -> Array:
     typical = median(_days_ago(departures, _LEVEL_DAYS), fewest=3)
     typical[np.isnan(departures)] = np.nan
     middles = QUARTER * np.arange(len(departures)) + (QUARTER + 1) / 2
-    offset = _A_DAY * _daily_mean(typical * at_midday(middles, witnesses.longitudes))
+    midday_weights = _A_DAY * at_midday(middles, witnesses.longitudes)
+    offset = _daily_mean(midday_weights * typical)
+    midday_values = _daily_mean(midday_weights * median(_days_ago(values, _LEVEL_DAYS), fewest=3))
     limit = np.fmax(_LEAST_ERRORS * sensor.error, _DEVIATIONS * robust_deviation(offset)[:, None])
     is_all_day = np.sign(offset) * _daily_mean(typical) > _SHARE_OF_THE_DAY * np.abs(offset)
     suspect = (np.abs(offset) > limit) & is_all_day & np.isfinite(witnesses.heights)
     lacks_height = np.where(np.isnan(offset), np.nan, np.isnan(witnesses.heights))
     suspect[suspect] = median(witnesses.around(lacks_height, suspect)) == 0
-    return np.where(witnesses.without_buddy(offset, suspect, _BUDDIES), offset, np.nan)
+    return np.where(witnesses.without_buddy(midday_values, offset, suspect, _BUDDIES), offset, np.nan)
 
 
 def _in_another_unit(table: Array, departure: Array, sensor: Sensor) -> Array:
@@ -176,14 +189,26 @@ def _daily_harmonic(table: Array) -> np.ndarray:
     return np.asarray(2 * (mean_product - mean * mean_wave))
 
 
-def _largest_daily_step(departures: Array, sign: Array) -> Array:
-    """Return the largest change in some direction between two days running, within the last twelve."""
+def _largest_steps(beside: Departures, departures: Array, sign: Array) -> tuple[Array, Array]:
+    """Return the largest change of the daily departure in some direction, within the last ten days.
+
+    The first result is that between two days running. The second is as much of such a change as also came
+    between two reports of those days, both in the departure and in the station's own value.
+    """
     level = _daily_mean(departures)
-    steps = level - _earlier(level, _A_DAY)
-    largest = np.zeros(level.shape)
-    for quarters in range(_A_DAY * (_PAST_DAYS[-1] - 1)):
-        largest = np.fmax(largest, sign * _earlier(steps, quarters))
-    return largest
+    is_soon = np.arange(len(beside.values))[:, None] - previous_rows(beside.values) <= 24
+    own_steps = steps(beside.values, is_soon)
+    departure_steps = steps(beside.departure, is_soon)
+    within_a_day = np.zeros(level.shape)
+    at_once = np.zeros(level.shape)
+    for way in (1, -1):
+        daily = np.nan_to_num(way * (level - _earlier(level, _A_DAY)))
+        hourly = np.nan_to_num(np.minimum(way * own_steps, way * departure_steps))
+        by_quarter = hourly.reshape(len(level), QUARTER, -1).max(axis=1)
+        sudden = np.minimum(daily, trailing_maximum(by_quarter, 2 * _A_DAY))
+        within_a_day = np.where(sign == way, trailing_maximum(daily, _STEP_DAYS * _A_DAY), within_a_day)
+        at_once = np.where(sign == way, trailing_maximum(sudden, _STEP_DAYS * _A_DAY), at_once)
+    return within_a_day, at_once
 
 
 def _shows_all_day(departures: Array, size: Array, limit: Array) -> Mask:

@@ -49,6 +49,18 @@ def at_rows(table: Array, rows: Indices) -> Array:
     return np.where(rows >= 0, np.take_along_axis(table, rows, axis=0), np.nan)
 
 
+def steps(table: Array, is_soon: Mask) -> Array:
+    """Return each value less its station's last one, or NaN where the value does not follow that soon."""
+    return np.where(is_soon, table - at_rows(table, previous_rows(table)), np.nan)
+
+
+def trailing_maximum(table: Array, rows: int) -> Array:
+    """Return the largest value in each row and those before it, so many in all."""
+    from scipy.ndimage import maximum_filter1d
+
+    return np.asarray(maximum_filter1d(table, rows, axis=0, mode="nearest", origin=(rows - 1) // 2))
+
+
 def stuck(table: Array, expected: Array, sensor: Sensor, witnesses: Witnesses) -> Indices:
     """Find the runs of one value that are too long for the station: a persistence test.
 
@@ -151,6 +163,6 @@ def spikes(table: Array, departure: Array, sensor: Sensor, witnesses: Witnesses)
     is_spike = (gap <= LONGEST_STEP) & (step > limit) & (own_rise > limit / 2)
     if is_spike.any():
         # A neighbour is asked only for its step to this hour, since its next report may not have come.
-        steps = np.where(rows - before <= LONGEST_STEP, table - at_rows(table, before), np.nan)
-        is_spike = witnesses.without_buddy(steps, is_spike)
+        own_steps = steps(table, rows - before <= LONGEST_STEP)
+        is_spike = witnesses.without_buddy(own_steps, own_steps, is_spike)
     return np.where(is_spike, after, NEVER)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
+from forerun.observing.quality.consistency import smooth_growth
 from forerun.observing.quality.monitoring import QUARTER, Verdict, lasting_faults
 from forerun.observing.quality.own_past import HINDSIGHT, NEVER, previous_rows, spikes, stuck
 from forerun.observing.quality.sensors import Sensor, SensorFault
-from forerun.observing.quality.witnesses import Witnesses
+from forerun.observing.quality.witnesses import Departures, Witnesses
 
 MEMORY = np.timedelta64(14, "D")
 
@@ -35,28 +36,31 @@ class Faults(NamedTuple):
         kind: Each one's ``SensorFault``, which is 0 for none.
         known_at: The full hour from which that was known, or NaT.
         size: By how much the station was judged to be off its neighbours, or NaN for other faults.
+        growth: Its ``smooth_growth`` by the end of its hour, which is no fault but speaks against one.
     """
 
     kind: Indices
     known_at: np.ndarray
     size: Array
+    growth: Array
 
     @classmethod
     def none(cls, count: int) -> "Faults":
-        return cls(np.zeros(count, np.int8), np.full(count, "NaT", "datetime64[ns]"), np.full(count, np.nan))
+        never = np.full(count, "NaT", "datetime64[ns]")
+        return cls(np.zeros(count, np.int8), never, size=np.full(count, np.nan), growth=np.zeros(count))
 
-    def known_by(self, time: np.datetime64) -> "Faults":
-        """Return the same reports with only the faults that were known by some time."""
+    def known_by(self, time: np.datetime64, times: np.ndarray) -> "Faults":
+        """Return only what was known by some time, of reports that were made at some ``times``."""
         is_known = self.known_at <= time
-        return Faults(
-            np.where(is_known, self.kind, SensorFault.NONE),
-            self.known_at,
-            np.where(is_known, self.size, np.nan),
+        return self._replace(
+            kind=np.where(is_known, self.kind, SensorFault.NONE),
+            size=np.where(is_known, self.size, np.nan),
+            growth=np.where(times <= time.astype("datetime64[h]"), self.growth, 0.0),
         )
 
     def take(self, reports: Indices | Mask) -> "Faults":
         """Return those of some of the reports."""
-        return Faults(self.kind[reports], self.known_at[reports], self.size[reports])
+        return Faults(self.kind[reports], self.known_at[reports], self.size[reports], self.growth[reports])
 
 
 def find_faults(
@@ -89,7 +93,10 @@ def find_faults(
 
         known = np.full(len(reports), NEVER)
         is_judged = (reports >= judged.start) & (reports < judged.stop)
-        for verdict in _verdicts(table, sensor, witnesses.take(stations)):
+        present = witnesses.take(stations)
+        beside = _beside_neighbours(table, sensor, present)
+        faults.growth[reports[is_judged]] = smooth_growth(beside.departure, sensor)[row, column][is_judged]
+        for verdict in _verdicts(table, beside, sensor, present):
             its_known = verdict.known[row, column]
             is_sooner = (its_known < known) | ((its_known == known) & (verdict.fault < faults.kind[reports]))
             if verdict.fault in (SensorFault.SPIKE, SensorFault.STUCK):
@@ -114,12 +121,16 @@ def _pieces(hours: Indices, station_count: int) -> Iterator[tuple[slice, slice]]
         begin = end
 
 
-def _verdicts(table: Array, sensor: Sensor, witnesses: Witnesses) -> Iterator[Verdict]:
-    """Yield each check's verdict on an hourly table that begins at 01 UTC."""
+def _beside_neighbours(table: Array, sensor: Sensor, witnesses: Witnesses) -> Departures:
+    """Return an hourly table's departures, with all its stations brought to sea level."""
     before = previous_rows(table)
     is_settled = (before >= 0) & (np.arange(len(table))[:, None] - before <= _SETTLED_HOURS)
     at_sea_level = table - sensor.gradient * np.nan_to_num(witnesses.heights)
-    beside = witnesses.compare(at_sea_level, sensor.error, trusted=is_settled)
+    return witnesses.compare(at_sea_level, sensor.error, trusted=is_settled)
+
+
+def _verdicts(table: Array, beside: Departures, sensor: Sensor, witnesses: Witnesses) -> Iterator[Verdict]:
+    """Yield each check's verdict on an hourly table that begins at 01 UTC."""
     no_size = np.full(table.shape, np.nan)
     yield Verdict(SensorFault.STUCK, stuck(table, table - beside.departure, sensor, witnesses), no_size)
     if sensor.is_smooth:

@@ -56,13 +56,15 @@ def at_midday(hours: Array, longitudes: Array) -> Mask:
 
 
 class Departures(NamedTuple):
-    """A table beside its neighbours. Both arrays are ``(time, station)``, NaN without enough of them.
+    """A table beside its neighbours. The arrays are ``(time, station)``.
 
     Attributes:
-        departure: Each value less what the neighbours make of it.
+        values: The table.
+        departure: Each value less what the neighbours make of it, or NaN without enough of them.
         spread: The neighbours' robust standard deviation about their median.
     """
 
+    values: Array
     departure: Array
     spread: Array
 
@@ -116,16 +118,21 @@ class Witnesses:
             )
             departure[some[time], station] = own - gradient[time] * rise
             spread[some[time], station] = robust_deviation(values - centre[:, None])
-        return Departures(departure, spread)
+        return Departures(table, departure, spread)
 
     def around(self, table: Array, wanted: Mask) -> Array:
         """Return the ``(cell, neighbour)`` values around the ``wanted`` cells, NaN for a lacking one."""
         values, _ = self._testimony(table, *np.nonzero(wanted))
         return values
 
-    def without_buddy(self, departures: Array, suspect: Mask, needed: int = 1) -> Mask:
-        """Mark the suspects that lack the ``needed`` buddies: neighbours that depart in the same way."""
-        ratios = self.around(departures, suspect) / departures[suspect][:, None]
+    def without_buddy(self, values: Array, departures: Array, suspect: Mask, needed: int = 1) -> Mask:
+        """Mark the suspects that lack the ``needed`` buddies: neighbours with values like their own.
+
+        A buddy's value lies beyond the neighbours' by ⅔ to 2 times the suspect's departure. Its own
+        departure would not do: well behind a front, a station has none.
+        """
+        centre = (values - departures)[suspect][:, None]
+        ratios = (self.around(values, suspect) - centre) / departures[suspect][:, None]
         least, most = _LIKE_DEPARTURE
         alone = suspect.copy()
         alone[suspect] = ((ratios >= least) & (ratios <= most)).sum(axis=1) < needed

@@ -57,6 +57,14 @@ def pair(archive: xr.Dataset, name: str, places: Places, table: ObservationTable
     outcomes = Outcomes(matched, NOT_NEEDED)
     observed = screened(matched, rows[times[starts]], mean=moments(members)[0], outcomes=outcomes)
     outcomes.close()
+    if not places.is_grid:
+        # A station whose every report is rejected must get what a place without a station gets.
+        is_broken = np.isin(matched.stations, matched.tally.rejections()["station"].unique())
+        is_broken &= np.isnan(observed).all(axis=(0, 1))
+        if is_broken.any() and not is_broken.all():
+            matched = matched.at_stations(~is_broken)
+            members = members[..., ~is_broken]
+            observed = observed[..., ~is_broken]
     return Paired(
         archive=archive,
         forecasts=forecasts,

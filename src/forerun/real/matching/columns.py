@@ -25,6 +25,7 @@ from forerun.real.forecast.quantities import (
     quantity_of,
 )
 from forerun.real.matching.derived_wind import derived_wind
+from forerun.real.matching.exclusions import note_unknown_variables
 from forerun.real.matching.headers import HeaderIndex
 from forerun.units.physical import split_units
 
@@ -81,6 +82,7 @@ def variable_rows(forecasts: xr.Dataset, table: ObservationTable) -> dict[str, O
     unobserved = [name for name in arrays if name not in usable]
     if unobserved:
         note(f"There are no observations of {', '.join(unobserved)}.")
+    note_unknown_variables(forecasts, usable)
     return usable
 
 

@@ -1,6 +1,6 @@
 """The user's own list of stations that are never to be used."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
@@ -17,7 +17,7 @@ from forerun.formats.observations import stations_in_file_name
 from forerun.formats.tables.station_names import as_station_names, read_station_names
 from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
-from forerun.progress import warn
+from forerun.progress import note, warn
 from forerun.real.forecast.places import place_numbers
 from forerun.real.forecast.quantities import own_names, quantity_of
 from forerun.units.physical import split_units
@@ -96,14 +96,31 @@ def station_labels(rows: pd.DataFrame) -> np.ndarray:
 
 
 def is_excluded(array: xr.DataArray, rows: pd.DataFrame, excluded: list[list[str]]) -> Mask:
-    """Mark those of a variable's rows that a table's ``Reading.excluded`` names.
-
-    The list may call the variable by any of the forecast's names for it, or by the table's.
-    """
+    """Mark those of a variable's rows that a table's ``Reading.excluded`` names."""
     if not excluded:
         return np.zeros(len(rows), bool)
-    headers = [name_key(split_units(header)[0]) for header in rows["variable"].unique()]
-    names = {"", *own_names(array), *quantity_of(array).names.split(), *headers}
-    stations = {station for station, variable in excluded if name_key(split_units(variable)[0]) in names}
+    keys = _variable_keys(array, rows)
+    stations = {station for station, variable in excluded if _variable_key(variable) in keys}
     station_of_row, labels = pd.factorize(station_labels(rows))
     return np.array([station_key(label) in stations for label in labels], bool)[station_of_row]
+
+
+def note_unknown_variables(forecasts: xr.Dataset, observed: Mapping[str, ObservationTable]) -> None:
+    """Name the variables of a list of exclusions that are none of the ``observed`` ones."""
+    unknown = {variable for table in observed.values() for _, variable in table.reading.excluded if variable}
+    for name, table in observed.items():
+        keys = _variable_keys(forecasts[name], table.rows) if unknown else set()
+        unknown = {variable for variable in unknown if _variable_key(variable) not in keys}
+    if unknown:
+        note(f"The exclusions of {', '.join(sorted(unknown))} have no effect on {', '.join(observed)}.")
+
+
+def _variable_keys(array: xr.DataArray, rows: pd.DataFrame) -> set[str]:
+    """Return what a list may call a variable: any of the forecast's names for it, the table's, or nothing."""
+    headers = map(_variable_key, rows["variable"].unique())
+    return {"", *own_names(array), *quantity_of(array).names.split(), *headers}
+
+
+def _variable_key(header: str) -> str:
+    name, _ = split_units(header)
+    return name_key(name)

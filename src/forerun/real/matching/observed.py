@@ -89,6 +89,23 @@ class Matched:
     def keep(self, wanted: Mask, reason: str) -> "Matched":
         """Return some of the observations, and count the others as dropped for a reason."""
         self.drop(~wanted, reason)
+        return self._take(wanted)
+
+    def at_stations(self, wanted: Mask) -> "Matched":
+        """Return the observations of some sites of a forecast at stations. Nothing is counted."""
+        sites = self.sites
+        fewer = Sites(
+            sites.operator.select(wanted),
+            sites.points[wanted],
+            sites.numbers[wanted],
+            None if sites.elevations is None else sites.elevations[wanted],
+        )
+        kept = self._take(wanted[self.site])
+        return replace(
+            kept, site=(np.cumsum(wanted) - 1)[kept.site], sites=fewer, stations=self.stations[wanted]
+        )
+
+    def _take(self, wanted: Mask) -> "Matched":
         return replace(
             self,
             times=self.times[wanted],

@@ -4,7 +4,7 @@
 
     training                       all of them, by ``upheld_at_sites``
     an update                      those known by the start's cut-off, by ``upheld_at_sites``
-    online MOS, and earlier days   those known within the report's own hour, by ``is_upheld_at_once``
+    online MOS, and earlier days   those known within the report's own hour, by ``upheld_at_once``
     scores and cycles              the same, by ``without_plain_faults``
 """
 

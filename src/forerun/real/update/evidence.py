@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array, Indices, Mask
+from forerun.observing.quality.series import Faults
 from forerun.preemptive.blended.evidence import Evidence
 from forerun.preemptive.blended.transform import PowerTransform
 from forerun.real.forecast.blocks import BLOCK_VALUES, lead_hours, slices
@@ -178,7 +179,7 @@ class EvidenceGatherer:
             evidence=evidence,
             site=site,
             times=matched.times[rows],
-            fault=self._faults_by_the_cut_off(start, rows, evidence.innovation),
+            faults=self._faults_by_the_cut_off(start, rows, evidence.innovation),
             sensor=matched.sensor,
             witnesses=self._witnesses,
             member_count=np.isfinite(forecasts).sum(axis=0),
@@ -211,11 +212,11 @@ class EvidenceGatherer:
             evidence = evidence.given(earlier.hours, earlier.points, earlier.sites)
         return evidence
 
-    def _faults_by_the_cut_off(self, start: int, rows: Indices, innovations: Array) -> Indices:
-        """Return the ``Fault`` of some observations, as far as a start can know it."""
-        faults = self._faults.take(rows)
+    def _faults_by_the_cut_off(self, start: int, rows: Indices, innovations: Array) -> Faults:
+        """Return the faults of some observations, as far as a start can know them."""
         cut_off = self._starts[start] + _as_timedelta(self._last_lead)
-        return upheld_at_sites(faults.known_by(cut_off), self._matched.site[rows], innovations)
+        faults = self._faults.take(rows).known_by(cut_off, self._matched.times[rows])
+        return faults._replace(kind=upheld_at_sites(faults, self._matched.site[rows], innovations))
 
     def _most_observations(self, site: Indices) -> int:
         if not self._for_regression:

@@ -23,6 +23,7 @@ from forerun.observing.quality.background import (
 )
 from forerun.observing.quality.consistency import inconsistent
 from forerun.observing.quality.sensors import Sensor, SensorFault
+from forerun.observing.quality.series import Faults
 from forerun.observing.quality.witnesses import Witnesses
 from forerun.preemptive.blended.evidence import Evidence
 from forerun.real.matching.observed import NO_FORECAST
@@ -57,7 +58,7 @@ class StartObservations:
         evidence: Their leads, places and innovations, and the ensemble there, in the forecast's units.
         site: Numbers that the observations of one site share.
         times: When each was made.
-        fault: Each one's ``SensorFault``, as far as its series showed one by the cut-off.
+        faults: What their series showed by the cut-off.
         sensor: How sound reports behave, if that is known.
         witnesses: The sites.
         member_count: How many members are not missing at each.
@@ -74,7 +75,7 @@ class StartObservations:
     evidence: Evidence
     site: Indices
     times: np.ndarray
-    fault: Indices
+    faults: Faults
     sensor: Sensor | None
     witnesses: Witnesses
     member_count: Indices
@@ -110,7 +111,7 @@ def _has_forecast(observations: StartObservations, kept: Mask) -> Mask:
 
 def _check_for(fault: SensorFault) -> QualityCheck:
     """Return the check that rejects the observations in whose series some fault was found."""
-    return QualityCheck(REASON_OF_FAULT[fault], lambda observations, kept: observations.fault != fault)
+    return QualityCheck(REASON_OF_FAULT[fault], lambda observations, kept: observations.faults.kind != fault)
 
 
 def _consistency_check(observations: StartObservations, kept: Mask) -> Mask:
@@ -123,6 +124,7 @@ def _consistency_check(observations: StartObservations, kept: Mask) -> Mask:
             observations.evidence.innovation[kept],
             observations.witnesses,
             observations.sensor,
+            observations.faults.growth[kept],
         )
     return passes
 
