@@ -36,7 +36,8 @@ def as_station_names(frame: pd.DataFrame) -> list[tuple[str, str]]:
     refuse_repeated(roles, repeated)
     if "station" not in roles:
         raise InputError(f"no column is named 'station', among {', '.join(cells.columns)}: call it 'station'")
-    stations = as_text(cells[roles["station"]])
+    # In a table of one column, a separator at the end of a line is not known for one.
+    stations = as_text(cells[roles["station"]]).str.rstrip(",;")
     variables = as_text(cells[roles["only"]]) if "only" in roles else [""] * len(cells)
     pairs = dict.fromkeys(zip(stations, variables, strict=True))
     return [(station, variable) for station, variable in pairs if station]

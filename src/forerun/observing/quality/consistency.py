@@ -10,7 +10,14 @@ import numpy as np
 from forerun.arrays import Array, Indices, Mask
 from forerun.observing.quality.own_past import LONGEST_STEP, at_rows, previous_rows, steps, trailing_maximum
 from forerun.observing.quality.sensors import Sensor
-from forerun.observing.quality.witnesses import Departures, Witnesses, at_midday, median, robust_deviation
+from forerun.observing.quality.witnesses import (
+    FEWEST_NEIGHBOURS,
+    Departures,
+    Witnesses,
+    at_midday,
+    median,
+    robust_deviation,
+)
 
 # The figures below were chosen on simulated mountains, and checked on real reports.
 # One report is suspect beyond so many ordinary errors, and so many robust standard deviations.
@@ -46,6 +53,8 @@ def inconsistent(
     outlier by itself, if all its station's reports are steadily off, or if they have been since a step. It
     stays all the same if most of its departure is ``growth``, from ``smooth_growth``.
     """
+    if not sensor.is_smooth or len(witnesses.heights) <= FEWEST_NEIGHBOURS:
+        return np.zeros(len(times), bool)
     clock_hours = np.ceil((times - np.datetime64(0, "ns")) / np.timedelta64(1, "h"))
     hours, row = np.unique(clock_hours, return_inverse=True)
     table = np.full((len(hours), len(witnesses.heights)), np.nan)
@@ -58,12 +67,11 @@ def inconsistent(
     has_grown = np.sign(departure) * growth > _GROWN_SHARE * np.abs(departure)
     mostly_grown = 2 * np.bincount(station, has_grown) > np.bincount(station)
 
-    rejected = _steadily_off(beside, hours, witnesses, sensor)[station] & ~mostly_grown[station]
-    if sensor.is_smooth:
-        limit = _limit(beside, sensor)[row, station]
-        is_outlier = _sudden_outliers(beside, hours, witnesses, sensor)[row, station] & ~has_grown
-        rejected |= (np.abs(departure) > limit) & (is_outlier | (np.abs(from_last) > limit))
-        rejected |= _after_a_step(beside, hours, witnesses, sensor)[row, station]
+    limit = _limit(beside, sensor)[row, station]
+    is_outlier = _sudden_outliers(beside, hours, witnesses, sensor)[row, station] & ~has_grown
+    rejected = (np.abs(departure) > limit) & (is_outlier | (np.abs(from_last) > limit))
+    rejected |= _steadily_off(beside, hours, witnesses, sensor)[station] & ~mostly_grown[station]
+    rejected |= _after_a_step(beside, hours, witnesses, sensor)[row, station]
     return np.asarray(rejected)
 
 

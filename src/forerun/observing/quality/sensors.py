@@ -26,7 +26,7 @@ class Sensor:
     Attributes:
         error: An ordinary departure, such as 2 K. The least limit of each check is a multiple of it.
         is_smooth: Whether it changes little from one hour and one station to the next, as a temperature does
-            and a wind does not. If not, no single report is judged, and no clock.
+            and a wind does not. If not, it is judged only for being stuck, and for a jump or a drift.
         gradient: Its usual change with height, per metre.
         resting: The range in which it may stay at one value for days, as in a calm or in fog.
         cools_locally: Whether one station alone may be far below the others, in a cold pool or a shower.

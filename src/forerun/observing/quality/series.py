@@ -95,7 +95,9 @@ def find_faults(
         is_judged = (reports >= judged.start) & (reports < judged.stop)
         present = witnesses.take(stations)
         beside = _beside_neighbours(table, sensor, present)
-        faults.growth[reports[is_judged]] = smooth_growth(beside.departure, sensor)[row, column][is_judged]
+        if np.isfinite(beside.departure).any():
+            growth = smooth_growth(beside.departure, sensor)[row, column]
+            faults.growth[reports[is_judged]] = growth[is_judged]
         for verdict in _verdicts(table, beside, sensor, present):
             its_known = verdict.known[row, column]
             is_sooner = (its_known < known) | ((its_known == known) & (verdict.fault < faults.kind[reports]))
