@@ -253,3 +253,13 @@ def test_excluded_stations_are_listed_and_used_nowhere(network, tmp_path, caplog
     )
     with pytest.raises(InputError, match="nowhere"):
         forerun.update(forecasts, table, exclude="nowhere.csv")
+
+
+@pytest.mark.parametrize("name", ["meps", "uwme", "lasvegas", "rivers"])
+def test_real_reports_are_hardly_ever_rejected(samples, name):
+    forecasts = forerun.read_forecasts(samples / name / "forecasts.nc").isel(init=slice(200))
+    table = forerun.read_observations(samples / name / "observations.csv")
+    with listening() as heard:
+        train_mos(forecasts, table)
+    for usage in usages_in(heard).values():
+        assert len(usage.rejections()) <= 0.01 * usage.used
