@@ -124,6 +124,8 @@ def run_outdated(root, page=False):
     for name, job in plan.jobs.items():
         stale = not Ledger(root).is_current(job)
         if (stale or done & set(job.input_names())) if name not in ("summarize", "report") else page:
+            # A job's process gets its settings as JSON.
+            assert type(job.step).model_validate(job.step.model_dump(mode="json")) == job.step
             job.write()
             done.add(name)
     return done & set(plan.stores()) - {"ingest/observations"}

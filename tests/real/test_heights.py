@@ -169,7 +169,7 @@ def test_the_ground_may_come_from_a_file_of_its_own(tmp_path, ground):
         ),
         (xr.DataArray(GROUND, dims=("a", "b"), name="orog"), "it has no latitudes and longitudes"),
         (xr.DataArray(GROUND, AXES, name="sp", attrs={"units": "Pa"}), "no height of the ground"),
-        (geopotential().drop_attrs().rename("orog"), "no height of the ground"),
+        (geopotential().drop_attrs().rename("orog"), "no height of the ground in metres"),
     ],
 )
 def test_a_ground_that_does_not_fit_is_refused(ground, words):
@@ -216,3 +216,28 @@ def test_a_forecast_at_stations_is_not_corrected_without_training():
     at_sites = at_table(flat(280.0), SITES)
     as_provided = at_sites.copy(data={"t2m": np.full(at_sites["t2m"].shape, 280.0)})
     np.testing.assert_array_equal(means(at_table(as_provided, SITES)), 280)
+
+
+@pytest.mark.parametrize(
+    ("sites", "ground", "words"),
+    [
+        (1 / 0.3048, 1, "the sites' elevations may be in feet"),
+        (1, 1 / 0.3048, "the model's ground may be in feet"),
+        (1, 1, ""),
+    ],
+)
+def test_heights_in_feet_are_suspected(caplog, sites, ground, words):
+    along_a_row = pd.DataFrame(
+        {"lat": 51.0, "lon": AXES["lon"], "elevation": GROUND[1] - [400, 0, 300, -500, 100]}
+    )
+    forecasts = flat(280.0).assign_coords(orography=(("lat", "lon"), ground * GROUND))
+    at_table(forecasts, along_a_row.assign(elevation=sites * along_a_row["elevation"]))
+    assert words in caplog.text if words else "Warning" not in caplog.text
+
+
+def test_a_hut_above_a_station_is_not_taken_for_that_station():
+    at_sites = at_table(flat(280.0), SITES[:1])
+    nearby = SITES[:1].assign(station="Hut", lat=51.01)
+    assert means(at_table(at_sites, nearby.assign(elevation=700))) == pytest.approx([286.5])
+    with pytest.raises(ForerunError, match="at no station of the forecasts"):
+        at_table(at_sites, nearby.assign(elevation=1450))

@@ -15,6 +15,7 @@ from forerun.mos.ensemble.between_stations import Locations, estimate_between_st
 from forerun.mos.ensemble.terrain import Lie, Weather, estimate_terrain
 from forerun.real.forecast import blocks
 from forerun.real.forecast.downscaling import at_table
+from forerun.real.forecast.every import at_every
 from forerun.real.train import train_mos, train_update
 
 TRAINING_DAYS = 40
@@ -224,3 +225,27 @@ def test_other_places_get_a_bias_that_goes_with_height_and_the_rest_as_spread(ge
     places = Locations(np.full((3, 2), 52.0), np.array([0.0, 1500.0, 6000.0]), np.zeros(3))
     np.testing.assert_allclose(between.offsets(places).mean(axis=1), [-1, 0.5, 1], atol=4 * standard_error)
     assert between.lasting_variance == pytest.approx(0.25, rel=3 * np.sqrt(2 / 400))
+
+
+def test_a_ground_that_is_not_the_trainings_is_noticed(case, caplog):
+    def calibrated_on(ground):
+        forecasts = case.unseen.isel(init=[0]).assign_coords(orography=(("lat", "lon"), ground))
+        return forerun.calibrate(forecasts, case.trained, at=case.world.sites)
+
+    ground = case.unseen["orography"].to_numpy()
+    calibrated_on(ground + 10)
+    assert "Warning" not in caplog.text
+    calibrated_on(ground + 100)
+    assert "differs from that of the training by 100 m" in caplog.text
+    with pytest.raises(ForerunError, match="differs from that of the training"):
+        calibrated_on(ground / 0.3048)
+
+
+def test_a_report_between_leads_reaches_the_sites_around_it():
+    world = uplands.uplands(3, days=10, step=1)
+    coarse = world.forecasts.isel(lead=slice(None, None, 6))
+    options = {"after": "9h", "at": world.places}
+    hourly = forerun.update(coarse, world.reports, every="1h", **options)
+    interpolated = at_every(forerun.update(coarse, world.reports, **options), "1h")
+    errors = [(mean_of(each) - world.truth)[:, 9, world.station_count :] for each in (hourly, interpolated)]
+    assert np.mean(errors[0] ** 2) < np.mean(errors[1] ** 2)

@@ -45,6 +45,7 @@ def verify(
         typer.Option(help="Write a page with reliability, ranks and stations here.", metavar="FILE.html"),
     ] = None,
     exclude: o.Exclude = None,
+    orography: o.Orography = None,
     variable: o.Variables = None,
 ) -> None:
     """Score any ensemble against observations."""
@@ -63,6 +64,7 @@ def verify(
         last_error=bool(after and (against or report)),
         above=above or (),
         below=below or (),
+        orography=orography,
         usual_events=report is not None,
         exclude=exclude,
     )

@@ -14,6 +14,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    Strict,
     WithJsonSchema,
     model_validator,
 )
@@ -69,6 +70,10 @@ class Settings(StrictKeys):
     def files(self) -> list[str]:
         """Return the files that these settings, or any within them, read or run without importing them."""
         return [file for section in self._sections() for file in section.files()]
+
+
+FROM_A_LIST = Strict(False)
+"""Marks a tuple among a step's settings. A job gets those as JSON, in which it is a list."""
 
 
 def fault(key: str, message: str) -> PydanticCustomError:

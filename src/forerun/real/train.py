@@ -154,7 +154,6 @@ def _train_each_variable(
         earlier: The MOS, if that was learned before.
     """
     all_forecasts = with_ground(with_periods(as_forecasts(archive)), options.orography)
-    given_places = Places.of(all_forecasts)
     forecasts = all_forecasts
     end = None if options.until is None else parse_time(options.until)
     # By the reason that is given for dropping an observation, the test of its time.
@@ -168,7 +167,7 @@ def _train_each_variable(
 
     if earlier is None:
         parts = [learn_target(name, forecasts, table, time_limits) for name in options.targets]
-        if given_places.is_grid:
+        if Places.of(all_forecasts).is_grid:
             _warn_of_unlike_sites(parts)
         forecasts = with_room_for_members(forecasts, options.members)
     else:
@@ -196,7 +195,7 @@ def _train_each_variable(
             mos = learn_mos(pairs, rows, bounds.get(name, GivenBounds()), options.members or USUAL_MEMBERS)
             parts += [] if mos is None else [mos]
         if mos is not None and learner is not None:
-            parts += learner.learn(pairs, mos, given_places)
+            parts += learner.learn(pairs, mos)
     report(tallies, all_forecasts, table)
     if not parts:
         raise TooLittleDataError(

@@ -60,10 +60,14 @@ def _best(ranked: pd.DataFrame) -> str:
     best = ranked.iloc[0]
     if np.isnan(best["worth"]):
         return "No start has reports both before and after the cut-off, so there is no worth."
-    return (
+    words = (
         f"{best['station']} is worth most: without it, the RMSE over all stations is "
-        f"{abs(best['worth']):.2g}% {'higher' if best['worth'] >= 0 else 'lower'}."
+        f"{abs(best['worth']):.2g}% {'higher' if best['worth'] >= 0 else 'lower'}"
     )
+    if np.isnan(best["worth_error"]):
+        return f"{words}. There are too few starts to rule out chance."
+    clear = int((ranked["worth"] > 2 * ranked["worth_error"]).sum())
+    return f"{words} (± {best['worth_error']:.1g}). The worth of {clear} of them is clearly above zero."
 
 
 def _map(variable: str, ranked: pd.DataFrame) -> Figure:

@@ -21,9 +21,8 @@ from forerun.real.combine.runs import ages_of, chosen_runs, tell_of_runs
 from forerun.real.combine.source import AlignedSource
 from forerun.real.combine.variables import Counterpart, counterparts
 from forerun.real.forecast.blocks import changed
-from forerun.real.forecast.downscaling import SiteTable, site_list, tell_of_heights
-from forerun.real.forecast.heights import depends_on_height
-from forerun.real.forecast.history import is_raw, mark_at_site_heights
+from forerun.real.forecast.downscaling import SiteTable, mark_downscaled, site_list, tell_of_heights
+from forerun.real.forecast.history import is_raw
 from forerun.real.forecast.orography import Orography, with_ground
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
@@ -73,9 +72,8 @@ def combine(
         aligned.append(source)
     _tell_of_places(aligned, places)
     combined = _joined(aligned, first, layout)
-    if aligned[0].mapping.sites.descent is not None:
-        for array in filter(depends_on_height, combined.data_vars.values()):
-            mark_at_site_heights(array)
+    if at is not None and Places.of(first).is_grid:
+        mark_downscaled(combined, Places.of(first), aligned[0].mapping.sites)
     return combined
 
 

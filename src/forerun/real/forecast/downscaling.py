@@ -12,11 +12,11 @@ from forerun.formats.gridded.pieces import AXES
 from forerun.formats.names import position_name, station_key
 from forerun.formats.tables.places import as_sites, read_sites
 from forerun.options import Option
-from forerun.progress import warn
+from forerun.progress import note, warn
 from forerun.real.forecast.at_sites import at_sites
-from forerun.real.forecast.ground import Ground, ground_coordinates
+from forerun.real.forecast.ground import GRAVITY, Ground, ground_coordinates
 from forerun.real.forecast.heights import depends_on_height
-from forerun.real.forecast.history import mark_at_site_heights
+from forerun.real.forecast.history import is_raw, mark_at_site_heights, mark_from_grid
 from forerun.real.forecast.physical_limits import in_order
 from forerun.real.forecast.places import Places, Sites
 
@@ -24,6 +24,14 @@ SiteTable = str | Path | pd.DataFrame
 """A file or a frame of sites, with ``station``, ``lat``, ``lon`` and ``elevation``, or some of these."""
 
 _SHOWN_SITES = 10  # in a message
+_FOOT = 0.3048
+# Other units are suspected if so many sites lie further from the model's ground than this, in metres and in
+# the median, and would lie so many times nearer. Two or three sites may well all be summits.
+_FEWEST_TO_DOUBT = 4
+_NEAR_THE_GROUND = 300.0
+_BETTER_FIT = 3.0
+# In metres. Few valleys and summits are so far from even a coarse model's ground.
+_DEEPEST = 2500.0
 
 
 def site_list(table: SiteTable) -> pd.DataFrame:
@@ -45,6 +53,11 @@ def at_table(forecasts: xr.Dataset, table: SiteTable) -> xr.Dataset:
     places = Places.of(forecasts)
     wanted = found_sites(site_list(table), places)
     tell_of_heights(forecasts, wanted)
+    if places.is_grid and not all(map(is_raw, forecasts.data_vars.values())):
+        note(
+            "The grid is brought to the sites by physics alone. What training has learned of them comes with "
+            f"{Option('at', 'TABLE')} in calibrate or update."
+        )
     return at_found_sites(forecasts, wanted) if places.is_grid else chosen_stations(forecasts, wanted)
 
 
@@ -108,23 +121,56 @@ def some_names(stations: pd.Series) -> str:
     return f"{listed} and others" if len(stations) > _SHOWN_SITES else listed
 
 
-def tell_of_heights(forecasts: xr.Dataset, wanted: pd.DataFrame) -> None:
+def tell_of_heights(forecasts: xr.Dataset, wanted: pd.DataFrame, what: str = "sites") -> None:
     """Warn if a grid has a variable that depends on height, and cannot be brought to that of some sites."""
     places = Places.of(forecasts)
     names = ", ".join(str(name) for name, array in forecasts.data_vars.items() if depends_on_height(array))
     if not (names and places.is_grid):
         return
+    doubt_elevations(wanted, places, what)
     has_ground = places.ground.model_elevations is not None
     lacking = wanted["station"][wanted["elevation"].isna()]
     if has_ground and len(lacking):
         warn(
-            f"{len(lacking)} of the sites have no elevation, and get the {names} of the model's ground: "
+            f"{len(lacking)} of the {what} have no elevation, and get the {names} of the model's ground: "
             f"{some_names(lacking)}. A column elevation gives their heights above the sea."
         )
     elif not has_ground and len(lacking) < len(wanted):
         warn(
-            f"the model's ground is not known, so {names} is not brought to the sites' elevations: give it "
+            f"the model's ground is not known, so {names} is not brought to the {what}' elevations: give it "
             f"with {Option('orography', 'FILE')}."
+        )
+
+
+def doubt_elevations(sites: pd.DataFrame, grid: Places, what: str) -> None:
+    """Warn if the elevations of a ``site_list``, which is called ``what``, do not go with a grid's ground."""
+    sites = sites.dropna(subset=["lat", "lon", "elevation"])
+    if sites.empty or grid.ground.model_elevations is None:
+        return
+    operator, inside = grid.interpolation(sites[["lat", "lon"]].to_numpy(np.float64))
+    ground = operator(grid.ground.model_elevations)
+    known = inside & np.isfinite(ground)
+    if not known.any():
+        return
+    ground = ground[known]
+    elevations = sites["elevation"].to_numpy()[known]
+    misfit = np.median(np.abs(ground - elevations))
+    readings = {
+        f"the {what}' elevations may be in feet: write 'elevation (ft)' in the header": (
+            ground,
+            _FOOT * elevations,
+        ),
+        "the model's ground may be in feet: state its units": (_FOOT * ground, elevations),
+        "the model's ground may be a geopotential: state its units as m2 s-2": (ground / GRAVITY, elevations),
+    }
+    misfits = {words: np.median(np.abs(first - second)) for words, (first, second) in readings.items()}
+    likeliest = min(misfits, key=misfits.__getitem__)
+    far = sites["station"][known][np.abs(ground - elevations) > _DEEPEST]
+    if len(ground) >= _FEWEST_TO_DOUBT and misfit > max(_NEAR_THE_GROUND, _BETTER_FIT * misfits[likeliest]):
+        warn(f"the {what} lie {misfit:.0f} m from the model's ground in the median, and {likeliest}.")
+    elif len(far):
+        warn(
+            f"{len(far)} of the {what} lie over {_DEEPEST:.0f} m from the model's ground: {some_names(far)}."
         )
 
 
@@ -152,12 +198,19 @@ def at_found_sites(forecasts: xr.Dataset, wanted: pd.DataFrame, sites: Sites | N
         for name, array in forecasts.data_vars.items()
     }
     result = xr.Dataset(variables, coordinates, forecasts.attrs)
-    if sites.descent is None:
-        return result
-    corrected = {str(name) for name, array in result.data_vars.items() if depends_on_height(array)}
-    for name in corrected:
-        mark_at_site_heights(result[name])
+    corrected = mark_downscaled(result, grid, sites)
     return in_order(result, result.copy(), corrected)
+
+
+def mark_downscaled(forecasts: xr.Dataset, grid: Places, sites: Sites) -> set[str]:
+    """Record on each variable that it was taken from a grid to sites. Return those that height changed."""
+    corrected = set()
+    for name, array in forecasts.data_vars.items():
+        mark_from_grid(array, grid.spacing)
+        if sites.descent is not None and depends_on_height(array):
+            mark_at_site_heights(array)
+            corrected.add(str(name))
+    return corrected
 
 
 def _is_of_the_runs(coordinate: xr.DataArray) -> bool:

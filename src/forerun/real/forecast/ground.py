@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
+from forerun.errors import InputError
 from forerun.formats.names import name_key
 from forerun.formats.tables.elevations import ELEVATION_HEADERS, in_metres
 from forerun.units.physical import split_units
@@ -111,7 +112,16 @@ def ground_values(field: xr.DataArray, kind: GroundField) -> xr.Variable:
         values = values / GRAVITY
     if name_key(units) in (*_GEOPOTENTIAL_UNITS, *_METRES_BY_GEOPOTENTIAL):
         units = "m"
-    return xr.Variable(field.dims, in_metres(values.ravel(), units).reshape(values.shape))
+    metres = in_metres(values.ravel(), units).reshape(values.shape)
+    # A marker of missing values is one number. A field in other units has many that are too high.
+    too_high = np.unique(values[np.isnan(metres) & (values > 0)])
+    is_length = np.isfinite(in_metres(np.zeros(1), units)).all()
+    if kind == "model" and is_length and len(too_high) > 1:
+        raise InputError(
+            f"'{field.name}' reaches {too_high[-1]:.0f}, and so is no height of the ground in metres: "
+            "state its units, such as m2 s-2 for a geopotential"
+        )
+    return xr.Variable(field.dims, metres)
 
 
 def ground_coordinates(

@@ -14,6 +14,7 @@ import xarray as xr
 _CALIBRATED = "forerun_calibrated"
 _UPDATES = "forerun_updates"
 _TARGET = "forerun_target"
+_GRID_SPACING = "forerun_grid_spacing"
 _HEIGHTS = "forerun_heights"
 _TERRAIN = "forerun_terrain"
 _SOLAR_TARGET = "made from the sun"
@@ -76,6 +77,16 @@ def is_solar_target(array: xr.DataArray) -> bool:
 def mark_target(array: xr.DataArray, *, is_solar: bool) -> None:
     """Record on a variable that it was made from the others."""
     array.attrs[_TARGET] = _SOLAR_TARGET if is_solar else "made from other variables"
+
+
+def grid_spacing_of(array: xr.DataArray) -> float:
+    """Return the metres between the points of the grid from which a variable was taken to sites, or 0."""
+    return float(array.attrs.get(_GRID_SPACING, 0.0))
+
+
+def mark_from_grid(array: xr.DataArray, spacing: float) -> None:
+    """Record on a variable at sites that it was taken from a grid, whose points are so many metres apart."""
+    array.attrs[_GRID_SPACING] = round(spacing, 1)
 
 
 def is_at_site_heights(array: xr.DataArray) -> bool:

@@ -286,8 +286,10 @@ class Places:
 
     def _locate_at_stations(self, entries: StationList, elevations: Array) -> tuple[Sites, Indices]:
         """Return the forecast's stations that some entry matches as sites, and each entry's site or −1."""
-        own = StationList(np.array(self.stations, dtype=object), self.positions)
-        station_of_entry = match_stations(forecast=own, table=entries)
+        # A forecast that gives only one height may mean its model's by that.
+        real_ground = None if self.ground.model_elevations is None else self.ground.elevations
+        own = StationList(np.array(self.stations, dtype=object), self.positions, real_ground)
+        station_of_entry = match_stations(forecast=own, table=entries._replace(elevations=elevations))
         matched = station_of_entry >= 0
         observed_stations, site_of_matched = np.unique(station_of_entry[matched], return_inverse=True)
         site_of_entry = np.full(len(matched), -1)

@@ -14,6 +14,8 @@ from forerun.progress import note
 # Distances are in metres. Larger ones forgive rounder positions, but may take a neighbour for a station.
 # Without a shared name, two positions are one station if they are this near.
 SAME_STATION = 2_000.0
+# … and if their elevations, where both are known, differ by no more than this. That is 0.65 K.
+_SAME_HEIGHT = 100.0
 # A forecast for a single place often gives the position of its grid point, and so may be this far off.
 _SAME_PLACE = 30_000.0
 # Two stations of one name that lie further apart than this are in doubt.
@@ -31,10 +33,12 @@ class StationList(NamedTuple):
     Attributes:
         names: ``(station,)`` texts as ``station_key`` gives them, empty if unknown.
         positions: ``(station, 2)`` latitudes and longitudes, NaN if unknown.
+        elevations: ``(station,)`` metres above the sea, NaN if unknown. None if all are.
     """
 
     names: np.ndarray
     positions: Array
+    elevations: Array | None = None
 
     @property
     def has_position(self) -> Mask:
@@ -100,10 +104,18 @@ def _with_nearest(forecast: StationList, table: StationList, numbers: Indices) -
         station = candidates[closest[pair, 0]]
         if numbers[entry] >= 0 or station in matched_by_name or distances[pair, 0] >= reach:
             continue
+        if _differ_in_height(forecast, station, table, entry):
+            continue
         identity = table.names[entry] or tuple(table.positions[entry].round(_STATION_DECIMALS))
         if taken_by.setdefault(station, identity) == identity:
             numbers[entry] = station
     return numbers
+
+
+def _differ_in_height(forecast: StationList, station: int, table: StationList, entry: int) -> bool:
+    if forecast.elevations is None or table.elevations is None:
+        return False
+    return bool(abs(forecast.elevations[station] - table.elevations[entry]) > _SAME_HEIGHT)
 
 
 def _as_the_only_one(forecast: StationList, table: StationList) -> Indices:

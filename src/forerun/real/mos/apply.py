@@ -21,12 +21,12 @@ from forerun.real.matching.observed import Matched
 from forerun.real.matching.rows import report
 from forerun.real.mos.at_table import Placed, placed
 from forerun.real.mos.calibrator import Calibrator
-from forerun.real.mos.network import as_trained_places
 from forerun.real.mos.online import learn_recent, match_recent
 from forerun.real.mos.own_part import with_own_parts
 from forerun.real.mos.past import MEMORY_DAYS, with_past
 from forerun.real.mos.prepared import prepared, prepared_past
 from forerun.real.mos.sources import with_sources_found
+from forerun.real.mos.trained_ground import as_trained_places
 from forerun.real.stored import check_trained
 
 

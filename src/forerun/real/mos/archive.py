@@ -10,7 +10,7 @@ from forerun.formats.names import station_key
 from forerun.formats.tables.elevations import with_elevations
 from forerun.formats.tables.table import ObservationTable
 from forerun.progress import note, quietly
-from forerun.real.forecast.downscaling import at_found_sites, is_inside, with_elevations_of
+from forerun.real.forecast.downscaling import at_found_sites, is_inside, tell_of_heights, with_elevations_of
 from forerun.real.forecast.places import Places
 from forerun.real.matching.archive import evenly_spaced
 from forerun.real.mos.network import reporting_stations, trained_stations, with_one_place_a_station
@@ -42,6 +42,7 @@ def at_its_stations(
     stations = stations[is_inside(stations, places)]
     if stations.empty:
         return forecasts, table
+    tell_of_heights(forecasts, stations, "stations")
     homes = reporting_stations(earlier.rows)
     table = with_one_place_a_station(table, homes.set_axis(homes["station"].map(station_key)))
     return at_found_sites(_thinned(forecasts, len(stations)), stations), table

@@ -16,12 +16,15 @@ from forerun.formats.names import station_key
 from forerun.formats.tables.elevations import with_elevations
 from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
+from forerun.progress import warn
 from forerun.real.forecast.downscaling import (
     SiteTable,
     at_found_sites,
     chosen_stations,
+    doubt_elevations,
     found_sites,
     grid_sites,
+    is_inside,
     site_list,
     tell_of_heights,
     with_elevations_of,
@@ -34,13 +37,14 @@ from forerun.real.forecast.places import Places
 from forerun.real.mos.network import (
     as_known_stations,
     completed,
-    knew_heights,
     reporting_stations,
+    tell_of_new_stations,
     trained_stations,
     with_one_place_a_station,
     with_stations,
 )
 from forerun.real.mos.own_part import with_own_parts
+from forerun.real.mos.trained_ground import check_same_ground, knew_heights
 
 Forecasts = xr.Dataset | xr.DataArray
 
@@ -91,15 +95,25 @@ def placed(
             )
         return Placed(forecasts, past, table, wanted)
 
-    if table is not None and (at is not None or len(known)):
-        table = with_one_place_a_station(with_elevations(table), known)
+    check_same_ground(places, trained)
+    first = forecasts["init"].to_numpy()[0] - np.timedelta64(past_days, "D")
+    reporting = reporting_stations(pd.DataFrame())
+    if table is not None:
+        table = with_elevations(table)
+        settled = with_one_place_a_station(table, known)
+        reporting = _reporting(settled, forecasts, since=first)
+        reporting = reporting[is_inside(reporting, places)] if places.located else reporting
+        tell_of_new_stations(reporting, known)
+        doubt_elevations(reporting, places, "stations")
+        # Without trained stations, a grid takes each position of the table as it stands.
+        table = settled if at is not None or len(known) else table
     if at is None:
         return Placed(forecasts, past, table, None)
 
-    first = forecasts["init"].to_numpy()[0] - np.timedelta64(past_days, "D")
-    reporting = _reporting(table, forecasts, since=first)
-    wanted = found_sites(as_known_stations(completed(site_list(at), reporting), known), places)
-    tell_of_heights(forecasts, wanted)
+    listed = completed(site_list(at), reporting)
+    wanted = found_sites(as_known_stations(listed, known), places)
+    tell_of_heights(forecasts, wanted.fillna({"elevation": listed["elevation"]}))
+    _warn_of_two_steps(forecasts, trained)
     sites = with_stations(wanted, reporting, places)
     if not knew_heights(trained, forecasts):
         # Such a station's own part has its height in it.
@@ -115,10 +129,17 @@ def placed(
     )
 
 
-def _reporting(table: ObservationTable | None, forecasts: xr.Dataset, since: np.datetime64) -> pd.DataFrame:
+def _warn_of_two_steps(forecasts: xr.Dataset, trained: xr.Dataset | None) -> None:
+    calibrated = [str(name) for name, array in forecasts.data_vars.items() if is_calibrated(array)]
+    if calibrated and trained is not None:
+        warn(
+            f"{', '.join(calibrated)}: MOS was applied on the grid, and so the sites get only a part of what "
+            "was learned for them. The raw forecast gives better results."
+        )
+
+
+def _reporting(table: ObservationTable, forecasts: xr.Dataset, since: np.datetime64) -> pd.DataFrame:
     """Return the stations that report between a time and the forecasts' end."""
-    if table is None:
-        return reporting_stations(pd.DataFrame())
     end = forecasts["init"].to_numpy()[-1] + forecasts["lead"].to_numpy()[-1]
     return reporting_stations(table.rows[table.rows["time"].between(since, end)])
 

@@ -22,12 +22,13 @@ from forerun.real.forecast.quantities import quantity_of
 from forerun.real.matching.observed import Matched
 from forerun.real.mos.bounds import Bounds, unpack_bounds, with_listed_maxima
 from forerun.real.mos.dressing import Dresser, are_copies, unpack_dressing
-from forerun.real.mos.network import check_heights, trained_sites
+from forerun.real.mos.network import trained_sites
 from forerun.real.mos.online import RecentCorrections
 from forerun.real.mos.other_places import OtherPlaces, unpack_other_places
 from forerun.real.mos.predictors import PredictorVariables, with_members_found
 from forerun.real.mos.sources import in_filled_steps, normal_scores
 from forerun.real.mos.stored import TrainedMos, unpack_trained_mos
+from forerun.real.mos.trained_ground import check_heights
 
 # Dividing by a size and multiplying by it again changes a value in single precision by less than this share.
 _ROUNDING = 1e-6

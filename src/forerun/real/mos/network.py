@@ -3,22 +3,16 @@
 A grid is trained as a forecast at its stations, and so each needs one name, position and elevation.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from forerun.arrays import Array, Indices
-from forerun.errors import InputError
 from forerun.formats.names import position_name, station_key
 from forerun.formats.tables.table import ObservationTable
 from forerun.geometry import EARTH_RADIUS, unit_vectors
-from forerun.options import Option
-from forerun.progress import warn
+from forerun.progress import note, warn
 from forerun.real.forecast.downscaling import is_inside, some_names
-from forerun.real.forecast.heights import depends_on_height
-from forerun.real.forecast.history import is_at_site_heights, is_raw
 from forerun.real.forecast.places import Places, place_numbers
 from forerun.real.forecast.stations import SAME_STATION
 from forerun.real.matching.exclusions import excluding, station_labels
@@ -134,50 +128,12 @@ def as_known_stations(sites: pd.DataFrame, known: pd.DataFrame) -> pd.DataFrame:
     return sites.assign(lat=lat, lon=lon, elevation=elevation)
 
 
-def knew_heights(trained: xr.Dataset | None, forecasts: xr.Dataset) -> bool:
-    """Say whether MOS was trained on values at the stations' own heights, or needs none.
-
-    If not, it has the heights' mean effect in its bias, and to allow for them would count that twice.
-    """
-    parts = trained_mos_parts(trained)
-    names = [name for name in parts if name in forecasts and depends_on_height(forecasts[name])]
-    return all(parts[name].at_site_heights for name in names)
-
-
-def as_trained_places(forecasts: xr.Dataset, trained: xr.Dataset | None) -> Places:
-    """Return a forecast's places. A grid reaches the sites of reports in the way that it did in training."""
-    places = Places.of(forecasts)
-    if not places.is_grid:
-        return places
-    # Before a training kept its stations' places, it knew no coast either.
-    if any(mos.locations is None for mos in trained_mos_parts(trained).values()):
-        return replace(places, ground=replace(places.ground, land=None), allows_for_heights=False)
-    corrected = [
-        name for name, mos in trained_mos_parts(trained).items() if mos.at_site_heights and name in forecasts
-    ]
-    if corrected and places.ground.model_elevations is None:
-        raise InputError(
-            f"{corrected[0]} was trained with the model's ground, without which it cannot be set beside "
-            "reports: give that with ",
-            Option("orography", "FILE"),
-        )
-    return replace(places, allows_for_heights=knew_heights(trained, forecasts))
-
-
-def check_heights(array: xr.DataArray, places: Places, mos: TrainedMos) -> None:
-    """Refuse a raw variable that lacks the heights of its training, or warn if it has gained some."""
-    if places.is_grid or not (is_raw(array) and depends_on_height(array)):
-        return
-    if mos.at_site_heights and not is_at_site_heights(array):
-        raise InputError(
-            f"{array.name} was trained at the stations' own heights, and is not at them here: give the grid, "
-            "with ",
-            Option("at", "TABLE"),
-            " and, if it lacks the model's ground, ",
-            Option("orography", "FILE"),
-        )
-    if is_at_site_heights(array) and not mos.at_site_heights:
-        warn(
-            f"{array.name} was trained without heights, so its MOS counts their mean effect again at sites "
-            "that are brought to theirs: train again, with the model's ground and the stations' elevations."
+def tell_of_new_stations(reporting: pd.DataFrame, known: pd.DataFrame) -> None:
+    """Name the stations that report and are not among the ``known`` ones, if there are any known."""
+    new = reporting["station"][~reporting["station"].map(station_key).isin(known.index)]
+    if len(new) and len(known):
+        note(
+            f"{len(new)} reporting stations are new to the training, and are taken as places without a "
+            f"bias of their own: {some_names(new)}. A station that is renamed, or has moved by over "
+            f"{SAME_STATION / 1000:g} km, is new."
         )

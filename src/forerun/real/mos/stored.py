@@ -45,6 +45,7 @@ class TrainedMos:
         variable_units: The other variables that are predictors, in that order too, with their units.
         locations: ``(site, 3)``: the stations' latitudes, longitudes and elevations, NaN where unknown.
             None for a training of version 0.1.
+        model_elevations: ``(site,)``: the model's ground at them, if it was known.
         at_site_heights: Whether its forecasts had been brought to those elevations.
     """
 
@@ -55,6 +56,7 @@ class TrainedMos:
     member_labels: tuple[str, ...]
     variable_units: Mapping[str, str]
     locations: Array | None = None
+    model_elevations: Array | None = None
     at_site_heights: bool = False
 
 
@@ -85,6 +87,8 @@ def pack_trained_mos(array: xr.DataArray, trained: TrainedMos) -> xr.Dataset:
     arrays = _arrays_of(emos)
     if trained.locations is not None:
         arrays["locations"] = trained.locations
+    if trained.model_elevations is not None:
+        arrays["model_elevations"] = trained.model_elevations
     return pack(array, "mos", record, arrays)
 
 
@@ -131,6 +135,7 @@ def unpack_trained_mos(trained: xr.Dataset | None, array: xr.DataArray) -> Train
         member_labels=tuple(screened_names.get(MEMBERS, ())),
         variable_units=screened_names.get(VARIABLES, {}),
         locations=arrays.get("locations"),
+        model_elevations=arrays.get("model_elevations"),
         at_site_heights=record.get("at_site_heights", False),
     )
 

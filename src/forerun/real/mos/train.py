@@ -70,6 +70,7 @@ def learn_mos(
     variables = _chosen_names(emos, VARIABLES, list(candidates.arrays))
     observed_places = pairs.matched.sites.numbers
     stations = locations_of(pairs.places).take(observed_places)
+    model_elevations = pairs.places.ground.model_elevations
     trained = TrainedMos(
         emos=emos,
         stations=tuple(pairs.places.stations[number] for number in observed_places),
@@ -78,6 +79,7 @@ def learn_mos(
         member_labels=_chosen_names(emos, MEMBERS, member_labels(array)),
         variable_units={name: units_of(pairs.forecasts[name]) for name in variables},
         locations=np.column_stack([stations.positions, stations.elevations]),
+        model_elevations=None if model_elevations is None else model_elevations[observed_places],
         at_site_heights=is_at_site_heights(array),
     )
     note(f"{array.name}: MOS from {len(starts)} starts {_describe_effects(trained)}.")

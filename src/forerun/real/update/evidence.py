@@ -19,6 +19,7 @@ from forerun.real.forecast.blocks import BLOCK_VALUES, lead_hours, slices
 from forerun.real.forecast.history import SitesUsed
 from forerun.real.forecast.periods import statistic, steps
 from forerun.real.forecast.places import Places
+from forerun.real.matching.amounts import OTHER_PERIOD
 from forerun.real.matching.observed import Matched, Outcomes
 from forerun.real.matching.series_checks import upheld_at_sites, witnesses_at
 from forerun.real.matching.used import Earlier, History
@@ -110,7 +111,7 @@ class EvidenceGatherer:
         self._witnesses = witnesses_at(matched.sites, located=places.located)
         self._faults = matched.found_faults
         reasons = [check.reason for check in CHECKS if check.reason not in Outcomes.SHARED]
-        self._outcomes = Outcomes(matched, _ALREADY_USED, *reasons)
+        self._outcomes = Outcomes(matched, OTHER_PERIOD, _ALREADY_USED, *reasons)
 
         # By lead, the hours of the period that is compared with observations.
         self._period_lengths = np.diff(matched.spans(self._hours))[:, 0]
@@ -230,7 +231,9 @@ class EvidenceGatherer:
 
     def _fresh_and_comparable(self, start: int, rows: Indices) -> Indices:
         """Return the rows that no earlier update has used, and whose period, if any, the start forecasts."""
-        rows = rows[~self._history.has_used(rows, self._starts[start])]
+        was_used = self._history.has_used(rows, self._starts[start])
+        self._outcomes.mark(rows[was_used], _ALREADY_USED)
+        rows = rows[~was_used]
         if self._matched.periods is None:
             return rows
         hours, lead = self._leads_of(start, rows)

@@ -15,9 +15,9 @@ from forerun.real.forecast.blocks import lead_hours
 from forerun.real.matching.rows import match
 from forerun.real.mos.bounds import bounds_of
 from forerun.real.mos.calibrator import Calibrator
-from forerun.real.mos.network import as_trained_places
 from forerun.real.mos.other_places import lasting_variances
 from forerun.real.mos.own_part import with_own_parts
+from forerun.real.mos.trained_ground import as_trained_places
 from forerun.real.stored import check_trained
 from forerun.real.update.evidence import within_leads
 from forerun.real.update.options import UpdateOptions

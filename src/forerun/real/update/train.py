@@ -15,7 +15,7 @@ from forerun.preemptive.blended.trials import Hindcasts, TooLittleDataError
 from forerun.preemptive.blended.update import BlendedUpdate
 from forerun.progress import note, quietly
 from forerun.real.forecast.blocks import lead_hours
-from forerun.real.forecast.places import Places
+from forerun.real.forecast.history import grid_spacing_of
 from forerun.real.forecast.quantities import Quantity
 from forerun.real.matching.archive import Paired
 from forerun.real.matching.observed import Matched
@@ -53,10 +53,8 @@ class UpdateLearner:
         self._observed: dict[str, ObservedVariable] = {}
         self._forecasts = xr.Dataset()
 
-    def learn(self, pairs: Paired, mos: xr.Dataset, given: Places) -> list[xr.Dataset]:
+    def learn(self, pairs: Paired, mos: xr.Dataset) -> list[xr.Dataset]:
         """Learn one variable's update by its own observations, from its forecasts after their ``mos``.
-
-        The ``pairs`` are at stations. ``given`` are the places of the user's archive, which may be a grid's.
 
         Returns:
             A list of the one packed update. It is empty if the variable has no MOS, or too small an archive.
@@ -66,7 +64,8 @@ class UpdateLearner:
         sites = pairs.matched.sites
         if (calibrator := Calibrator.of(array, places, mos, pairs.forecasts)) is None:
             return []
-        if given.is_grid:
+        grid_spacing = grid_spacing_of(array)
+        if grid_spacing:
             # The ensemble's covariance is to be judged as the grid's members will have it.
             calibrator = replace(calibrator, emos=calibrator.emos.on_a_grid())
         depths = places.ground.depths
@@ -81,7 +80,7 @@ class UpdateLearner:
         )
         starts = array["init"].to_numpy()
         try:
-            trained = self._own(archive, _caution(archive, starts, given), pairs.matched.quantity)
+            trained = self._own(archive, _caution(archive, starts, grid_spacing), pairs.matched.quantity)
         except TooLittleDataError as error:
             note(f"{array.name}: no update was learned, since {error}. The cautious defaults will be used.")
             return []
@@ -91,7 +90,7 @@ class UpdateLearner:
             trained = replace(trained, unresolved_share=share)
         words = describe_trained_update(trained, len(sites.numbers) > 1 and places.located)
         note(f"{array.name}: learned {words}.")
-        if not given.is_grid or len(sites.numbers) <= _MOST_STATIONS_ON_A_GRID:
+        if not grid_spacing or len(sites.numbers) <= _MOST_STATIONS_ON_A_GRID:
             name = str(array.name)
             update = TransformedUpdate(trained.transform, trained.update)
             self._updates[name] = trained
@@ -152,8 +151,8 @@ def _paired_sites(pairs: Paired, reports: Matched) -> Indices:
     return position_of_place[reports.sites.numbers][reports.site]
 
 
-def _caution(archive: Hindcasts, starts: np.ndarray, places: Places) -> Caution:
+def _caution(archive: Hindcasts, starts: np.ndarray, grid_spacing: float) -> Caution:
     """Return the defaults, and the number of dates with a start that some site observed at two leads."""
     is_observed = (np.isfinite(archive.observed).sum(axis=1) > 1).any(axis=1)
     days = len(np.unique(starts[is_observed].astype("datetime64[D]")))
-    return Caution(default_hyperparameters(archive.hours, places.spacing if places.is_grid else 0.0), days)
+    return Caution(default_hyperparameters(archive.hours, grid_spacing), days)

@@ -8,11 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from forerun.errors import InputError
+from forerun.formats.forecasts import as_forecasts
 from forerun.formats.observations import Observations, as_table
 from forerun.options import Option
 from forerun.progress import note
 from forerun.real.forecast.events import Thresholds
 from forerun.real.forecast.history import is_calibrated, is_raw, is_updated
+from forerun.real.forecast.orography import Orography, with_ground
 from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.verify.aligned import Ensemble
 from forerun.real.verify.cases import METRICS, verified_cases
@@ -81,6 +83,7 @@ def assess(
     below: Thresholds = (),
     usual_events: bool = False,
     exclude: Exclusions = None,
+    orography: Orography | None = None,
 ) -> Assessment:
     """Return ``scores``, paired ``comparisons`` and scores by ``stations``, all on the same cases.
 
@@ -97,10 +100,13 @@ def assess(
         below: Likewise, such as ``t2m=0degC``.
         usual_events: Add those of rain, frost, wind and gusts, for the variables that have none.
         exclude: Stations not to score against: names, or a table of them.
+        orography: The ground of the ``forecasts``' model, if they do not hold it.
     """
     if exclude is not None:
         observations = with_exclusions(as_table(observations), exclude)
-    methods = by_method(forecasts)
+    methods: dict[str, Ensemble] = {
+        name: with_ground(as_forecasts(each), orography) for name, each in by_method(forecasts).items()
+    }
     if against is not None:
         if OTHER in methods:
             raise InputError(
@@ -175,6 +181,7 @@ def verify(
     above: Thresholds = (),
     below: Thresholds = (),
     exclude: Exclusions = None,
+    orography: Orography | None = None,
 ) -> pd.DataFrame:
     """Return scores by variable and lead, with 95% intervals, in the columns of ``scores.csv``.
 
@@ -192,5 +199,6 @@ def verify(
         above=above,
         below=below,
         exclude=exclude,
+        orography=orography,
     )
     return assessment.scores if against is None else assessment.table

@@ -1,7 +1,7 @@
 """The first step of a real study: copy a block of starts from the files, and combine its sources."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,7 @@ from pydantic import Field
 
 from forerun.engine.jobs import Content, Job, Step
 from forerun.engine.registry import register
-from forerun.engine.settings import Duration, Settings
+from forerun.engine.settings import FROM_A_LIST, Duration, Settings
 from forerun.errors import ChangedError, InputError
 from forerun.formats.gridded.writing import in_fields
 from forerun.formats.observations import observations_dataset
@@ -53,7 +53,7 @@ class Combination(Settings):
     delays: dict[str, Duration]
     amounts: dict[str, AmountKind]
     at: str | None
-    stations: list[StationPlace] = Field(default=[])
+    stations: list[Annotated[StationPlace, FROM_A_LIST]] = Field(default=[])
 
     def files(self) -> list[str]:
         return [] if self.at is None else [self.at]

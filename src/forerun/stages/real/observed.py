@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from math import inf
-from typing import Generic, NamedTuple, TypeVar
+from typing import Annotated, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 from pydantic import Field
 
 from forerun.engine.jobs import Job
-from forerun.engine.settings import Settings
+from forerun.engine.settings import FROM_A_LIST, Settings
 from forerun.engine.tables import TableSettings, table_keys
 from forerun.errors import ChangedError, InputError
 from forerun.formats.observations import no_observations
@@ -55,7 +55,7 @@ class Observed(Settings):
     last: int | None
     stamp: str
     table: TableSettings
-    excluded: list[tuple[str, str]] = Field(default=[])
+    excluded: list[Annotated[tuple[str, str], FROM_A_LIST]] = Field(default=[])
 
     @property
     def span(self) -> tuple[float, float]:
