@@ -140,7 +140,7 @@ def _parsed(forecasts: xr.Dataset, side: str, text: str) -> Event:
         )
     threshold = _Threshold(side, float(parts["number"]), parts["units"] or "")
     try:
-        array = _variable_named(forecasts, parts["name"])
+        array = variable_named(forecasts, parts["name"])
         event = _event(array, threshold)
     except InputError as error:
         raise InputError(option, f": {error}") from None
@@ -150,7 +150,7 @@ def _parsed(forecasts: xr.Dataset, side: str, text: str) -> Event:
     return event
 
 
-def _variable_named(forecasts: xr.Dataset, name: str) -> xr.DataArray:
+def variable_named(forecasts: xr.Dataset, name: str) -> xr.DataArray:
     """Return the variable that has a name, or else the only one whose quantity is also called so."""
     arrays = {str(own_name): array for own_name, array in forecasts.data_vars.items()}
     if name in arrays:
