@@ -16,13 +16,36 @@ def export(
     context: typer.Context,
     forecasts: o.Forecasts,
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="Ends in .csv, .xlsx, .nc or .grib2.", metavar="OUT")
+        Path,
+        typer.Option(
+            "--output", "-o", help="Ends in .csv, .xlsx, .nc, .grib2, .json or .html.", metavar="OUT"
+        ),
     ],
     at: o.At = None,
     orography: o.Orography = None,
     quantiles: Annotated[str, typer.Option(help="In percent, or none.", metavar="LIST")] = "10,50,90",
     above: o.Above = None,
     below: o.Below = None,
+    derive: o.Derive = None,
+    timezone: Annotated[
+        str | None,
+        typer.Option(help="Of days, hours and printed times, such as Europe/Berlin.", metavar="ZONE"),
+    ] = None,
+    units: Annotated[
+        list[str] | None,
+        typer.Option(help="The units to write, such as t2m=degC. Repeatable.", metavar="NAME=UNITS"),
+    ] = None,
+    observations: Annotated[
+        list[str] | None, typer.Option(help="For the page: reports to draw. Repeatable.", metavar="TABLE")
+    ] = None,
+    before: Annotated[
+        list[str] | None,
+        typer.Option(help="For the page: the forecast before the update.", metavar="FORECASTS"),
+    ] = None,
+    title: Annotated[str | None, typer.Option(help="The page's title.", metavar="TEXT")] = None,
+    warning: Annotated[
+        list[str] | None, typer.Option(help="A sentence for the top of the page. Repeatable.", metavar="TEXT")
+    ] = None,
     variable: o.Variables = None,
     column: Annotated[
         list[str] | None,
@@ -38,7 +61,8 @@ def export(
     from forerun.formats.tables.places import read_sites
     from forerun.real.export.files import SUFFIXES
 
-    check_output(output, [*expand_paths(forecasts), *filter(None, [at, orography])], SUFFIXES)
+    inputs = expand_paths([*forecasts, *(observations or ()), *(before or ())])
+    check_output(output, [*inputs, *filter(None, [at, orography])], SUFFIXES)
     options = forerun.TableOptions(
         o.pairs(column, "--column"), decimal=decimal, encoding=encoding, sheet=sheet
     )
@@ -52,5 +76,12 @@ def export(
         above=above or (),
         below=below or (),
         settings=settings_of(context),
+        derive=derive or (),
+        timezone=timezone,
+        units=o.pairs(units, "--units"),
+        observations=forerun.read_observations(observations) if observations else None,
+        before=forerun.read_forecasts(before) if before else None,
+        title=title,
+        warnings=warning or (),
     )
     typer.echo(f"Wrote {output}")

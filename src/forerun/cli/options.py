@@ -54,6 +54,10 @@ Above = Annotated[
 Below = Annotated[
     list[str] | None, typer.Option(help="An event, such as t2m=0degC. Repeatable.", metavar="NAME=THRESHOLD")
 ]
+Derive = Annotated[
+    list[str] | None,
+    typer.Option(help="A further variable, such as 'tmax=max(t2m,day)'. Repeatable.", metavar="NAME=FORMULA"),
+]
 Decimal = Annotated[str | None, _table("The decimal mark, . or ,", "MARK")]
 Encoding = Annotated[str | None, _table("Such as cp1250.", "NAME")]
 Sheet = Annotated[str | None, _table("The sheet of a workbook.", "NAME")]

@@ -36,6 +36,9 @@ def product_dataset(
     coordinates = {
         name: each.variable for name, each in forecasts.coords.items() if "member" not in each.dims
     }
+    if products[0].original is not None or products[0].derived is not None:
+        coordinates = {name: each for name, each in coordinates.items() if "lead" not in each.dims}
+        coordinates["lead"] = products[0].array["lead"].variable
     global_attributes = {key: value for key, value in forecasts.attrs.items() if key in _CREDITS}
     global_attributes["title"] = "Quantiles and probabilities of an ensemble"
     dataset = xr.Dataset(variables, coordinates, global_attributes)
@@ -53,7 +56,9 @@ def _variable_names(product: Product) -> list[str]:
 
 def _attributes(product: Product) -> list[dict[str, object]]:
     """Return the attributes of each statistic, in the order of ``Product.names``."""
-    source = product.array.attrs
+    source = dict(product.array.attrs)
+    if product.written_units:
+        source["units"] = product.written_units
     subject = source.get("long_name", product.array.name)
     placing = {key: source[key] for key in ("grid_mapping", "level") if key in source}
     quantity = {key: source[key] for key in ("standard_name", "units") if key in source}
@@ -118,11 +123,9 @@ def _with_station_ids(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _known_periods(product: Product) -> Array | None:
-    """Return each lead's ``(begin, end)`` in hours, or None if no lead has a period that is known."""
-    periods = product.periods
-    if periods is None or not np.isfinite(periods).any():
-        return None
-    return periods
+    """Return the ``(start, lead, 2)`` periods in hours, or None if no lead has one that is known."""
+    spans = product.spans
+    return spans if np.isfinite(spans).any() else None
 
 
 def _grouped_by_periods(products: Sequence[Product]) -> list[list[Product]]:

@@ -2,8 +2,8 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 from uuid import uuid4
@@ -11,15 +11,17 @@ from uuid import uuid4
 import numpy as np
 import xarray as xr
 
-from forerun.arrays import Array
+from forerun.arrays import Array, Mask
 from forerun.errors import InputError
 from forerun.formats.gridded.periods import stated_periods, statistic_of
 from forerun.options import Option
 from forerun.progress import note, track
 from forerun.real.forecast.blocks import BLOCK_VALUES
+from forerun.real.forecast.derived import Derived
 from forerun.real.forecast.events import Event
-from forerun.real.forecast.periods import is_total, own_periods, statistic
+from forerun.real.forecast.periods import is_total, own_periods, seconds, statistic
 from forerun.real.forecast.quantities import is_direction, is_longitude
+from forerun.units.physical import conversion
 
 Percents = str | float | Sequence[float]
 LazyArray = Any
@@ -80,11 +82,33 @@ class Product:
         array: The ensemble, as ``(init, lead, member, ...)``.
         percents: Those of the quantiles.
         events: The thresholds whose probabilities are wanted.
+        derived: How the variable was derived, if it was.
+        written_units: Those of the quantiles, if they are not the ensemble's.
+        original: The product on its own leads, if this one was laid on those of others too.
     """
 
     array: xr.DataArray
     percents: list[float]
     events: list[Event]
+    derived: Derived | None = None
+    written_units: str | None = None
+    original: "Product | None" = None
+
+    @property
+    def name(self) -> str:
+        return str(self.array.name)
+
+    @property
+    def units(self) -> str:
+        """Those of the quantiles. Empty if none are stated."""
+        return self.written_units or str(self.array.attrs.get("units", ""))
+
+    def in_units(self, values: Array) -> Array:
+        """Return values of the ensemble in the units that are written."""
+        if self.written_units is None:
+            return values
+        factor, offset = conversion(str(self.array.attrs["units"]), self.written_units)
+        return values * factor + offset
 
     @property
     def quantile_names(self) -> list[str]:
@@ -127,6 +151,39 @@ class Product:
         is_unknown = np.isnan(periods).any(axis=1, keepdims=True)
         return np.where(is_unknown, np.nan, periods)
 
+    @property
+    def spans(self) -> Array:
+        """The ``(start, lead, 2)`` periods in hours, NaN where unknown. Local days differ by start."""
+        if self.original is not None:
+            return self._laid_out(self.original, self.original.spans, np.nan)
+        if self.derived is not None:
+            return self.derived.spans
+        periods = self.periods
+        return np.broadcast_to(np.nan if periods is None else periods, (*self.array.shape[:2], 2))
+
+    @property
+    def period_starts(self) -> np.ndarray:
+        """The ``(start, lead)`` times at which the periods begin, NaT where unknown."""
+        begins = self.spans[..., 0]
+        offsets = seconds(np.nan_to_num(begins)).astype("timedelta64[s]")
+        times = self.array["init"].to_numpy()[:, None] + offsets
+        return np.where(np.isnan(begins), np.datetime64("NaT", "ns"), times)
+
+    @property
+    def is_given(self) -> Mask:
+        """By ``(start, lead)``, whether the variable has that time at all."""
+        if self.original is not None:
+            return self._laid_out(self.original, self.original.is_given, False)
+        if self.derived is not None:
+            return np.isfinite(self.derived.spans[..., 1])
+        return np.ones(self.array.shape[:2], bool)
+
+    def _laid_out(self, original: "Product", values: np.ndarray, fill: float) -> np.ndarray:
+        """Return ``(start, lead, ...)`` values on these leads, from those of the original."""
+        result = np.full((*self.array.shape[:2], *values.shape[2:]), fill, values.dtype)
+        result[:, np.isin(self.array["lead"], original.array["lead"])] = values
+        return result
+
     def reduce(self, members: Array) -> Array:
         """Return ``(start, lead, statistic, ...)`` values for ``(start, lead, member, ...)`` members."""
         flat = members.reshape(*members.shape[:3], -1)
@@ -135,7 +192,7 @@ class Product:
             flat = np.where(is_infinite, np.nan, flat)
         parts = []
         if self.percents:
-            parts.append(quantiles(flat, self.percents))
+            parts.append(self.in_units(quantiles(flat, self.percents)))
         for event in self.events:
             parts.append(event.chance(flat)[:, :, None])
         statistics = np.concatenate(parts, axis=2, dtype=members.dtype)
@@ -145,10 +202,12 @@ class Product:
         """Return such as ``tp, the sum over 6 h: q10, q50, q90 in mm; p_above_1mm.``"""
         parts = []
         if self.percents:
-            units = self.array.attrs.get("units", "1")
+            units = self.units or "1"
             listed = ", ".join(self.quantile_names)
             parts.append(listed if units == "1" else f"{listed} in {units}")
         statistics = "; ".join(parts + self.probability_names)
+        if self.derived is not None:
+            return f"{self.name}, the {self.array.attrs['long_name']}: {statistics}."
         periods = self.periods
         if periods is None:
             return f"{self.array.name}: {statistics}."
@@ -173,10 +232,12 @@ def _cf_name(text: str) -> str:
     return re.sub(r"\W", "", text, flags=re.ASCII)
 
 
-def products_of(forecasts: xr.Dataset, percents: list[float], events: list[Event]) -> list[Product]:
+def products_of(
+    arrays: Mapping[str, xr.DataArray], percents: list[float], events: list[Event]
+) -> list[Product]:
     """Return what is to be exported of each variable. One without any statistic is left out."""
     products = []
-    for name, array in forecasts.data_vars.items():
+    for name, array in arrays.items():
         own_percents = percents
         if percents and is_direction(array):
             note(
@@ -198,6 +259,21 @@ def products_of(forecasts: xr.Dataset, percents: list[float], events: list[Event
     return products
 
 
+def on_common_leads(products: Sequence[Product]) -> list[Product]:
+    """Return products on all the leads that any of them has, as a table and NetCDF need them."""
+    leads = np.unique(np.concatenate([product.array["lead"].to_numpy() for product in products]))
+    result = []
+    for product in products:
+        array = product.array
+        if array.sizes["lead"] < len(leads):
+            # A neighbour stands in for each new lead, which keeps a file unread. ``reduced`` masks it.
+            neighbours = np.searchsorted(array["lead"].to_numpy(), leads).clip(max=array.sizes["lead"] - 1)
+            array = array.isel(lead=neighbours).assign_coords(lead=("lead", leads, array["lead"].attrs))
+            product = replace(product, array=array, original=product)
+        result.append(product)
+    return result
+
+
 def reduced(products: Sequence[Product]) -> list[LazyArray]:
     """Return each product's ``(init, lead, statistic, ...)`` values as Dask arrays with the same blocks."""
     block_shape = _block_shape(products)
@@ -214,6 +290,9 @@ def reduced(products: Sequence[Product]) -> list[LazyArray]:
             meta=np.empty((0,) * members.ndim, members.dtype),
             name=f"statistics-{token}",
         )
+        if product.original is not None:
+            is_given = product.is_given.reshape(*members.shape[:2], *[1] * (members.ndim - 2))
+            statistics = statistics * np.where(is_given, 1, np.nan).astype(members.dtype)
         arrays.append(statistics)
     return arrays
 
