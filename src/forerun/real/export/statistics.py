@@ -17,7 +17,7 @@ from forerun.formats.gridded.periods import stated_periods, statistic_of
 from forerun.options import Option
 from forerun.progress import note, track
 from forerun.real.forecast.blocks import BLOCK_VALUES
-from forerun.real.forecast.derived import Derived
+from forerun.real.forecast.derived import DerivedVariable
 from forerun.real.forecast.events import Event
 from forerun.real.forecast.periods import is_total, own_periods, seconds, statistic
 from forerun.real.forecast.quantities import is_direction, is_longitude
@@ -90,7 +90,7 @@ class Product:
     array: xr.DataArray
     percents: list[float]
     events: list[Event]
-    derived: Derived | None = None
+    derived: DerivedVariable | None = None
     written_units: str | None = None
     original: "Product | None" = None
 

@@ -67,7 +67,7 @@ class Derivation:
 
 
 @dataclass(frozen=True, eq=False)
-class Derived:
+class DerivedVariable:
     """A derived variable.
 
     Attributes:
@@ -178,7 +178,7 @@ def sampled(array: xr.DataArray, step: int) -> xr.DataArray:
     return result.assign_attrs(Periods(by_lead).to_attributes())
 
 
-def derive_variable(derivation: Derivation, source: xr.DataArray) -> Derived | None:
+def derive_variable(derivation: Derivation, source: xr.DataArray) -> DerivedVariable | None:
     """Return a derived variable, or None if no start holds a whole window. A large result is lazy.
 
     A member that lacks a value within a window is missing for that window.
@@ -196,10 +196,10 @@ def derive_variable(derivation: Derivation, source: xr.DataArray) -> Derived | N
     coordinates["lead"] = xr.Variable("lead", leads, source["lead"].attrs)
     attributes = derived_attributes(derivation, source)
     array = xr.DataArray(values, coordinates, source.dims, derivation.name, attributes)
-    return Derived(derivation, array, spans, reduction.cautions())
+    return DerivedVariable(derivation, array, spans, reduction.cautions())
 
 
-def derive_and_tell(derivation: Derivation, source: xr.DataArray) -> Derived | None:
+def derive_and_tell(derivation: Derivation, source: xr.DataArray) -> DerivedVariable | None:
     """Return what ``derive_variable`` does, and say how it falls short, or why there is nothing."""
     derived = derive_variable(derivation, source)
     if derived is not None:
