@@ -40,7 +40,7 @@ def test_commands_equal_their_functions(files):
     said = command(
         "update", "c.zarr", *given[1:], "--trained", "t.nc", "--after", "6h", "--plot", "p.svg", "-o", "u.nc"
     )
-    assert "t2m: used 48 observations, dropped 24 (24 later than the cut-off at 6h)" in said
+    assert "t2m: used 48 observations, dropped 0. Of other times: 24 later than the cut-off at 6h" in said
     expected = forerun.update(forecasts, table, trained=forerun.train(forecasts, table), after="6h")
     xr.testing.assert_allclose(forerun.read_forecasts("u.nc"), expected)
     assert "calibrated; updated" in command("inspect", "u.nc")

@@ -67,8 +67,8 @@ def tell_of_runs(name: str, starts: np.ndarray, runs: np.ndarray, ages: Array, l
     if absent.all():
         return
     counts = sorted(Counter(ages[~absent].tolist()).items())
-    told = ", ".join(f"{age:g} h ({count})" for age, count in counts)
-    note(f"{name}: the age of its run, with the number of starts, is {told}.")
+    told = ", ".join(f"{age:g} h old at {count}" for age, count in counts)
+    note(f"{name}: its run is {told} of the starts.")
     if len(runs) < 2:
         return
     # A run is late if one more of the source's usual intervals would have fitted before the arrival.

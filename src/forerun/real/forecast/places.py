@@ -262,10 +262,8 @@ class Places:
         points, point_of_entry = np.unique(positions, axis=0, return_inverse=True)
         of_points = _elevations_by(elevations[placed], site=point_of_entry.ravel())
         sites, site_of_point = self.sites_at(points, of_points)
-        note(
-            f"The grid is interpolated to {len(sites.points)} positions of the table; "
-            f"{(site_of_point < 0).sum()} lie outside.{self._heights_told(sites)}"
-        )
+        inside = "all" if len(sites.points) == len(points) else f"{len(sites.points)} of"
+        note(f"The grid covers {inside} the table's {len(points)} positions.{self._heights_told(sites)}")
         site_of_entry = np.full(len(placed), -1)
         site_of_entry[placed] = site_of_point[point_of_entry.ravel()]
         return sites, site_of_entry

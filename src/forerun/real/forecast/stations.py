@@ -63,7 +63,7 @@ def match_stations(forecast: StationList, table: StationList) -> Indices:
         )
     if is_single:
         numbers = _with_unplaced_rows(table, numbers)
-    note(f"The table's stations are matched: {_how_matched(forecast, table, numbers)}.")
+    note(_how_matched(forecast, table, numbers))
     return numbers
 
 
@@ -82,7 +82,7 @@ def _without_false_namesakes(forecast: StationList, table: StationList, numbers:
         numbers[far] = -1
     elif len(far):
         told = ", ".join(table.names[far][:_MOST_NAMES_TOLD])
-        note(f"Matched by name, though far from the forecast's position: {told}.")
+        note(f"These stations are matched by name, though they lie far from the forecast's own: {told}.")
     return numbers
 
 
@@ -141,7 +141,7 @@ def _with_unplaced_rows(table: StationList, numbers: Indices) -> Indices:
 
 
 def _how_matched(forecast: StationList, table: StationList, numbers: Indices) -> str:
-    """Return such as ``3 by name, 1 by position, not 2, such as '4177'``."""
+    """Return a sentence on how the table's stations were matched, and one on those that were not."""
     matched = numbers >= 0
     same_name = matched & (forecast.names[numbers] == table.names)
     by_name = same_name & (table.names != "")
@@ -149,10 +149,15 @@ def _how_matched(forecast: StationList, table: StationList, numbers: Indices) ->
     ways = {
         "by name": by_name,
         "by position": by_position,
-        "as the only one": matched & ~by_name & ~by_position,
+        "as the only one on both sides": matched & ~by_name & ~by_position,
     }
     parts = [f"{len(set(numbers[which]))} {way}" for way, which in ways.items() if which.any()]
-    unmatched = list(dict.fromkeys(table.names[~matched]))
-    if unmatched:
-        parts.append(f"not {len(unmatched)}, such as '{unmatched[0]}'")
-    return ", ".join(parts)
+    sentences = [f"The table's stations are matched: {', '.join(parts)}."] if parts else []
+    unmatched = [f"'{name}'" if name else "(unnamed)" for name in dict.fromkeys(table.names[~matched])]
+    if len(unmatched) == 1:
+        sentences.append(f"The forecasts have no place for the station {unmatched[0]}.")
+    elif unmatched:
+        sentences.append(
+            f"The forecasts have no place for {len(unmatched)} stations, such as {unmatched[0]}."
+        )
+    return " ".join(sentences)

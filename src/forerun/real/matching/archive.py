@@ -12,8 +12,9 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.progress import note
 from forerun.real.forecast.places import Places
 from forerun.real.matching.observed import Matched, Outcomes
-from forerun.real.matching.pairs import NOT_NEEDED, paired_rows
+from forerun.real.matching.pairs import paired_rows
 from forerun.real.matching.quality import screened
+from forerun.real.matching.rejections import NOT_NEEDED
 
 MOST_VALUES = 2**27
 """The most forecast values of a variable that training holds: 512 MiB in single precision."""

@@ -11,7 +11,6 @@ from forerun.real.forecast.periods import period_lengths, seconds
 from forerun.real.matching.observed import Matched
 
 NOT_AT_A_LEAD = "not at a time of the forecasts"
-NOT_NEEDED = "not needed, beside one nearer to the forecast's time"
 TOLERANCE = np.timedelta64(30, "m")
 """A report this near to a valid time verifies it. So every report has a lead in an hourly forecast."""
 

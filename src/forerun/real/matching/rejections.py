@@ -38,6 +38,7 @@ REASON_OF_FAULT = {
     SensorFault.DRIFT: DRIFT,
     SensorFault.OFFSET: OFFSET,
 }
+NOT_NEEDED = "not needed, beside one nearer to the forecast's time"
 
 FAULT_NAMES = {
     EXCLUDED: "excluded",
@@ -56,10 +57,15 @@ _COLUMN_TYPES = {"time": "datetime64[ns]", "station": "str", "value": "float64",
 
 @dataclass
 class Tally:
-    """How many of a variable's observations were used, and how many were dropped for each reason."""
+    """How many of a variable's observations were used, and how many were not, for each reason.
+
+    Attributes:
+        of_other_times: The reasons among ``dropped`` which say only that a report's time was not wanted.
+    """
 
     used: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
+    of_other_times: set[str] = field(default_factory=lambda: {NOT_NEEDED})
     _rejected: list[pd.DataFrame] = field(default_factory=list, repr=False, compare=False)
 
     def count_dropped(self, kept: Mask, reason: str) -> None:
@@ -81,9 +87,17 @@ class Tally:
         return rows.astype(_COLUMN_TYPES).sort_values(["time", "station"], ignore_index=True)
 
     def __str__(self) -> str:
-        counts = f"used {self.used} observations, dropped {self.dropped.total()}"
-        reasons = "; ".join(f"{count} {reason}" for reason, count in self.dropped.most_common() if count)
-        return f"{counts} ({reasons})" if reasons else counts
+        counts = [(reason, count) for reason, count in self.dropped.most_common() if count]
+        lost = {reason: count for reason, count in counts if reason not in self.of_other_times}
+        other = {reason: count for reason, count in counts if reason in self.of_other_times}
+        words = f"used {self.used} observation{'' if self.used == 1 else 's'}, dropped {sum(lost.values())}"
+        if lost:
+            words += f" ({_listed(lost)})"
+        return f"{words}. Of other times: {_listed(other)}" if other else words
+
+
+def _listed(counts: Mapping[str, int]) -> str:
+    return "; ".join(f"{count} {reason}" for reason, count in counts.items())
 
 
 def rejected_reports(tallies: Mapping[str, Tally | Usage]) -> pd.DataFrame:

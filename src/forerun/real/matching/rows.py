@@ -204,6 +204,7 @@ def _at_wanted_times(
     rows: pd.DataFrame, limits: Limits, amounts: Amounts | None, tally: Tally
 ) -> pd.DataFrame:
     """Return the rows whose times pass the limits, or that may be part of a period whose end does."""
+    tally.of_other_times.update(limits)
     for reason, test in limits.items():
         times = _times(rows)
         wanted = test(times)

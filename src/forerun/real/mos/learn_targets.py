@@ -142,7 +142,9 @@ def _candidate_sources(forecasts: xr.Dataset) -> dict[str, tuple[str, ...]]:
             sources[str(name)] = (str(name),)
     untried = list(sources)[_MOST_SOURCES:]
     if untried:
-        note(f"A target tries {_MOST_SOURCES} variables, and so not {', '.join(untried)}.")
+        note(
+            f"A target is made from at most {_MOST_SOURCES} variables, so {', '.join(untried)} are not tried."
+        )
     return {name: variables for name, variables in sources.items() if name not in untried}
 
 

@@ -17,8 +17,8 @@ from forerun.progress import note
 from forerun.real.forecast.blocks import BLOCK_VALUES, lead_hours, slices
 from forerun.real.forecast.places import Places
 from forerun.real.matching.observed import NO_FORECAST, Matched, Outcomes
-from forerun.real.matching.pairs import NOT_AT_A_LEAD, NOT_NEEDED, near_a_lead, paired_rows, valid_times
-from forerun.real.matching.rejections import GROSS, Tally
+from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead, paired_rows, valid_times
+from forerun.real.matching.rejections import GROSS, NOT_NEEDED, Tally
 from forerun.real.matching.rows import match
 from forerun.real.matching.series_checks import upheld_at_once
 from forerun.real.mos.predictors import PredictorVariables

@@ -21,8 +21,9 @@ from forerun.real.forecast.places import Places
 from forerun.real.forecast.quantities import is_direction
 from forerun.real.matching.archive import Paired
 from forerun.real.matching.observed import Matched, Outcomes
-from forerun.real.matching.pairs import NOT_NEEDED, paired_rows
+from forerun.real.matching.pairs import paired_rows
 from forerun.real.matching.quality import screened
+from forerun.real.matching.rejections import NOT_NEEDED
 from forerun.real.mos.calibrator import Calibrator
 from forerun.real.stored import units_of
 from forerun.real.update.series import (

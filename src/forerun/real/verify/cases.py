@@ -21,9 +21,9 @@ from forerun.real.forecast.history import is_updated
 from forerun.real.forecast.places import Places
 from forerun.real.matching.columns import variable_rows
 from forerun.real.matching.observed import Outcomes
-from forerun.real.matching.pairs import NOT_AT_A_LEAD, NOT_NEEDED, near_a_lead, paired_rows
+from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead, paired_rows
 from forerun.real.matching.quality import screened
-from forerun.real.matching.rejections import GROSS
+from forerun.real.matching.rejections import GROSS, NOT_NEEDED
 from forerun.real.matching.rows import match, report
 from forerun.real.matching.series_checks import without_plain_faults
 from forerun.real.matching.used import History

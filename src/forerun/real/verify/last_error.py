@@ -23,8 +23,9 @@ from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.periods import in_steps, is_total, own_periods, statistic, steps
 from forerun.real.forecast.places import Places
 from forerun.real.matching.observed import Matched, Outcomes
-from forerun.real.matching.pairs import NOT_AT_A_LEAD, NOT_NEEDED, near_a_lead, paired_rows
+from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead, paired_rows
 from forerun.real.matching.quality import screened
+from forerun.real.matching.rejections import NOT_NEEDED
 from forerun.real.matching.rows import match
 from forerun.real.matching.series_checks import without_plain_faults
 from forerun.real.verify.aligned import AlignedForecast
