@@ -29,6 +29,7 @@ FIELDS = {
         "periods",
         "shift",
         "stations",
+        "metar_month",
     ),
     "TargetOptions": (
         "norm",

@@ -16,6 +16,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 # It is kept, since the tests on a cluster may run later and without a network.
 FOLDER = ROOT / ".venv-lowest"
+EXTRAS = ("grib", "metar", "remote")
 TEST_TOOLS = ("cfgrib", "hypothesis", "pytest")
 
 
@@ -29,7 +30,9 @@ def run(*command, cwd=ROOT):
 
 def lowest_pins():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    declared = project["dependencies"] + project["optional-dependencies"]["grib"]
+    declared = project["dependencies"] + [
+        each for extra in EXTRAS for each in project["optional-dependencies"][extra]
+    ]
     for requirement in declared:
         assert re.fullmatch(r"[\w-]+>=[\w.]+(,<[\w.]+)?(;.*)?", requirement), (
             f"write {requirement} as NAME>=LOWEST"
@@ -47,7 +50,7 @@ def programs():
     installed = FOLDER / "installed"
     if not installed.exists() or installed.read_text("utf-8").splitlines() != pins:
         venv.create(FOLDER, clear=True, with_pip=True)
-        run(FOLDER / "bin/pip", "install", "--editable", f"{ROOT}[grib]", *pins)
+        run(FOLDER / "bin/pip", "install", "--editable", f"{ROOT}[{','.join(EXTRAS)}]", *pins)
         installed.write_text("\n".join(pins), "utf-8")
     return FOLDER / "bin"
 

@@ -1,6 +1,5 @@
 """The command that applies MOS."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -15,7 +14,7 @@ from forerun.cli.inputs import read_inputs, settings_of
 def calibrate(
     context: typer.Context,
     forecasts: o.Forecasts,
-    trained: Annotated[Path, typer.Option(help="The output of 'forerun train'.")],
+    trained: Annotated[str, typer.Option(help="The output of 'forerun train'.", metavar="PATH")],
     output: o.Output,
     observations: Annotated[
         list[str] | None,

@@ -9,6 +9,7 @@ import forerun
 from forerun.cli import options as o
 from forerun.cli.inputs import settings_of
 from forerun.errors import InputError
+from forerun.formats.files.addresses import as_source, is_address, without_secrets
 from forerun.formats.files.paths import check_output, expand_paths
 from forerun.progress import note
 
@@ -32,6 +33,8 @@ def combine(
     ] = None,
     at: o.At = None,
     orography: o.Orography = None,
+    start: o.Start = None,
+    box: o.Box = None,
     variable: Annotated[
         list[str] | None,
         typer.Option(help="Keep only this variable of the first source. Repeatable.", metavar="NAME"),
@@ -50,16 +53,18 @@ def combine(
     first, *others = patterns
     files = {name: expand_paths(paths, required=name == first) for name, paths in patterns.items()}
     inputs = [file for found in files.values() for file in found]
-    check_output(output, [*inputs, *filter(None, [at, orography])], (".zarr", ".nc"))
+    check_output(output, [*inputs, *map(as_source, filter(None, [at, orography]))], (".zarr", ".nc"))
     delays = o.pairs(delay, "--delay")
     sites = read_sites(at, forerun.TableOptions(o.pairs(column, "--column"))) if at else None
 
-    sources: dict[str, Any] = {first: forerun.read_forecasts(files[first], variables=variable or ())}
+    sources: dict[str, Any] = {
+        first: forerun.read_forecasts(files[first], variables=variable or (), start=start, box=box)
+    }
     for name in others:
         for pattern in patterns[name]:
             if not expand_paths(pattern, required=False):
-                note(f"{name}: {pattern} matches no file.")
-        sources[name] = forerun.read_forecasts(files[name]) if files[name] else None
+                note(f"{name}: {without_secrets(pattern)} matches no file.")
+        sources[name] = forerun.read_forecasts(files[name], box=box) if files[name] else None
     combined = forerun.combine(sources, delay=delays, at=sites, orography=orography)
     forerun.write_forecasts(output, combined, settings=settings_of(context))
     typer.echo(f"Wrote {output}")
@@ -70,7 +75,9 @@ def _patterns_by_name(arguments: Sequence[str]) -> dict[str, list[str]]:
     patterns: dict[str, list[str]] = {}
     for argument in arguments:
         name, _, path = argument.partition("=")
-        if not (name and path):
-            raise InputError(f"{argument}: give each source as NAME=PATH, such as gfs='gfs/*.grib2'")
+        if not (name and path) or is_address(name):
+            raise InputError(
+                f"{without_secrets(argument)}: give each source as NAME=PATH, such as gfs='gfs/*.grib2'"
+            )
         patterns.setdefault(name, []).append(path)
     return patterns

@@ -86,7 +86,7 @@ def update(
     forecasts: o.Forecasts,
     observations: o.Observations,
     output: o.Output,
-    trained: Annotated[Path | None, typer.Option(help="The output of 'forerun train'.")] = None,
+    trained: o.Trained = None,
     after: Annotated[
         str | None,
         typer.Option(help="Use only what was observed up to this lead, such as 6h.", metavar="LEAD"),
@@ -153,7 +153,7 @@ def update(
     earlier = None
     if past:
         earlier = forerun.read_forecasts(
-            past, variables=variable or (), options=o.table_options(context.params)
+            past, variables=variable or (), options=o.table_options(context.params), box=context.params["box"]
         )
     updated = forerun.update(
         before,
@@ -185,7 +185,8 @@ def inspect(
     ],
 ) -> None:
     """Say what is understood of a file."""
-    typer.echo(forerun.inspect(files, o.table_options(context.params)))
+    given = context.params
+    typer.echo(forerun.inspect(files, o.table_options(given), start=given["start"], box=given["box"]))
 
 
 def sample(directory: Annotated[Path, typer.Argument(help="The folder to write.", metavar="DIR")]) -> None:

@@ -8,6 +8,7 @@ import typer
 import forerun
 from forerun.cli import options as o
 from forerun.cli.inputs import settings_of
+from forerun.formats.files.addresses import as_source
 from forerun.formats.files.paths import check_output, expand_paths
 
 
@@ -46,6 +47,8 @@ def export(
     warning: Annotated[
         list[str] | None, typer.Option(help="A sentence for the top of the page. Repeatable.", metavar="TEXT")
     ] = None,
+    start: o.Start = None,
+    box: o.Box = None,
     variable: o.Variables = None,
     column: Annotated[
         list[str] | None,
@@ -62,13 +65,13 @@ def export(
     from forerun.real.export.files import SUFFIXES
 
     inputs = expand_paths([*forecasts, *(observations or ()), *(before or ())])
-    check_output(output, [*inputs, *filter(None, [at, orography])], SUFFIXES)
+    check_output(output, [*inputs, *map(as_source, filter(None, [at, orography]))], SUFFIXES)
     options = forerun.TableOptions(
         o.pairs(column, "--column"), decimal=decimal, encoding=encoding, sheet=sheet
     )
     sites = read_sites(at, options) if at else None
     forerun.export(
-        forerun.read_forecasts(forecasts, variables=variable or ()),
+        forerun.read_forecasts(forecasts, variables=variable or (), start=start, box=box),
         output,
         at=sites,
         orography=orography,

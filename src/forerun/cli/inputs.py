@@ -7,6 +7,7 @@ import typer
 
 import forerun
 from forerun.cli import options as o
+from forerun.formats.files.addresses import Address, as_source, is_address, without_secrets
 from forerun.formats.files.paths import check_output, expand_paths
 
 
@@ -17,17 +18,26 @@ def read_inputs(context: typer.Context, *suffixes: str) -> tuple[Any, Any]:
 
     given = context.params
     paths, tables = _forecasts_and_tables(given)
-    others = [Path(given[name]) for name in ("trained", "stations", "at", "orography") if given.get(name)]
+    others = [
+        as_source(given[name]) for name in ("trained", "stations", "at", "orography") if given.get(name)
+    ]
     others += expand_paths(given["past"]) if given.get("past") else []
     found = expand_paths(tables, required=False)
+    files = expand_paths(paths)
     others += [Path(each) for each in given.get("exclude") or () if Path(each).is_file()]
-    inputs = [*expand_paths(paths), *found, *others]
+    inputs = [*files, *found, *others]
     check_output(Path(given["output"]), inputs, suffixes)
     for name in ("rejected", "report"):
         if given.get(name):
             check_output(Path(given[name]), inputs)
     options = o.table_options(given) if "column" in given else None
-    forecasts = forerun.read_forecasts(paths, variables=given["variable"] or (), options=options)
+    forecasts = forerun.read_forecasts(
+        files,
+        variables=given["variable"] or (),
+        options=options,
+        start=given.get("start"),
+        box=given.get("box"),
+    )
     if not tables:
         return forecasts, None
     try:
@@ -36,17 +46,18 @@ def read_inputs(context: typer.Context, *suffixes: str) -> tuple[Any, Any]:
     except NoRowsError:
         if not (given.get("allow_empty") or context.info_name == "calibrate"):
             raise
-    typer.echo(f"{tables[0]} holds no observations.")
+    typer.echo(f"{without_secrets(tables[0])} holds no observations.")
     return forecasts, no_observations().to_frame()
 
 
-def _forecasts_and_tables(given: dict[str, Any]) -> tuple[list[str], list[str]]:
+def _forecasts_and_tables(given: dict[str, Any]) -> tuple[list[str | Address], list[str | Address]]:
     """Return the paths of each. The parser takes only the last for a table, but a shell's glob gives many."""
     from forerun.formats.forecasts import holds_forecasts
 
-    paths = list(given["forecasts"])
+    # An address keeps what is fetched from it here, so that it is not fetched again.
+    paths = [Address.parse(path) if is_address(path) else path for path in given["forecasts"]]
     named = given.get("observations") or ()
-    tables = [named] if isinstance(named, str) else list(named)
+    tables: list[str | Address] = [named] if isinstance(named, str) else list(named)
     if tables and len(paths) > 1 and holds_forecasts(expand_paths(paths[0])[0]):
         while not holds_forecasts(expand_paths(paths[-1])[-1]) and len(paths) > 1:
             tables.insert(0, paths.pop())
@@ -56,4 +67,5 @@ def _forecasts_and_tables(given: dict[str, Any]) -> tuple[list[str], list[str]]:
 def settings_of(context: typer.Context) -> dict[str, Any]:
     """Return the options that shaped an output, to record in it."""
     paths = ("forecasts", "observations", "trained", "past", "output", "plot", "rejected")
-    return {"command": context.info_name, **{k: v for k, v in context.params.items() if v and k not in paths}}
+    given = {name: value for name, value in context.params.items() if value and name not in paths}
+    return {"command": context.info_name, **{name: without_secrets(value) for name, value in given.items()}}

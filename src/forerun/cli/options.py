@@ -20,14 +20,12 @@ def _table(help: str, metavar: str) -> Any:
 
 Forecasts = Annotated[
     list[str],
-    typer.Argument(
-        help="GRIB, NetCDF, Zarr or a table: one path, several, or a glob.", metavar="FORECASTS..."
-    ),
+    typer.Argument(help="GRIB, NetCDF, Zarr or a table: paths, addresses or a glob.", metavar="FORECASTS..."),
 ]
 Observations = Annotated[
     str,
     typer.Argument(
-        help="CSV, TSV, xlsx, BUFR or NetCDF: one path, several, or a glob.", metavar="OBSERVATIONS..."
+        help="CSV, xlsx, METAR, BUFR or NetCDF: paths, addresses or a glob.", metavar="OBSERVATIONS..."
     ),
 ]
 Output = Annotated[Path, typer.Option("--output", "-o", help="Ends in .zarr or .nc.", metavar="OUT")]
@@ -37,11 +35,19 @@ Variables = Annotated[
 Members = Annotated[
     int | None, typer.Option(help="Give a forecast that has one member so many. By default 21.", metavar="N")
 ]
+# Inputs are texts, since they may be addresses, which ``Path`` would alter.
+Trained = Annotated[str | None, typer.Option(help="The output of 'forerun train'.", metavar="PATH")]
+Start = Annotated[
+    str | None, typer.Option(help="Keep these starts: latest, a time, or FIRST..LAST.", metavar="TIME")
+]
+Box = Annotated[
+    str | None, typer.Option(help="Keep the places in a box, such as 47,55,5,15.", metavar="S,N,W,E")
+]
 At = Annotated[
-    Path | None, typer.Option(help="The sites: their station, lat, lon and elevation.", metavar="TABLE")
+    str | None, typer.Option(help="The sites: their station, lat, lon and elevation.", metavar="TABLE")
 ]
 Orography = Annotated[
-    Path | None, typer.Option(help="The model's ground, if the forecasts do not hold it.", metavar="FILE")
+    str | None, typer.Option(help="The model's ground, if the forecasts do not hold it.", metavar="FILE")
 ]
 Every = Annotated[str | None, typer.Option(help="Write leads at this step, such as 1h.", metavar="STEP")]
 Exclude = Annotated[
@@ -74,7 +80,7 @@ _TABLE_FLAGS = {
         _table("What a value covers: such as 1h, or start for totals. Repeatable.", "NAME=PERIOD"),
     ],
     "stations": Annotated[
-        Path | None, _table("A list of the stations' positions, heights and maxima.", "TABLE")
+        str | None, _table("A list of the stations' positions, heights and maxima.", "TABLE")
     ],
     "shift": Annotated[str | None, _table("Added to every time, such as 24h or -30min.", "DURATION")],
     "time_format": Annotated[
@@ -87,11 +93,16 @@ _TABLE_FLAGS = {
     "missing": Annotated[list[str] | None, _table("A further marker of missing values. Repeatable.", "TEXT")],
     "encoding": Encoding,
     "sheet": Sheet,
+    "metar_month": Annotated[
+        str | None, _table("Of METARs without a date, such as 2024-07, or current.", "MONTH")
+    ],
+    "start": Start,
+    "box": Box,
 }
 
 
 def reading_tables(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the flags for reading a table. It finds them in its context, by ``table_options``."""
+    """Give a command the flags for reading its files. It finds them among its parameters."""
 
     @wraps(command)
     def with_flags(**given: Any) -> None:
@@ -120,10 +131,8 @@ def table_options(given: dict[str, Any]) -> Any:
     """Return the ``TableOptions`` among a command's parameters."""
     from forerun.formats.tables.options import TableOptions
 
-    plain = {
-        name: given[name]
-        for name in ("time_format", "timezone", "decimal", "encoding", "sheet", "shift", "stations")
-    }
+    names = ("time_format", "timezone", "decimal", "encoding", "sheet", "shift", "stations", "metar_month")
+    plain = {name: given[name] for name in names}
     columns = pairs(given["column"], "--column")
     units = pairs(given["units"], "--units")
     return TableOptions(

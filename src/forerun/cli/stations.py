@@ -21,7 +21,7 @@ def stations(
     forecasts: o.Forecasts,
     observations: o.Observations,
     output: Annotated[Path, typer.Option("--output", "-o", help="The table to write.", metavar="FILE.csv")],
-    trained: Annotated[Path | None, typer.Option(help="The output of 'forerun train'.")] = None,
+    trained: o.Trained = None,
     report: Annotated[
         Path | None, typer.Option(help="Write a page with a map and a ranking here.", metavar="FILE.html")
     ] = None,

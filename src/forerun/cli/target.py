@@ -10,6 +10,7 @@ import typer
 import forerun
 from forerun.cli import options as o
 from forerun.errors import InputError
+from forerun.formats.files.addresses import as_source
 from forerun.formats.files.paths import expand_paths
 
 
@@ -50,7 +51,7 @@ def target(
     start: Annotated[str | None, _option(_MEMBERS, "Count leads from this, not the newest.", "TIME")] = None,
     pool_starts: Annotated[str, _option(_MEMBERS, "Add starts up to this much older.", "DURATION")] = "0h",
     pool: Annotated[list[str] | None, _option(_MEMBERS, "Add another ensemble. Repeatable.", "PATH")] = None,
-    tracks: Annotated[Path | None, _option(_FLIGHTS, "Rank a table's track, lat, lon.", "FILE")] = None,
+    tracks: Annotated[str | None, _option(_FLIGHTS, "Rank a table's track, lat, lon.", "FILE")] = None,
     deployments: Annotated[int | None, _option(_FLIGHTS, "Choose so many, one after another.", "N")] = None,
     probe: Annotated[int, _option(_FLIGHTS, "The probe has N × N sondes.", "N")] = 3,
     probe_spacing: Annotated[
@@ -65,7 +66,7 @@ def target(
         list[str] | None, _option(_ERRORS, "That of the routine analysis. Repeatable.", "[NAME=]VALUE")
     ] = None,
     routine: Annotated[
-        Path | None, _option(_ERRORS, "Or else assimilate the stations at a table's lat, lon.", "FILE")
+        str | None, _option(_ERRORS, "Or else assimilate the stations at a table's lat, lon.", "FILE")
     ] = None,
     method: Annotated[str, _option(_ERRORS, "et is the older, slow technique.", "etkf|et")] = "etkf",
     localize: Annotated[
@@ -90,7 +91,9 @@ def target(
     given["analysis_error"] = _errors(analysis_error, "--analysis-error")
     given["observe"] = observe or ()
     options = forerun.TargetOptions(**given)
-    check_folder(output, [*expand_paths([*forecasts, *(pool or ())]), *filter(None, (tracks, routine))])
+    check_folder(
+        output, [*expand_paths([*forecasts, *(pool or ())]), *map(as_source, filter(None, (tracks, routine)))]
+    )
     table = forerun.TableOptions(o.pairs(column, "--column"), decimal=decimal, encoding=encoding, sheet=sheet)
     targets = forerun.target(
         forerun.read_forecasts(forecasts),

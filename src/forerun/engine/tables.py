@@ -1,9 +1,9 @@
 """Settings of a user's table, which several stages read."""
 
 from contextlib import AbstractContextManager
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, SerializerFunctionWrapHandler, model_serializer
 
 from forerun.engine.settings import File, Settings, Text
 from forerun.options import Option, as_key, spelled
@@ -43,6 +43,16 @@ class TableSettings(Settings):
     """Added to every time, such as `24h` for days that are stamped at their beginning."""
     stations: File | None = None
     """A table of the stations' names, positions and heights."""
+    metar_month: Text | None = None
+    """Of METARs without a date, such as `2024-07`; or `current` for the four weeks before each file came."""
+
+    @model_serializer(mode="wrap")
+    def _as_released(self, dump: SerializerFunctionWrapHandler) -> Any:
+        """Leave out the newest key if it is not set, so that a store of a release keeps its settings."""
+        keys = dump(self)
+        if self.metar_month is None:
+            keys.pop("metar_month", None)
+        return keys
 
     def files(self) -> list[str]:
         return [] if self.stations is None else [self.stations]

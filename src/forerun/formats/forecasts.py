@@ -13,10 +13,12 @@ import xarray as xr
 
 from forerun.axis_names import LAT, LON
 from forerun.errors import InputError, suggest
+from forerun.formats.files.addresses import Source, without_secrets
 from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import Paths, expand_paths, naming
 from forerun.formats.grib.index import GribField, grib_fields
 from forerun.formats.grib.positions import GribPlaces
+from forerun.formats.grib.remote import with_needed_messages
 from forerun.formats.grib.variables import grib_pieces
 from forerun.formats.gridded.axes import names_an_ensemble
 from forerun.formats.gridded.buckets import add_up_buckets
@@ -26,8 +28,10 @@ from forerun.formats.gridded.lagged import join_lagged
 from forerun.formats.gridded.mosaic import assemble
 from forerun.formats.gridded.opening import open_arrays
 from forerun.formats.gridded.pieces import AXES, Piece, name_by_kind
+from forerun.formats.gridded.selection import LatLonBox, StartChoice, selected
 from forerun.formats.gridded.winds import ALONG_GRID, turn_winds
 from forerun.formats.tables.ensembles import holds_forecast_table, read_ensemble_table
+from forerun.formats.tables.open_meteo import holds_open_meteo, read_open_meteo
 from forerun.formats.tables.options import TableOptions
 from forerun.progress import track
 
@@ -49,29 +53,35 @@ def read_forecasts(
     variables: Sequence[str] = (),
     options: TableOptions | None = None,
     corrected: bool = False,
+    start: str | None = None,
+    box: str | Sequence[float] | None = None,
 ) -> xr.Dataset:
-    """Return the ensemble in GRIB, NetCDF or Zarr files, or tables. Nothing is written beside them.
+    """Return the ensemble in GRIB, NetCDF, Zarr, tables or Open-Meteo's JSON. Nothing is written beside them.
 
     Args:
-        paths: One path or glob pattern, or several. Files may divide starts, leads, members and variables
-            among them in any way.
+        paths: One path, address or glob pattern, or several. Files may divide starts, leads, members and
+            variables among them in any way.
         variables: Those to keep. By default all.
         options: For a table that cannot be read without them.
         corrected: Where two files hold different values of one field, take the later file's.
+        start: The starts to keep: ``latest``, a time in UTC, or a range such as ``2024-07-01..2024-09-30``.
+        box: The places to keep: south, north, west and east, in degrees.
     """
-    files = expand_paths(paths)
+    starts = None if start is None else StartChoice.parse(start)
+    places = None if box is None else LatLonBox.parse(box)
+    files = with_needed_messages(expand_paths(paths), variables, starts)
     pieces, attributes = read_pieces(files, options)
     if corrected:
         rank = {str(file): number for number, file in enumerate(files)}
         pieces.sort(key=lambda piece: rank[piece.source])
-    ensemble = join_pieces(pieces, variables, corrected)
+    ensemble = selected(join_pieces(pieces, variables, corrected), starts, places)
     ensemble.attrs = common_attributes(attributes)
     others = len(files) - 1
     ensemble.encoding["source"] = f"{files[0]} and {others} more" if others else str(files[0])
     return ensemble
 
 
-def holds_forecasts(path: Path) -> bool:
+def holds_forecasts(path: Source) -> bool:
     """Say whether a file is GRIB, or a dataset or a table with starts, leads or members."""
     with naming(path):
         kind = file_kind(path)
@@ -79,11 +89,11 @@ def holds_forecasts(path: Path) -> bool:
             with open_arrays(path, kind) as dataset:
                 return names_an_ensemble(dataset)
         if kind is None:
-            return holds_forecast_table(path)
+            return holds_open_meteo(path) or holds_forecast_table(path)
         return kind == "grib"
 
 
-def read_pieces(files: Sequence[Path], options: TableOptions | None = None) -> ForecastContents:
+def read_pieces(files: Sequence[Source], options: TableOptions | None = None) -> ForecastContents:
     """Index some files of forecasts, without reading the values of any but tables."""
     pieces: list[Piece] = []
     attributes = []
@@ -97,7 +107,7 @@ def read_pieces(files: Sequence[Path], options: TableOptions | None = None) -> F
             if kind == "grib":
                 fields += grib_fields(path, known_grids)
             else:
-                dataset = open_arrays(path, kind) if kind else read_ensemble_table(path, options)
+                dataset = open_arrays(path, kind) if kind else _read_text(path, options)
                 pieces += dataset_pieces(dataset, str(path))
                 attributes.append(dataset.attrs)
     # What a GRIB field is called depends on the fields in the other files.
@@ -107,6 +117,10 @@ def read_pieces(files: Sequence[Path], options: TableOptions | None = None) -> F
             f"{files[0]} holds no member of an ensemble: give the members, not their mean or spread"
         )
     return ForecastContents(pieces, attributes)
+
+
+def _read_text(path: Source, options: TableOptions | None) -> xr.Dataset:
+    return read_open_meteo(path) if holds_open_meteo(path) else read_ensemble_table(path, options)
 
 
 def join_pieces(
@@ -169,7 +183,9 @@ def common_attributes(records: Sequence[dict[Any, Any]]) -> dict[Any, Any]:
 def as_forecasts(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """Return any xarray ensemble in the layout of ``read_forecasts``. One that has it is not copied."""
     if isinstance(data, str | Path):
-        raise InputError(f"forecasts are wanted, and '{data}' is a path: give read_forecasts(path)")
+        raise InputError(
+            f"forecasts are wanted, and '{without_secrets(data)}' is a path: give read_forecasts(path)"
+        )
     dataset = data.to_dataset(name=data.name or "value") if isinstance(data, xr.DataArray) else data
     if _has_forecast_variables(dataset) and _has_forecast_times(dataset) and _has_forecast_places(dataset):
         return dataset

@@ -2,7 +2,9 @@
 
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import xarray as xr
 
 from forerun.arrays import Indices
 from forerun.errors import InputError, suggest
+from forerun.formats.files.addresses import File, Source, as_source, without_secrets
 from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import Paths, expand_paths, naming
 from forerun.formats.gridded.opening import open_arrays
@@ -21,6 +24,8 @@ from forerun.formats.tables.cells import NoRowsError, read_sheet
 from forerun.formats.tables.datasets import tidy_dataset
 from forerun.formats.tables.header_row import table_with_times
 from forerun.formats.tables.merging import merged, with_listed_positions
+from forerun.formats.tables.metar import holds_metar, read_metar
+from forerun.formats.tables.open_meteo import holds_open_meteo
 from forerun.formats.tables.options import ROLES, TableOptions
 from forerun.formats.tables.places import read_station_list
 from forerun.formats.tables.table import COLUMNS, OPTIONAL_COLUMNS, ObservationTable, Reading
@@ -45,10 +50,10 @@ def read_observations(
     *,
     carried: Carried | None = None,
 ) -> pd.DataFrame:
-    """Return the tidy table of CSV, TSV, xlsx, BUFR or NetCDF files, or of a Zarr store.
+    """Return the tidy table of CSV, TSV, xlsx, METAR, BUFR or NetCDF files, or of a Zarr store.
 
     Args:
-        path: One path or glob pattern, or several. Where two files disagree, the newer is taken.
+        path: One path, address or glob pattern, or several. Where two files disagree, the newer is taken.
             Or a frame or a dataset that is in memory already, and needs options.
         options: What the tables do not say themselves.
         carried: Further columns of numbers that describe each row, such as a level, by their usual headers.
@@ -75,18 +80,22 @@ def read_tables(
     return combined(tables, options)
 
 
-def _oldest_first(paths: Paths) -> list[Path]:
-    """Return the files that some paths or patterns name, in the order in which they were last changed."""
-    if isinstance(paths, str | Path) and not re.search(r"[*?[]", str(paths)):
+def _oldest_first(paths: Paths) -> list[Source]:
+    """Return the files that some paths or patterns name, in the order in which they were last changed.
+
+    Those on servers come last, in the order in which they are named.
+    """
+    if isinstance(paths, str | Path) and not re.search(r"[*?[]|:/", str(paths)):
         return [Path(paths).expanduser()]
     files = expand_paths(paths)
-    if len(files) > 1:
-        files.sort(key=lambda file: (file.stat().st_mtime_ns, file))
-    return files
+    local = [file for file in files if isinstance(file, Path)]
+    if len(local) > 1:
+        local.sort(key=lambda file: (file.stat().st_mtime_ns, file))
+    return [*local, *(file for file in files if not isinstance(file, Path))]
 
 
 def read_table(
-    path: Path, options: TableOptions, carried: Carried | None = None, *, among_many: bool = False
+    path: Source, options: TableOptions, carried: Carried | None = None, *, among_many: bool = False
 ) -> ObservationTable:
     """Return one file's tidy table, for ``combined``.
 
@@ -96,12 +105,21 @@ def read_table(
         kind = file_kind(path)
         if kind == "grib":
             raise InputError("it is GRIB, not a table: give the forecasts first and the observations second")
+        # The times of METAR and of BUFR are in UTC, whatever the options say of other files.
+        in_utc = replace(options, timezone="UTC", time_format=None)
+        if kind is None and holds_open_meteo(path):
+            raise InputError(
+                "it is JSON, which is read only as Open-Meteo's forecasts: give the forecasts first"
+            )
+        if kind is None and holds_metar(path):
+            reports, notes = read_metar(path, options.metar_month)
+            return reduce(
+                ObservationTable.with_note, notes, tidy(reports, in_utc, carried, among_many=among_many)
+            )
         if kind is None:
             sheet = read_sheet(path, options, table_with_times(options), lenient=True)
             return tidy_sheet(sheet, options, carried, among_many=among_many)
         if kind == "bufr":
-            # BUFR's times are in UTC, whatever the options say of other files.
-            in_utc = replace(options, timezone="UTC", time_format=None)
             return tidy(read_bufr(path), in_utc, carried, among_many=among_many)
         with open_arrays(path, kind) as dataset:
             try:
@@ -123,7 +141,7 @@ def is_nameless(table: pd.DataFrame) -> bool:
 
 
 def combined(
-    tables: dict[Path, ObservationTable],
+    tables: Mapping[File, ObservationTable],
     options: TableOptions,
     one_place: bool = False,
     *,
@@ -143,7 +161,7 @@ def combined(
     listed = None if options.stations is None else read_station_list(options.stations)
     if not one_place:
         tables = _named_after_files(tables, listed)
-    first = min(tables)
+    first = min(tables, key=lambda file: Path(str(file)))
     if len(tables) == 1:
         table = tables[first].with_reading(source=str(first))
     else:
@@ -152,12 +170,12 @@ def combined(
         table = _with_names_checked(table, options)
         if listed is None:
             return table
-        return with_listed_positions(table, listed, str(options.stations))
+        return with_listed_positions(table, listed, str(without_secrets(options.stations)))
 
 
 def _named_after_files(
-    tables: dict[Path, ObservationTable], listed: pd.DataFrame | None
-) -> dict[Path, ObservationTable]:
+    tables: Mapping[File, ObservationTable], listed: pd.DataFrame | None
+) -> Mapping[File, ObservationTable]:
     """Return some tables, of which those without a place may have their file's name for a station.
 
     With a list of stations, the name must be in it. Without one, the files must be of different stations.
@@ -182,9 +200,9 @@ def _are_of_different_stations(tables: list[ObservationTable]) -> bool:
     return bool(observed.duplicated().mean() > _REPEATED_SHARE_OF_STATIONS)
 
 
-def stations_in_file_name(path: str | Path) -> list[str]:
+def stations_in_file_name(path: str | Source) -> list[str]:
     """Return the stations that a file may be named after: ``41001h2023.txt`` may be ``41001``'s."""
-    stem, _, _ = Path(path).name.partition(".")
+    stem, _, _ = as_source(path).name.partition(".")
     names = [stem, *_BETWEEN_WORDS.split(stem)]
     return [station_key(name) for name in names if name]
 
@@ -226,7 +244,9 @@ def as_table(
     table = _with_names_checked(table, options)
     if options.stations is None:
         return table
-    return with_listed_positions(table, read_station_list(options.stations), str(options.stations))
+    return with_listed_positions(
+        table, read_station_list(options.stations), str(without_secrets(options.stations))
+    )
 
 
 def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,7 +1,6 @@
 """Say what was understood of a file."""
 
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from forerun.arrays import Array, Indices
+from forerun.formats.files.addresses import Source
 from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import Paths, expand_paths, naming
 from forerun.formats.forecasts import holds_forecasts, read_forecasts
@@ -44,13 +44,24 @@ _SHOWN_FIRST = 3
 _MOST_VALUES_READ = 2**28
 
 
-def inspect(paths: Paths, options: TableOptions | None = None) -> str:
-    """Return a description of forecasts, of a table of observations, or of the output of ``train``."""
+def inspect(
+    paths: Paths,
+    options: TableOptions | None = None,
+    *,
+    start: str | None = None,
+    box: str | Sequence[float] | None = None,
+) -> str:
+    """Return a description of forecasts, of a table of observations, or of the output of ``train``.
+
+    ``start`` and ``box`` keep a part of the forecasts, as in ``read_forecasts``.
+    """
     files = expand_paths(paths)
-    return "\n".join(_lines(files, options))
+    return "\n".join(_lines(files, options, start, box))
 
 
-def _lines(files: list[Path], options: TableOptions | None) -> Iterator[str]:
+def _lines(
+    files: list[Source], options: TableOptions | None, start: str | None, box: str | Sequence[float] | None
+) -> Iterator[str]:
     """Yield the description of some files, which are taken to be of the first one's kind."""
     first = files[0]
     with naming(first):
@@ -60,13 +71,13 @@ def _lines(files: list[Path], options: TableOptions | None) -> Iterator[str]:
                 yield f"  {learned.variable}: {learned.words}"
             return
     if holds_forecasts(first):
-        yield from _forecast_lines(read_forecasts(files, options=options))
+        yield from _forecast_lines(read_forecasts(files, options=options, start=start, box=box))
         return
     for path in files:
         yield from _observation_lines(path, read_tables(path, options))
 
 
-def _holds_trained(path: Path) -> bool:
+def _holds_trained(path: Source) -> bool:
     kind = file_kind(path)
     if kind not in ("netcdf", "zarr"):
         return False
@@ -182,7 +193,7 @@ def _periods_in_words(array: xr.DataArray) -> str:
     return f"over {_abridged_hours(lengths[lengths > 0])}"
 
 
-def _observation_lines(path: Path, observations: ObservationTable) -> Iterator[str]:
+def _observation_lines(path: Source, observations: ObservationTable) -> Iterator[str]:
     rows = observations.rows
     reading = observations.reading
     yield f"{path}: observations"

@@ -18,6 +18,7 @@ import numpy as np
 import xarray as xr
 
 from forerun.errors import InputError
+from forerun.formats.files.addresses import Source, as_source
 from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import naming
 from forerun.formats.gridded.opening import open_arrays
@@ -140,12 +141,13 @@ def write_trained(path: str | Path, trained: xr.Dataset, settings: Mapping[str, 
         write_store(path, trained, settings=settings or {})
 
 
-def read_trained(path: str | Path) -> xr.Dataset:
+def read_trained(path: str | Source) -> xr.Dataset:
     """Read what ``write_trained`` wrote."""
+    path = as_source(path)
     with naming(path):
-        kind = file_kind(Path(path))
+        kind = file_kind(path)
         if kind in ("netcdf", "zarr"):
-            with open_arrays(Path(path), kind) as trained:
+            with open_arrays(path, kind) as trained:
                 if trained.attrs.get("forerun_format", 0) > FORMAT_VERSION:
                     raise InputError("it was written by a later Forerun: upgrade, or train again")
                 if records(trained):

@@ -1,1 +1,1 @@
-"""Paths, compressed files, their digests, and the sizes that are refused."""
+"""Paths and addresses, compressed files, their digests, and the sizes that are refused."""

@@ -1,4 +1,4 @@
-"""What a file holds, by its content, after unpacking it if it is compressed."""
+"""What a file holds, by its content, after fetching it from its server and unpacking it."""
 
 import atexit
 import bz2
@@ -8,6 +8,7 @@ import re
 import shutil
 import zipfile
 import zlib
+from contextlib import suppress
 from functools import cache
 from io import BufferedIOBase
 from pathlib import Path
@@ -15,7 +16,9 @@ from tempfile import TemporaryDirectory
 from typing import IO, Literal
 
 from forerun.errors import InputError
-from forerun.formats.files import limits
+from forerun.formats.files import limits, servers
+from forerun.formats.files.addresses import Address, Source
+from forerun.formats.files.clients import NoRangesError
 
 _GZIP_MARK = b"\x1f\x8b"
 _BZIP2_MARK = b"BZh"
@@ -35,20 +38,31 @@ _PART_BYTES = 2**22  # Larger parts would take more memory, and smaller ones mor
 _USABLE_SHARE_OF_DISK = 0.9  # of its free room, which leaves some for the outputs and for other programs
 _UNPACKING_ERRORS = (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
+_ZARR_ROOTS = ("zarr.json", ".zgroup")
+_GRIB_IN_NAME = re.compile(r"gri?b", re.IGNORECASE)  # such as a.grib2, or NOAA's gfs.t00z.pgrb2.0p25.f003
+_WEB_PAGE = re.compile(rb"\s*<(!doctype html|html)", re.IGNORECASE)
+
 _FOLDERS: list[TemporaryDirectory[str]] = []
 
 
-def file_kind(path: Path) -> Literal["zarr", "netcdf", "grib", "bufr"] | None:
+def file_kind(path: Source) -> Literal["zarr", "netcdf", "grib", "bufr"] | None:
     """Return what a path holds, or None for what may be a table."""
+    if isinstance(path, Address):
+        return _kind_on_server(path)
     if path.is_dir():
-        if not any((path / name).exists() for name in ("zarr.json", ".zgroup")):
+        if not any((path / name).exists() for name in _ZARR_ROOTS):
             raise InputError(f"it is a folder but not a Zarr store: name its files, as in '{path}/*'")
         return "zarr"
     return _kind_of(_head(unpacked(path)))
 
 
-def unpacked(path: Path) -> Path:
-    """Return a file itself or, if it is compressed, a temporary copy of its content."""
+def unpacked(path: Source) -> Path:
+    """Return a file itself or, if it is compressed or on a server, a temporary copy of its content."""
+    if isinstance(path, Address):
+        copy = _fetched(path)
+        if copy is None:
+            raise servers.missing(path)
+        path = copy
     if path.is_dir() or not _head(path).startswith(_COMPRESSED_MARKS):
         return path
     status = path.stat()
@@ -60,6 +74,43 @@ def forget_unpacked() -> None:
     _unpacked_copy.cache_clear()
     while _FOLDERS:
         _FOLDERS.pop().cleanup()
+
+
+def is_named_grib(address: Address) -> bool:
+    """Say whether a file's name suggests GRIB, so that it is worth looking for an inventory."""
+    return bool(_GRIB_IN_NAME.search(address.name))
+
+
+def temporary_path() -> Path:
+    """Return the name of a new file or folder, which lasts as the unpacked copies do."""
+    folder = TemporaryDirectory(prefix="forerun-")
+    _FOLDERS.append(folder)
+    atexit.register(folder.cleanup)
+    return Path(folder.name) / "content"
+
+
+def _fetched(address: Address) -> Path | None:
+    """Return the copy of a server's file, which is fetched once. Return None if there is no such file."""
+    if address.copy is None or not address.copy.exists():
+        copy = temporary_path()
+        address.copy = copy if servers.copy_file(address, copy) else None
+    return address.copy
+
+
+def _kind_on_server(address: Address) -> Literal["zarr", "netcdf", "grib", "bufr"] | None:
+    """Return what an address holds. A file is fetched for that, but for GRIB, of which a part may do."""
+    if address.copy is None and is_named_grib(address) and not address.name.endswith(".zarr"):
+        with suppress(NoRangesError):
+            if servers.read_bytes(address, range(len(b"GRIB"))) == b"GRIB":
+                return "grib"
+    copy = None if address.name.endswith(".zarr") else _fetched(address)
+    if copy is not None and not _WEB_PAGE.match(_head(copy)):
+        return file_kind(copy)
+    if any(servers.facts_of(address / name) for name in _ZARR_ROOTS):
+        return "zarr"
+    if copy is None:
+        raise servers.missing(address)
+    raise InputError("it is a web page: give the address of a file, or end a folder's with /*")
 
 
 def _head(path: Path) -> bytes:
@@ -137,14 +188,11 @@ def _open_content(path: Path) -> IO[bytes] | BufferedIOBase | None:
 
 def _temporary_copy(source: IO[bytes] | BufferedIOBase) -> Path:
     """Return a temporary file with all that a stream holds. After a failure, nothing is left of it."""
-    folder = TemporaryDirectory(prefix="forerun-")
-    _FOLDERS.append(folder)
-    atexit.register(folder.cleanup)
-    copy = Path(folder.name) / "content"
+    copy = temporary_path()
     try:
         _copy_within_limits(source, copy)
     except (InputError, *_UNPACKING_ERRORS):
-        folder.cleanup()
+        _FOLDERS.pop().cleanup()
         raise
     return copy
 

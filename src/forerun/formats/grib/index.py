@@ -15,6 +15,7 @@ import numpy as np
 
 from forerun.errors import InputError
 from forerun.formats.files import limits
+from forerun.formats.files.addresses import Source
 from forerun.formats.files.compressed import unpacked
 from forerun.formats.grib import codes
 from forerun.formats.grib.messages import (
@@ -80,7 +81,7 @@ class _ParameterNames(NamedTuple):
     attrs: dict[str, str]
 
 
-def grib_fields(path: Path, known_grids: dict[str, GribPlaces]) -> list[GribField]:
+def grib_fields(path: Source, known_grids: dict[str, GribPlaces]) -> list[GribField]:
     """Return the fields of a file that are an ensemble's members.
 
     Args:

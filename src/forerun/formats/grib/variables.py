@@ -102,9 +102,13 @@ def _of_one_period(rivals: list[GribField]) -> list[GribField]:
 
 
 def _family_name(field: GribField) -> str:
-    """Return a field's name without any period in it: ``fg10`` for ``fg10_3``."""
-    found = _NAMED_FOR_PERIOD.fullmatch(field.piece.name)
-    return found["family"] if found else field.piece.name
+    return family_of(field.piece.name)
+
+
+def family_of(name: str) -> str:
+    """Return a name without any period in it: ``fg10`` for ``fg10_3``."""
+    found = _NAMED_FOR_PERIOD.fullmatch(name)
+    return found["family"] if found else name
 
 
 def _under_one_name(family: list[GribField]) -> list[GribField]:

@@ -24,7 +24,9 @@ from forerun.formats.gridded.axes import (
     is_vertical,
 )
 from forerun.formats.gridded.cf import bounds_of, lasting_attributes, masked, without_huge_values
+from forerun.formats.gridded.cloud_archives import with_archive_conventions
 from forerun.formats.gridded.grids import located
+from forerun.formats.gridded.opening import ON_SERVER
 from forerun.formats.gridded.periods import LeadPeriod, Periods, statistic_of
 from forerun.formats.gridded.pieces import FieldLabels, Piece
 from forerun.formats.gridded.sources import run_ages
@@ -100,6 +102,7 @@ def dataset_pieces(dataset: xr.Dataset, source: str) -> list[Piece]:
     """Return a dataset's forecasts as pieces. ``source`` is what messages call the dataset."""
     if 0 in dataset.sizes.values():
         raise InputError(f"it holds no values: its sizes are {dict(dataset.sizes)}")
+    dataset = with_archive_conventions(dataset)
     bounds = {coordinate: dataset[name] for coordinate, name in bounds_of(dataset).items()}
     dataset = located(dataset.drop_vars([edges.name for edges in bounds.values()]))
     axes = _axes_of(dataset, bounds)
@@ -234,6 +237,7 @@ def _variable_pieces(
                 kinds=level.labels,
                 periods=periods,
                 rows=rows,
+                tile=_tile_on_server(array, axes.place_dims),
             )
 
 
@@ -252,10 +256,18 @@ def _dim_along(labels: xr.Variable, values: xr.Variable) -> Hashable | None:
 
 def _rows_in_a_chunk(array: xr.DataArray, place_dims: tuple[Hashable, ...]) -> int | None:
     """Return how many rows of a field its file keeps in one chunk, or None if it is not read by rows."""
-    straight_from_file = "source" in array.encoding and not array.chunks
+    straight_from_file = ("source" in array.encoding or ON_SERVER in array.encoding) and not array.chunks
     if not straight_from_file or not place_dims or array.dims[-len(place_dims) :] != place_dims:
         return None
     return int(array.encoding.get("preferred_chunks", {}).get(place_dims[0], 1))
+
+
+def _tile_on_server(array: xr.DataArray, place_dims: tuple[Hashable, ...]) -> tuple[int, int] | None:
+    """Return the rows and columns of a grid's chunk, if each chunk has to be fetched."""
+    chunks = array.encoding.get("preferred_chunks")
+    if not array.encoding.get(ON_SERVER) or not chunks or len(place_dims) != 2:
+        return None
+    return chunks[place_dims[0]], chunks[place_dims[1]]
 
 
 def _periods(

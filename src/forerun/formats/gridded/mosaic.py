@@ -20,6 +20,9 @@ from forerun.progress import note
 ROWS = "rows_decoded_together"
 """The key, in a variable's encoding, of how many rows of a field its files decode at a time."""
 
+TILE = "tile_fetched_together"
+"""The key of the rows and columns of a grid that a server sends at a time, if it is on one."""
+
 _HOUR = np.timedelta64(1, "h")
 # GRIB 1 rounds positions to a thousandth of a degree, so one grid may differ that much between files.
 _SAME_PLACE_DEGREES = 2e-3
@@ -115,6 +118,8 @@ def _variable(pieces: Sequence[Piece], labels: FieldLabels, corrected: bool) -> 
     known_rows = [piece.rows for piece in pieces if piece.rows]
     if len(known_rows) == len(pieces):
         variable.encoding[ROWS] = max(known_rows)
+    if first.tile:
+        variable.encoding[TILE] = first.tile
     return variable
 
 

@@ -9,10 +9,14 @@ from weakref import WeakValueDictionary
 import numpy as np
 import xarray as xr
 
-from forerun.errors import InputError
-from forerun.formats.files import limits
-from forerun.formats.files.compressed import unpacked
+from forerun.errors import InputError, StoreError
+from forerun.formats.files import limits, servers
+from forerun.formats.files.addresses import Address, Source
+from forerun.formats.files.compressed import temporary_path, unpacked
 from forerun.store.xarray_internals import netcdf_handle, open_netcdf_handle
+
+ON_SERVER = "on_server"
+"""The key, in a variable's encoding, that says that its chunks are fetched as they are read."""
 
 _OPEN_HANDLES: WeakValueDictionary[object, Any] = WeakValueDictionary()
 # In the header of a classic NetCDF file, each tag, count, length and type takes a word, and each text and
@@ -20,7 +24,7 @@ _OPEN_HANDLES: WeakValueDictionary[object, Any] = WeakValueDictionary()
 _WORD_BYTES = 4
 
 
-def open_arrays(path: Path, kind: str) -> xr.Dataset:
+def open_arrays(path: Source, kind: str) -> xr.Dataset:
     """Open a NetCDF file or a Zarr store lazily. One of Forerun's own stores is checked first.
 
     Args:
@@ -29,7 +33,7 @@ def open_arrays(path: Path, kind: str) -> xr.Dataset:
     """
     from forerun.store.zarr_files import axes_of_store, check_store, is_own_store, open_store
 
-    if kind == "zarr" and is_own_store(path):
+    if kind == "zarr" and isinstance(path, Path) and is_own_store(path):
         check_store(path)
         limits.check_axes(axes_of_store(path))
         return open_store(path, check=False)
@@ -38,6 +42,8 @@ def open_arrays(path: Path, kind: str) -> xr.Dataset:
             if kind == "netcdf":
                 handle = _shared_handle(unpacked(path))
                 return open_netcdf_handle(handle, decode_timedelta=False, cache=False)
+            if isinstance(path, Address):
+                return _open_on_server(path)
             _check_zarr(path)
             return xr.open_dataset(path, engine="zarr", decode_timedelta=False, cache=False)
     except InputError:
@@ -47,6 +53,30 @@ def open_arrays(path: Path, kind: str) -> xr.Dataset:
         raise InputError(
             f"it cannot be opened ({first_line}): fetch it again, or make it with CF times"
         ) from None
+
+
+def _open_on_server(address: Address) -> xr.Dataset:
+    """Open a server's Zarr store. One of Forerun's own is copied, so that its digest can be checked."""
+    import zarr
+
+    from forerun.formats.gridded.remote_zarr import ServerStore, copy_store
+
+    store: Any = ServerStore(address)
+    root = servers.read_bytes(address / "zarr.json")
+    # As ``is_own_store`` tells: the zarr library indents what it writes, and Forerun does not.
+    if root and b"forerun_digest" in root and b"\n" not in root:
+        copy = temporary_path()
+        copy_store(address, zarr.open_group(store, mode="r"), copy)
+        try:
+            return open_arrays(copy, "zarr")
+        except StoreError as error:
+            raise error.reworded(str(error).replace(str(copy), str(address))) from None
+    version = 3 if root else 2
+    _check_zarr(store, version)
+    dataset = xr.open_dataset(store, engine="zarr", zarr_format=version, decode_timedelta=False, cache=False)
+    for array in dataset.data_vars.values():
+        array.encoding[ON_SERVER] = True
+    return dataset
 
 
 def _shared_handle(path: Path) -> object:
@@ -65,11 +95,11 @@ def _shared_handle(path: Path) -> object:
     return handle
 
 
-def _check_zarr(path: Path) -> None:
+def _check_zarr(store: Any, version: Any = None) -> None:
     """Refuse a store that declares more than can be opened."""
     import zarr
 
-    for name, array in zarr.open_group(path, mode="r").arrays():
+    for name, array in zarr.open_group(store, mode="r", zarr_format=version).arrays():
         # Zarr 3 names the axes in the metadata. For Zarr 2, xarray does in an attribute.
         axes: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
         if not axes:

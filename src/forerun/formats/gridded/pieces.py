@@ -47,6 +47,7 @@ class Piece:
             GRIB's type of step. See ``name_by_kind``.
         periods: The period that each lead covers, by the lead in hours.
         rows: How many rows of a field are decoded together, if that is known.
+        tile: The rows and columns of one chunk, if a grid's chunks are fetched from a server.
         run_ages: In a combined forecast, how old each member's run is at each start. See ``sources``.
     """
 
@@ -61,6 +62,7 @@ class Piece:
     kinds: Mapping[str, str] = field(default_factory=dict)
     periods: Mapping[float, LeadPeriod] = field(default_factory=dict)
     rows: int | None = None
+    tile: tuple[int, int] | None = None
     run_ages: xr.DataArray | None = None
 
 

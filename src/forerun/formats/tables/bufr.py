@@ -2,11 +2,11 @@
 
 import re
 import warnings
-from pathlib import Path
 
 import pandas as pd
 
 from forerun.errors import InputError
+from forerun.formats.files.addresses import Source
 from forerun.formats.files.compressed import unpacked
 from forerun.formats.grib.messages import eccodes
 
@@ -29,7 +29,7 @@ _UNKNOWN_PERIOD = "_nan"
 _PERIOD = re.compile(rf"(_\d+(h|min)|{_UNKNOWN_PERIOD})$")
 
 
-def read_bufr(path: Path) -> pd.DataFrame:
+def read_bufr(path: Source) -> pd.DataFrame:
     """Return the reports of land stations and ships, under headers such as ``tp_24h [mm]``."""
     reports = _surface_reports(path)
     frame = reports.reindex(columns=["time", "stnid", "lat", "lon"]).rename(columns={"stnid": "station"})
@@ -40,7 +40,7 @@ def read_bufr(path: Path) -> pd.DataFrame:
     return frame.astype({"lat": float, "lon": float}).assign(time=pd.to_datetime(frame["time"]))
 
 
-def _surface_reports(path: Path) -> pd.DataFrame:
+def _surface_reports(path: Source) -> pd.DataFrame:
     """Return the frame that pdbufr makes of a file."""
     eccodes()  # which loads the library that pdbufr needs, or says how to install it
     try:

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
-from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
 from forerun.errors import InputError
+from forerun.formats.files.addresses import Source
 from forerun.formats.files.compressed import unpacked
 from forerun.formats.files.limits import MAXIMUM_BYTES
 from forerun.formats.tables.header_row import (
@@ -55,7 +55,7 @@ class NoRowsError(InputError):
     """A table that holds nothing."""
 
 
-def read_sheet(path: Path, options: TableOptions, kind: TableKind, *, lenient: bool) -> Sheet:
+def read_sheet(path: Source, options: TableOptions, kind: TableKind, *, lenient: bool) -> Sheet:
     """Return a file's table.
 
     Args:
@@ -87,7 +87,7 @@ def read_sheet(path: Path, options: TableOptions, kind: TableKind, *, lenient: b
     return sheet._replace(notes=[*notes, *sheet.notes])
 
 
-def first_rows(path: Path) -> list[list[str]]:
+def first_rows(path: Source) -> list[list[str]]:
     """Return the cells of a file's first rows, split roughly: enough to tell what kind of table it is."""
     path = unpacked(path)
     with path.open("rb") as file:

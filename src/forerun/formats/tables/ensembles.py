@@ -1,7 +1,6 @@
 """An ensemble at points, as a table: with a column a member, or with a column that names the member."""
 
 import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from forerun.arrays import Array
 from forerun.axis_names import INIT, LEAD, MEMBER
 from forerun.errors import InputError
 from forerun.formats.files import limits
+from forerun.formats.files.addresses import Source
 from forerun.formats.names import name_key
 from forerun.formats.tables.cells import Sheet, first_rows, read_sheet
 from forerun.formats.tables.header_row import table_with_times
@@ -62,12 +62,12 @@ _FIXED_DEGREES = 0.1
 _AXES = ["init", "lead", "member", "station"]
 
 
-def has_members(path: Path) -> bool:
+def has_members(path: Source) -> bool:
     """Say whether a table's header speaks of members."""
     return any(map(_names_members, first_rows(path)))
 
 
-def holds_forecast_table(path: Path) -> bool:
+def holds_forecast_table(path: Source) -> bool:
     """Say whether a table's header speaks of members or, for a single forecast, of a start and a lead."""
     return any(_names_members(row) or len(_time_axes(row)) == 2 for row in first_rows(path))
 
@@ -90,7 +90,7 @@ def _names_members(row: list[str]) -> bool:
     return len(numbered) > 1 or any("member" in name.lower() for name in numbered)
 
 
-def read_ensemble_table(path: Path, options: TableOptions | None) -> xr.Dataset:
+def read_ensemble_table(path: Source, options: TableOptions | None) -> xr.Dataset:
     """Return a table's forecasts.
 
     The options are meant for the observations. Those that tell how cells are spelled are tried here too,
@@ -118,7 +118,7 @@ def read_ensemble_table(path: Path, options: TableOptions | None) -> xr.Dataset:
     return _read(path, spelling)
 
 
-def _read(path: Path, options: TableOptions) -> xr.Dataset:
+def _read(path: Source, options: TableOptions) -> xr.Dataset:
     """Read a table as one of observations whose rows also carry a member, a start and a lead."""
     kind = table_with_times(options, further_keys=FORECAST_ROLES["init"])
     numbered = _with_axes_as_numbers(read_sheet(path, options, kind, lenient=False), options)

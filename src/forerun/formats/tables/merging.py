@@ -1,14 +1,14 @@
 """Several files' tables as one, and a table with the positions of a list of stations."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from forerun.arrays import Indices, Mask
 from forerun.errors import InputError
+from forerun.formats.files.addresses import File
 from forerun.formats.names import station_key
 from forerun.formats.tables.places import maximum_of
 from forerun.formats.tables.table import ObservationTable, Reading
@@ -21,7 +21,9 @@ _CORRECTABLE = ("value", "units", "lat", "lon", "elevation")
 _SHOWN_STATIONS = 5  # in a message
 
 
-def merged(tables: dict[Path, ObservationTable], arrived: Indices | None, by_name: bool) -> ObservationTable:
+def merged(
+    tables: Mapping[File, ObservationTable], arrived: Indices | None, by_name: bool
+) -> ObservationTable:
     """Return some tables as one, in which each value has given way to any newer one for the same thing.
 
     Args:
@@ -69,7 +71,7 @@ def _superseded(rows: pd.DataFrame, newness: Indices, by_name: bool) -> Mask:
     return np.asarray((rank < newest_at_position) | (is_same_station & (rank < newest_of_name)))
 
 
-def _merged_reading(tables: dict[Path, ObservationTable]) -> Reading:
+def _merged_reading(tables: Mapping[File, ObservationTable]) -> Reading:
     """Return one record of how some files were read, in which each fault names its file."""
     unreadable = {}
     faults: dict[str, list[str]] = {}

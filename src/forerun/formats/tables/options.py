@@ -1,6 +1,7 @@
 """The usual headers of a table's columns, and what a user can say where the table itself does not."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -63,6 +64,8 @@ TIME_ROLES = ("time", "date", "year")
 DEGREE_LIMITS = {"lat": 90, "lon": 360}
 """The largest size of a position. Longitudes may run from −180 to 180, or from 0 to 360."""
 
+_MONTH = re.compile(r"current|[12]\d{3}-(0[1-9]|1[0-2])")
+
 
 @dataclass(frozen=True)
 class TableOptions:
@@ -82,6 +85,8 @@ class TableOptions:
         shift: Added to every time, such as ``24h`` for days that are stamped at their beginning, or
             ``-30min``.
         stations: A table of the stations' names, positions and heights.
+        metar_month: Of raw METARs that have no date before them, such as ``2024-07``; or ``current`` for
+            reports of the four weeks before their file was written or fetched.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -95,10 +100,15 @@ class TableOptions:
     periods: Mapping[str, str] = field(default_factory=dict)
     shift: str | None = None
     stations: str | Path | None = None
+    metar_month: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(Option("decimal", self.decimal), " is no decimal mark: give '.' or ','")
+        if self.metar_month is not None and not _MONTH.fullmatch(self.metar_month):
+            raise InputError(
+                Option("metar_month", self.metar_month), " is no month: give one such as 2024-07, or current"
+            )
         # A bad duration is refused at once, before any file is read.
         self.shift_seconds()
         for name in self.periods:

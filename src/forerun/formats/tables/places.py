@@ -7,13 +7,13 @@ checks. A ``_Purpose`` says what each needs besides.
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from forerun.arrays import Array, Mask
 from forerun.errors import InputError, suggest
+from forerun.formats.files.addresses import Source, as_source
 from forerun.formats.files.paths import naming
 from forerun.formats.names import name_key, single_spaced, station_key
 from forerun.formats.tables.cells import first_rows, read_sheet
@@ -78,7 +78,7 @@ _STATION_LIST = _Purpose({"station": _ALL_NAME_HEADERS, "elevation": _HEIGHT_HEA
 
 
 def read_places(
-    path: str | Path, options: TableOptions | None = None, *, tracks: bool = False
+    path: str | Source, options: TableOptions | None = None, *, tracks: bool = False
 ) -> pd.DataFrame:
     """Return ``lat`` and ``lon`` from a CSV, TSV or xlsx file, and with ``tracks`` each row's ``track``."""
     with naming(path):
@@ -110,7 +110,7 @@ def _track_names(cells: pd.Series) -> pd.Series:
     return names.groupby(keys).transform("first").reset_index(drop=True)
 
 
-def read_sites(path: str | Path, options: TableOptions | None = None) -> pd.DataFrame:
+def read_sites(path: str | Source, options: TableOptions | None = None) -> pd.DataFrame:
     """Return the table of ``as_sites`` from a CSV, TSV or xlsx file, such as one of observations."""
     with naming(path):
         return as_sites(_read_cells(path, _SITES, options), options)
@@ -149,7 +149,7 @@ def _site_elevations(table: "_PlaceTable") -> Array:
     return _elevations(table)
 
 
-def read_stations(path: str | Path, geometry: Geometry) -> pd.DataFrame:
+def read_stations(path: str | Source, geometry: Geometry) -> pd.DataFrame:
     """Return the positions of a network's stations in a model's geometry, and ``station`` if it has names."""
     purpose = replace(_NETWORK, axes=tuple(periods(geometry)))
     with naming(path):
@@ -165,14 +165,15 @@ def read_stations(path: str | Path, geometry: Geometry) -> pd.DataFrame:
     return stations
 
 
-def read_station_list(path: str | Path) -> pd.DataFrame:
+def read_station_list(path: str | Source) -> pd.DataFrame:
     """Return ``lat``, ``lon`` and perhaps ``elevation`` in metres, by ``station_key``.
 
     A list may have several columns of names and codes. A station then has a row under each. Columns such as
     ``power_max`` are returned under their own headers, and a list that has one needs no positions.
     """
+    path = as_source(path)
     with naming(path):
-        has_maxima = any(maximum_of(cell.strip('" ')) for row in first_rows(Path(path)) for cell in row)
+        has_maxima = any(maximum_of(cell.strip('" ')) for row in first_rows(path) for cell in row)
         purpose = replace(_STATION_LIST, names_suffice=has_maxima)
         table = _PlaceTable.of(_read_cells(path, purpose), purpose)
         stations = pd.DataFrame({"lat": np.nan, "lon": np.nan}, range(len(table.cells)))
@@ -331,10 +332,11 @@ def _coordinate(axis: str, cells: pd.Series, number_format: NumberFormat) -> Arr
     return values
 
 
-def _read_cells(path: str | Path, purpose: _Purpose, options: TableOptions | None = None) -> pd.DataFrame:
+def _read_cells(path: str | Source, purpose: _Purpose, options: TableOptions | None = None) -> pd.DataFrame:
     """Return the table in a file, with any row of units worked into its header. Every row must be whole."""
     options = options or TableOptions()
-    sheet = read_sheet(Path(path), options, _table_kind(purpose, options), lenient=False)
+    path = as_source(path)
+    sheet = read_sheet(path, options, _table_kind(purpose, options), lenient=False)
     for line in sheet.notes:
         note(f"{path}: {line}.")
     cells = sheet.cells

@@ -1,10 +1,9 @@
 """Tables that only name stations, such as a list of those to exclude."""
 
-from pathlib import Path
-
 import pandas as pd
 
 from forerun.errors import InputError
+from forerun.formats.files.addresses import Source, as_source
 from forerun.formats.files.paths import naming
 from forerun.formats.tables.cells import NoRowsError, read_sheet
 from forerun.formats.tables.header_row import TableKind
@@ -17,11 +16,12 @@ _HEADERS = {"station": ROLES["station"], "only": ROLES["variable"]}
 _KIND = TableKind(set(ROLES["station"]), advice=("the column station",), least_width=1, reads_units=False)
 
 
-def read_station_names(path: str | Path) -> list[tuple[str, str]]:
+def read_station_names(path: str | Source) -> list[tuple[str, str]]:
     """Return what ``as_station_names`` does, from a CSV, TSV or xlsx file. It may have only its header."""
+    path = as_source(path)
     with naming(path):
         try:
-            sheet = read_sheet(Path(path), TableOptions(), _KIND, lenient=False)
+            sheet = read_sheet(path, TableOptions(), _KIND, lenient=False)
         except NoRowsError:
             return []
         for line in sheet.notes:

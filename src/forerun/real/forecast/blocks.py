@@ -21,8 +21,10 @@ import xarray as xr
 
 from forerun.arrays import Array, Indices
 from forerun.errors import StoreError
-from forerun.formats.gridded.mosaic import ROWS
+from forerun.formats.gridded.mosaic import ROWS, TILE
 from forerun.progress import Progress, track
+
+_MOST_IN_A_TILE = 2**26  # values, which take 256 MiB in single precision
 
 BLOCK_VALUES = 2**26
 """The most values in a block: 256 MiB in single precision. Smaller blocks take less memory and more reads."""
@@ -119,12 +121,35 @@ def blocks_of(array: xr.DataArray) -> Iterator[ForecastBlock]:
 
 def columns(array: xr.DataArray, places: Indices) -> Array:
     """Return a variable's ``(start, lead, member, len(places))`` values at some flattened places."""
+    if _has_small_tiles(array):
+        return _columns_by_tile(array, places)
     values = np.empty((*array.shape[:3], len(places)), array.dtype)
     for block in blocks_of(array):
         in_block = np.flatnonzero((places >= block.places.start) & (places < block.places.stop))
         if len(in_block):
             offsets = places[in_block] - block.places.start
             values[block.starts, block.leads, :, in_block] = block.read(array)[..., offsets]
+    return values
+
+
+def _has_small_tiles(array: xr.DataArray) -> bool:
+    """Say whether a grid is on a server, in chunks of which all of one start's fit into memory."""
+    tile = array.encoding.get(TILE)
+    return tile is not None and array.ndim == 5 and prod((*array.shape[1:3], *tile)) <= _MOST_IN_A_TILE
+
+
+def _columns_by_tile(array: xr.DataArray, places: Indices) -> Array:
+    """Return what ``columns`` does, from only the chunks around the places. A band would take whole rows."""
+    values = np.empty((*array.shape[:3], len(places)), array.dtype)
+    y, x = np.unravel_index(places, array.shape[3:])
+    height, width = array.encoding[TILE]
+    tiles = y // height * array.shape[4] + x // width
+    for start, tile in track(list(product(range(len(array)), np.unique(tiles))), f"Fetching {array.name}"):
+        inside = np.flatnonzero(tiles == tile)
+        top = y[inside].min()
+        left = x[inside].min()
+        part = array.variable[start, :, :, top : y[inside].max() + 1, left : x[inside].max() + 1].to_numpy()
+        values[start][..., inside] = part[..., y[inside] - top, x[inside] - left]
     return values
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 from forerun.arrays import Array
 from forerun.axis_names import LAT, LON
 from forerun.errors import InputError
+from forerun.formats.files.addresses import Source, as_source
 from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import naming
 from forerun.formats.forecasts import read_forecasts
@@ -46,7 +47,7 @@ def with_ground(forecasts: xr.Dataset, orography: Orography | None = None) -> xr
         return forecasts
     places = Places.of(forecasts)
     with naming(orography if isinstance(orography, str | Path) else "the orography"):
-        given = _read(Path(orography)) if isinstance(orography, str | Path) else _as_layout(orography)
+        given = _read(as_source(orography)) if isinstance(orography, str | Path) else _as_layout(orography)
         ground = _at_places(Places.of(given), places)
     return forecasts.assign_coords(ground_coordinates(ground, *places.axes))
 
@@ -76,7 +77,7 @@ def _first_field(array: xr.DataArray) -> xr.DataArray:
     return array[0, 0, 0]
 
 
-def _read(path: Path) -> xr.DataArray:
+def _read(path: Source) -> xr.DataArray:
     """Return the ``_as_layout`` of a file."""
     kind = file_kind(path)
     if kind in ("netcdf", "zarr"):

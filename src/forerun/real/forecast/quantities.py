@@ -124,7 +124,7 @@ _QUANTITIES = (
     ),
     Quantity(
         names="tp precip precipitation totalprecipitation precipitationamount rain rainfall prcp apcp "
-        "totprec lwethicknessofprecipitationamount",
+        "totprec precipitationsurface lwethicknessofprecipitationamount",
         units="mm",
         error=10.0,
         possible=(0.0, 5000.0),
@@ -211,9 +211,11 @@ def usual_names(name: str) -> set[str]:
 
 
 def own_names(array: xr.DataArray) -> list[str]:
-    """Return the ``name_key`` of a variable's name, and then of its GRIB, standard and long names, if any."""
+    """Return the ``name_key`` of a variable's name, and then of any GRIB, standard, long and short name."""
     name, _ = split_units(str(array.name))
-    labels = [array.attrs.get(key, "") for key in ("GRIB_shortName", "standard_name", "long_name")]
+    labels = [
+        array.attrs.get(key, "") for key in ("GRIB_shortName", "standard_name", "long_name", "short_name")
+    ]
     return [name_key(each) for each in (name, *labels) if each]
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from forerun.arrays import Mask
 from forerun.errors import InputError
+from forerun.formats.files.addresses import is_address
 from forerun.formats.names import name_key, station_key
 from forerun.formats.observations import stations_in_file_name
 from forerun.formats.tables.station_names import as_station_names, read_station_names
@@ -56,7 +57,7 @@ def listed_stations(exclude: Exclusions) -> list[tuple[str, str]]:
 
 def is_table(text: str) -> bool:
     """Say whether a text is the path of a table, and not a station's name."""
-    return bool(_TABLE_SUFFIXES.intersection(Path(text.lower()).suffixes))
+    return is_address(text) or bool(_TABLE_SUFFIXES.intersection(Path(text.lower()).suffixes))
 
 
 def excluding(table: ObservationTable, listed: Iterable[tuple[str, str]]) -> ObservationTable:

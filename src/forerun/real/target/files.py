@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from forerun.errors import InputError
+from forerun.formats.files.addresses import Source
 from forerun.formats.files.paths import check_output
 from forerun.formats.gridded.writing import write_forecasts
 from forerun.formats.tables.writing import write_table
@@ -33,7 +34,7 @@ def _possible_outputs(directory: Path) -> list[Path]:
     return [directory / name for name in names]
 
 
-def check_folder(directory: Path, inputs: Sequence[Path] = ()) -> None:
+def check_folder(directory: Path, inputs: Sequence[Source] = ()) -> None:
     """Refuse a folder in which ``write_targets`` would replace an input, or could not write."""
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file: give a folder for the outputs")

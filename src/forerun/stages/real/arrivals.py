@@ -17,7 +17,7 @@ from typing import Generic
 from forerun.errors import ForerunError, InputError, StoreError
 from forerun.formats.files.compressed import forget_unpacked
 from forerun.formats.files.digests import State, read_digest
-from forerun.formats.files.paths import expand_paths, naming
+from forerun.formats.files.paths import expand_paths, naming, only_local
 from forerun.formats.tables.cells import NoRowsError
 from forerun.progress import quietly
 from forerun.stages.real.catalogue import Catalogue, Fault, File, Held, Version
@@ -281,7 +281,7 @@ def matching_files(key: str, patterns: Sequence[str], required: bool) -> list[Pa
             raise InputError(f"{patterns[0]} does not exist, and matches no file: check the path")
     except InputError as error:
         raise InputError(f"{key}: {error}, which counts from {Path.cwd()}") from None
-    return found
+    return only_local(found)
 
 
 def require_one(key: str, files: dict[str, File[Held]]) -> None:

@@ -1,0 +1,43 @@
+"""What the cloud archives of dynamical.org and WeatherBench 2 mean, and do not say in the words of CF."""
+
+import re
+
+import numpy as np
+import xarray as xr
+
+from forerun.formats.gridded.axes import as_durations
+from forerun.formats.gridded.periods import STEP_TYPES, LeadPeriod, Periods, has_periods, statistic_of
+
+# WeatherBench 2 derived these from its total in metres, and gave them no attributes.
+_WEATHERBENCH_RAIN = re.compile(r"total_precipitation_(\d+)hr")
+# NOAA's means and extremes begin anew every 6 h. dynamical.org keeps them so, but for the rain.
+_NOAA_BUCKET_HOURS = 6
+_NOAA_DATASETS = ("noaa-gefs", "noaa-gfs")
+_HOUR = np.timedelta64(1, "h")
+
+
+def with_archive_conventions(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a dataset whose variables state the units and the periods that its archive implies."""
+    if "prediction_timedelta" not in dataset.dims and "lead_time" not in dataset.dims:
+        return dataset
+    dataset = dataset.copy()
+    for name, array in dataset.data_vars.items():
+        if "prediction_timedelta" in array.dims and _WEATHERBENCH_RAIN.fullmatch(str(name)):
+            array.attrs.setdefault("units", "m")
+        is_stated = has_periods(array) or statistic_of(array.attrs)
+        statistic = STEP_TYPES.get(str(array.attrs.get("step_type")))
+        if "lead_time" in array.dims and statistic not in (None, "sum") and not is_stated:
+            array.attrs["cell_methods"] = f"lead: {statistic}"
+            array.attrs |= _dynamical_periods(dataset, array).to_attributes()
+    return dataset
+
+
+def _dynamical_periods(dataset: xr.Dataset, array: xr.DataArray) -> Periods:
+    ends = (as_durations(dataset["lead_time"]) / _HOUR).to_numpy()
+    is_noaa = str(dataset.attrs.get("dataset_id")).startswith(_NOAA_DATASETS)
+    if is_noaa and "since the previous" not in str(array.attrs.get("comment")):
+        begins = _NOAA_BUCKET_HOURS * (np.ceil(ends / _NOAA_BUCKET_HOURS) - 1)
+    else:
+        begins = np.append(ends[0], ends[:-1])
+    periods = map(LeadPeriod, begins.tolist(), ends.tolist())
+    return Periods({period.end: period for period in periods if 0 <= period.begin < period.end})
