@@ -111,6 +111,7 @@ from forerun.stages.forecast.stage import ForecastStage as ForecastStage
 from forerun.stages.forecast.steps import ForecastStep as ForecastStep
 from forerun.stages.nature.models import ModelBase as ModelBase
 from forerun.stages.nature.observing import NetworkBase as NetworkBase
+from forerun.stages.real.status import study_status as study_status
 from forerun.stages.verification.settings import Method as Method
 from forerun.store.check import check_study as check_study
 from forerun.store.results import open_study as open_study

@@ -1,7 +1,8 @@
 """A daily study whose files come late, twice, corrected or garbled.
 
 The fresh workspace gets one clean file for each day, with the values that should stand. A plain model of the
-manual's rules says which those are.
+manual's rules says which those are. By them a file that is deleted still counts, and one that is withdrawn
+does not.
 """
 
 import json
@@ -68,6 +69,7 @@ def day_of(key):
 
 class Daily(History):
     changes = ("arrive", "arrive", "grow", "repeat", "correct", "correct", "garble", "mislabel", "edit")
+    changes += ("remove", "withdraw")
     wanted = ("results/tiny/latest.nc", "results/tiny/scores.csv")
 
     def __init__(self, parent, seed):
@@ -75,6 +77,7 @@ class Daily(History):
         self.settings = {key: values[0] for key, values in SETTINGS.items()}
         self.count = 0
         self.garbled = set()
+        self.withdrawn = []
         # By name, each file's last good version. One table is late, and the others lack their last hour.
         late = self.chance.choice([1, 4])
         self.beginning = f"daily-late{late}"
@@ -95,7 +98,7 @@ class Daily(History):
         forecasts = SOURCES if "s" in self.sources else "in/f*"
         study = {"forecasts": forecasts, "observations": "in/o*", "wait": "0h", **self.settings}
         if folder.exists():
-            write_study(folder, study)
+            write_study(folder, study | {"withdrawn": self.withdrawn})
             return
         (workspace(folder, study) / "in").mkdir()
         for letter, suffix in (("f", ".nc"), ("s", ".nc"), ("o", ".csv")):
@@ -107,6 +110,8 @@ class Daily(History):
     def _send(self, name, added):
         """Write a file with a clock that is wrong, and have the study see it."""
         self.count += 1
+        if f"in/{name}" in self.withdrawn:
+            name = self._new_name(name)
         of_its_kind = (each for other, each in self.files.items() if other[0] == name[0])
         twins = (each for each in of_its_kind if {k: v.added for k, v in each.items()} == added)
         known = next(twins, self.files.get(name, {}))
@@ -174,10 +179,28 @@ class Daily(History):
     def garble(self):
         name, _ = self._any_file()
         path = self.folder / "in" / name
+        if not path.exists():
+            return
         whole = path.read_bytes()
         noise = b"\0" + self.chance.randbytes(200)
         path.write_bytes(self.chance.choice([whole[: len(whole) // 2].rstrip(), b"", noise]))
         self.garbled.add(name)
+        self._look(name)
+
+    def remove(self):
+        """A file is deleted, as a full disk demands."""
+        name, _ = self._any_file()
+        (self.folder / "in" / name).unlink(missing_ok=True)
+        self.garbled.discard(name)
+        self._look(name)
+
+    def withdraw(self):
+        """A table, which may be deleted already, is taken out of the study."""
+        name = self.chance.choice(sorted(name for name in self.files if name.startswith("o")))
+        del self.files[name]
+        self.garbled.discard(name)
+        self.withdrawn.append(f"in/{name}")
+        self.write(self.folder)
         self._look(name)
 
     def mislabel(self):

@@ -79,6 +79,10 @@ class Desk:
         xr.testing.assert_allclose(self.latest["t2m"], expected["t2m"], rtol=1e-12)
 
 
+def elsewhere(start):
+    return start.assign_coords(station=["A", "B", "C"])
+
+
 def of_day(day, steps=CHAIN):
     return {f"{step}/2021-07-{day + 1:02}T0000" for step in steps}
 
@@ -146,7 +150,7 @@ def test_half_written_and_foreign_files_do_no_harm(desk):
     for path in (desk.forecast(14, fresh=True), desk.folder / "in/f13.nc"):
         path.write_bytes(path.read_bytes()[:3000])
     desk.forecast(15, "f15.nc.part")
-    desk.forecast(16, change=lambda start: start.isel(station=[0, 1]))
+    desk.forecast(16, change=elsewhere)
     desk.forecast(17, change=lambda start: start.assign(t2m=start["t2m"].assign_attrs(units="degC")))
     (desk.folder / "in/o14.csv").write_text("")
     (desk.folder / "in/o13.csv").write_bytes(b"\0" * 100)
@@ -224,14 +228,16 @@ def test_a_correction_in_wrong_units_displaces_no_good_value(tmp_path):
     assert {"o2-again.csv", "o13-again.csv"} <= set(desk.rejected)
 
 
-def test_a_new_hour_in_wrong_units_is_named(desk):
+def test_a_new_hour_in_wrong_units_is_named(desk, monkeypatch):
+    monkeypatch.setenv("FORERUN_NOW", "2021-07-15T06:00")
     desk.forecast(14)
     desk.report(14, change=lambda rows: rows[:6])
     desk.report(14, "o14-later.csv", lambda rows: rows[6:].assign(t2m=rows["t2m"] * 1.8 - 459.67))
     desk.run()
     desk.assert_latest(14, desk.rows(14)[:6])
-    (warning,) = desk.account["warnings"]
-    assert "o14-later.csv" in warning
+    of_the_table, of_its_stations = desk.account["warnings"]
+    assert "o14-later.csv" in of_the_table
+    assert "impossible" in of_its_stations
 
 
 def test_forecasts_that_no_job_could_use_are_named_and_the_day_goes_on(desk):
@@ -303,7 +309,7 @@ def test_a_good_version_outlasts_its_file_and_the_stores_made_from_it(desk):
     for name in ("f02.nc", "o02.csv", "o13.csv"):
         path = desk.folder / "in" / name
         path.write_bytes(path.read_bytes()[:-40].rstrip())
-    desk.forecast(13, change=lambda start: start.isel(station=[0, 1]))
+    desk.forecast(13, change=elsewhere)
     desk.run()
     shutil.rmtree(desk.root / "ingest")
     write_study(desk.folder, desk.study | {"variables": ["t2m"], "table": {"timezone": "UTC"}})

@@ -29,6 +29,7 @@ onsuccess:
 
 
 onerror:
+    studies.note_failure()
     console.finish()
 
 

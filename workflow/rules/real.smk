@@ -64,3 +64,15 @@ use rule step as latest with:
         update("results/{study}/{step,latest}.json"),
     log:
         "results/{study}/logs/{step}.log",
+
+
+use rule step as latest_page with:
+    """Show the newest forecast on a page."""
+    input:
+        forecast="results/{study}/latest.nc",
+        account="results/{study}/latest.json",
+        before=studies.read_by("latest_page"),
+    output:
+        update("results/{study}/latest.html"),
+    log:
+        "results/{study}/logs/latest_page.log",

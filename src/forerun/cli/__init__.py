@@ -12,7 +12,7 @@ from forerun.cli.export import export
 from forerun.cli.models import check_model
 from forerun.cli.stations import stations
 from forerun.cli.target import target
-from forerun.cli.workspace import check, init, keep
+from forerun.cli.workspace import check, init, keep, status
 from forerun.errors import ForerunError
 from forerun.options import as_flag, spelled
 
@@ -39,6 +39,7 @@ def _options(
 app.command()(init)
 app.command()(check)
 app.command()(keep)
+app.command()(status)
 app.command()(check_model)
 app.command()(combine)
 ensembles.register(app)

@@ -36,3 +36,17 @@ def keep(
     for path in (path for path in paths if len(paths) == 1 or not path.is_file()):
         kept, left = keep_results(path)
         typer.echo(f"{path}: {kept} stores are kept, and {left} are missing or have other settings.")
+
+
+def status(
+    path: Annotated[Path, typer.Argument(help="results/STUDY.", metavar="DIR")],
+    now: Annotated[
+        str | None, typer.Option(help="Judge at this time (UTC), and not by the clock.", metavar="TIME")
+    ] = None,
+) -> None:
+    """Say how a daily study is doing. Exits with 0 (well), 1 (degraded) or 2 (no current forecast)."""
+    from forerun.stages.real.status import study_status
+
+    found = study_status(path, now)
+    typer.echo(found)
+    raise typer.Exit(found.health)

@@ -24,6 +24,8 @@ class Plan:
         shared: The stores of all runs, by what makes them.
         on_request: Further jobs, which run only when their store is a target.
         again: Whether this repeats the plan of a run under way, and so must not look for new files.
+        dry: Whether no job will run, so that nothing may be pruned.
+        pruned: The outputs of earlier runs that the planning has deleted.
     """
 
     root: Path
@@ -33,6 +35,8 @@ class Plan:
     shared: dict[str, Source] = field(default_factory=dict)
     on_request: dict[str, Job] = field(default_factory=dict)
     again: bool = False
+    dry: bool = False
+    pruned: list[Path] = field(default_factory=list)
 
     def add(self, job: Job) -> str:
         """Add a job, and return its name."""

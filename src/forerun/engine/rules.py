@@ -4,9 +4,12 @@ import shlex
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any
 
 from forerun.engine import client, worker
+from forerun.engine.attempts import ACCOUNT, begin_attempt, fail_attempt, is_attempted
 from forerun.engine.jobs import Job, Resources, Step
 from forerun.engine.plan import Plan
 from forerun.engine.process import release_memory
@@ -66,19 +69,42 @@ class Studies:
     def __init__(self, workflow: Any) -> None:
         self.host = Host(workflow)
         self.plans: dict[str, Plan] = {}
+        self._attempts: dict[str, IO[str]] = {}
 
     def schedule_quickly(self) -> None:
         """Get ready for the first job."""
         release_memory()
+        for study, plan in self.plans.items():
+            if self.host.is_main and self.host.will_make(plan.root / ACCOUNT):
+                self._attempts[study] = begin_attempt(plan.root)
         if self.host.runs_jobs_here:
             self.host.prefer_greedy_scheduler()
+
+    def note_failure(self) -> None:
+        """Tell the monitors of each study whose forecast this run was to issue, and has not."""
+        for root in (RESULTS / study for study in self._attempts):
+            if is_attempted(root):
+                fail_attempt(root, f"a job did not finish, and its log in {root}/logs says why")
+
+    @contextmanager
+    def _noting_failure(self, root: Path) -> Iterator[None]:
+        """Tell the monitors of a study that has issued a forecast if it can no longer be planned."""
+        try:
+            yield
+        except Exception as error:
+            if self.host.is_main and self.host.executes and (root / ACCOUNT).exists():
+                fail_attempt(root, str(error))
+            raise
 
     def plan(self, study: str) -> Plan:
         if study not in self.plans:
             if self.host.runs_jobs_here:
                 worker.start()  # which imports while the study is planned
-            with plain_errors():
-                self.plans[study] = plan = plan_folder(RESULTS / study, not self.host.is_main)
+            with plain_errors(), self._noting_failure(RESULTS / study):
+                self.plans[study] = plan = plan_folder(
+                    RESULTS / study, not self.host.is_main, dry=not self.host.executes
+                )
+                self.host.forget(plan.pruned)
                 unruled = sorted({job.step.label() for job in plan.jobs.values()} - self.host.rule_names)
                 if unruled:
                     step = unruled[0]
@@ -119,6 +145,16 @@ class Studies:
 
         return inputs
 
+    def read_by(self, name: str) -> Inputs:
+        """Return a rule's input: the stores that the job of some name reads."""
+
+        def inputs(wildcards: Any) -> list[Any]:
+            plan = self.plan(wildcards.study)
+            with plain_errors():
+                return self._files(wildcards.study, plan.job(name).input_names())
+
+        return inputs
+
     def resources(self, wildcards: Any) -> Resources:
         return job.resources if (job := self._job(wildcards)) else Resources()
 
@@ -129,7 +165,8 @@ class Studies:
         """
         plan = self.plan(wildcards.study)
         file = str(output[0]).rpartition("/")[2]
-        job = self._job(wildcards) or next(each for each in plan.jobs.values() if file in each.step.outputs)
+        every_job = chain(plan.jobs.values(), plan.on_request.values())
+        job = self._job(wildcards) or next(each for each in every_job if file in each.step.outputs)
         named = set(map(str, input))
         for name in job.input_names():
             if f"{plan.root}/{name}.digest" not in named:

@@ -62,6 +62,19 @@ class Host:
         self._workflow.dag.forcefiles.update(outputs)
 
     @relying_on("snakemake")
+    def will_make(self, output: Path) -> bool:
+        """Say whether one of the jobs that are about to run has some output."""
+        return any(str(output) in job.output for job in self._workflow.dag.needrun_jobs())
+
+    @relying_on("snakemake")
+    def forget(self, outputs: Iterable[Path]) -> None:
+        """Delete what Snakemake remembers of some outputs that are gone for good."""
+        from snakemake.io import IOFile
+
+        for output in outputs:
+            self._workflow.persistence.cleanup_metadata(IOFile(str(output)))
+
+    @relying_on("snakemake")
     def prefer_greedy_scheduler(self) -> None:
         """Spare each job a solver's process, unless the user has chosen a scheduler."""
         if _scheduler_was_chosen():

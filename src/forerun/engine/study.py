@@ -73,9 +73,9 @@ def restore_study(settings: Mapping[str, Any]) -> Study:
     return entries(Study)[settings["kind"]].model_validate(settings)
 
 
-def plan_study(study: Study, root: Path = RESULTS, again: bool = False) -> Plan:
+def plan_study(study: Study, root: Path = RESULTS, again: bool = False, dry: bool = False) -> Plan:
     """Return a study's jobs."""
-    plan = Plan(root, again=again)
+    plan = Plan(root, again=again, dry=dry)
     study.add_jobs(plan)
     plan.add(Job(root, "manifest", Manifest.of(_manifest(study, plan))))
     for name, kind in sorted(entries(Summary).items(), key=lambda item: item[1].shows):
@@ -96,13 +96,13 @@ def study_file(root: Path) -> Path:
     return folder / f"{root.name}.yaml"
 
 
-def plan_folder(root: Path, again: bool = False) -> Plan:
+def plan_folder(root: Path, again: bool = False, dry: bool = False) -> Plan:
     """Return the jobs of the study in ``results/STUDY``."""
     file = study_file(root)
     study = read_study(file)
     try:
         with spelled(as_key):
-            return plan_study(study, root, again)
+            return plan_study(study, root, again, dry)
     except InputError as error:
         raise SettingsError(f"{file}: {error}") from None
 

@@ -2,12 +2,13 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -146,11 +147,31 @@ def join_blocks(blocks: Sequence[xr.Dataset]) -> xr.Dataset:
     return joined
 
 
+def _has_places_of(block: xr.Dataset, other: xr.Dataset) -> bool:
+    return "station" not in block.indexes or block.indexes["station"].equals(other.indexes.get("station"))
+
+
+def _station_coordinates(blocks: Sequence[xr.Dataset], stations: pd.Index) -> dict[Hashable, xr.Variable]:
+    """Return the positions and heights of some stations, each from the last block that has the station."""
+    found: dict[Hashable, xr.Variable] = {}
+    for block in blocks:
+        if "station" not in block.indexes:
+            continue
+        rows = stations.get_indexer(block.indexes["station"])
+        for name, own in block.coords.items():
+            if own.dims == ("station",) and name != "station" and own.dtype.kind == "f":
+                unknown = xr.Variable("station", np.full(len(stations), np.nan, own.dtype), own.attrs)
+                found.setdefault(name, unknown).data[rows] = own.to_numpy()
+    return found
+
+
 def join_starts(blocks: Sequence[xr.Dataset]) -> xr.Dataset:
     """Join a real study's blocks, whose variables and observed stations may differ."""
     if len(blocks) == 1:
         return blocks[0]
     joined = xr.concat(blocks, "init", "minimal", "minimal", "override", join="outer")
+    if "station" in joined.indexes and not all(_has_places_of(each, blocks[0]) for each in blocks):
+        joined = joined.assign_coords(_station_coordinates(blocks, joined.indexes["station"]))
     for name, array in joined.data_vars.items():
         for key in ("periods", "forerun_updates"):  # lists in JSON, to which each block adds its own
             found = (json.loads(block[name].attrs.get(key, "[]")) for block in blocks if name in block)

@@ -1,16 +1,18 @@
 """Bring a real study's catalogue up to date with its files. That is done whenever the study is planned.
 
 A file that has changed is copied, and the copy is read whole. Only then does it take the place of the file's
-last good version. Jobs read the copies, so nothing that happens to a file later can reach them.
+last good version. Jobs read the copies, so nothing that happens to a file later can reach them. That
+includes its deletion: the copy stays in the study until the study's keys no longer name the file.
 """
 
 import os
 import shutil
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Generic
 
@@ -62,11 +64,13 @@ class Inbox(ABC, Generic[Held]):
     Attributes:
         known: The files by path, as the catalogue had them before this look.
         wait: For how many seconds after its last write a file may yet grow.
+        withdrawn: The paths and globs of files that are not to be used.
     """
 
     catalogue: Catalogue
     known: dict[str, File[Held]]
     wait: int
+    withdrawn: Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         # For each digest of values, the first version that had them. A duplicate takes its arrival numbers.
@@ -85,7 +89,10 @@ class Inbox(ABC, Generic[Held]):
 
     def is_kept(self, version: Version[Held]) -> bool:
         """Say whether all that the catalogue keeps of a version is still on the disk."""
-        return self.catalogue.copy_of(version.copy).exists()
+        return self._has_copy(version)
+
+    def _has_copy(self, version: Version[Held]) -> bool:
+        return all(self.catalogue.copy_of(name).exists() for name in version.kept)
 
     def predecessor(self, arrival: Arrival[Held], held: str) -> Version[Held] | None:
         """Return the earlier version whose arrival numbers pass to the values that are unchanged.
@@ -102,9 +109,13 @@ class Inbox(ABC, Generic[Held]):
         """A digest of the settings and the code that read a file. When it changes, all are read again."""
         return digest(self.settings(), source_digest())
 
-    def look(self, paths: Sequence[Path]) -> dict[str, File[Held]]:
-        """Return the record of each file by path, after reading those that are new or have changed."""
+    def look(self, paths: Sequence[Path], patterns: Sequence[str]) -> dict[str, File[Held]]:
+        """Return the record of each file by path, after reading those that are new or have changed.
+
+        ``paths`` are the files that the ``patterns`` match today. Those that they once matched are added.
+        """
         found = {}
+        paths = [path for path in paths if not is_named_by(printable(path), self.withdrawn)]
         for path, state in self._oldest_first(paths):
             name = printable(path)
             file = self.known.get(name, File(state=None, read_as="", good=None))
@@ -113,7 +124,39 @@ class Inbox(ABC, Generic[Held]):
             if file.good:
                 self._first_with.setdefault(file.good.held.digest, file.good)
             found[name] = file
-        return dict(sorted(found.items()))
+        return dict(sorted((found | self._deleted(found, patterns)).items()))
+
+    def _deleted(self, found: dict[str, File[Held]], patterns: Sequence[str]) -> dict[str, File[Held]]:
+        """Return the records of the study's files that are gone, but for those that were only renamed."""
+        new_names = found.keys() - self.known.keys()
+        renamed = {good.held.digest for name in new_names if (good := found[name].good)}
+        deleted = {}
+        for name, file in self.known.items():
+            if name in found or file.good is None:
+                continue
+            if not is_named_by(name, patterns) or is_named_by(name, self.withdrawn):
+                continue
+            if file.gone or file.good.held.digest not in renamed:
+                deleted[name] = self._from_copy(name, file.good)
+        return deleted
+
+    def _from_copy(self, name: str, good: Version[Held]) -> File[Held]:
+        """Return the record of a deleted file. Its copy is read again if the settings or the code ask."""
+        if self._needs_no_reading(name, good):
+            return File(None, self.read_as, good, gone=True)
+        try:
+            if not self._has_copy(good):
+                raise InputError(
+                    f"{name} is deleted, and so is its copy: restore it, or list it as withdrawn"
+                )
+            good = self._renewed(name, good)
+        except Exception as error:  # it becomes unusable, but is kept in case later settings can read it
+            return File(None, self.read_as, replace(good, read_as=""), self._fault(name, error), gone=True)
+        return File(None, self.read_as, good, self.partial_fault(name, good.held), gone=True)
+
+    def _renewed(self, name: str, good: Version[Held]) -> Version[Held]:
+        """Return a version as today's settings and code read it from our copy."""
+        return self._version(name, self.catalogue.copy_of(good.copy), good.written, good, good.arrived)
 
     def _oldest_first(self, paths: Sequence[Path]) -> list[tuple[Path, State | None]]:
         """Return files with their states, by their times of modification. That orders their arrival.
@@ -244,13 +287,11 @@ class Inbox(ABC, Generic[Held]):
     def fallen_back(self, name: str, file: File[Held], fault: Fault) -> File[Held]:
         """Return a file with a fault, and with its last good version if that can still be used."""
         good = file.good
-        if good and not self.catalogue.copy_of(good.copy).exists():
+        if good and not self._has_copy(good):
             good = None
         if good and (good.read_as != self.read_as or not self.is_kept(good)):
             try:
-                good = self._version(
-                    name, self.catalogue.copy_of(good.copy), good.written, good, good.arrived
-                )
+                good = self._renewed(name, good)
             except Exception:  # it becomes unusable, but is kept in case later settings can read it
                 return replace(file, good=replace(good, read_as=""), fault=fault)
         if good:
@@ -268,16 +309,53 @@ def is_glob(pattern: str) -> bool:
     return bool(set("*?[") & set(pattern)) and not Path(pattern).exists()
 
 
-def matching_files(key: str, patterns: Sequence[str], required: bool) -> list[Path]:
-    """Return the files that a study's key names, without those that a download has not finished."""
+def is_named_by(name: str, patterns: Sequence[str]) -> bool:
+    """Say whether a path, which need not exist, is one of some paths or matches one of some globs."""
+    return any(_matches(name.split(os.sep), _parts(pattern)) for pattern in patterns)  # noqa: PTH206
+
+
+@cache
+def _parts(pattern: str) -> list[str]:
+    return printable(Path(pattern).expanduser()).split(os.sep)  # noqa: PTH206
+
+
+def _matches(parts: list[str], pattern: list[str]) -> bool:
+    """Match a path to a glob, folder by folder. ``**`` stands for any number of them."""
+    if not pattern or not parts:
+        return not pattern and not parts
+    first, *rest = pattern
+    if first == "**":
+        return any(_matches(parts[skipped:], rest) for skipped in range(len(parts) + 1))
+    return (parts[0] == first or fnmatchcase(parts[0], first)) and _matches(parts[1:], rest)
+
+
+def set_aside(known: dict[str, File[Held]], used: dict[str, File[Held]]) -> dict[str, File[Held]]:
+    """Return the deleted files that have left the study, so that a slip in its keys loses no archive."""
+    in_use = {file.good.copy for file in used.values() if file.good}
+    left = {name: file for name, file in known.items() if file.good and file.good.copy not in in_use}
+    return {
+        name: replace(file, gone=True)
+        for name, file in sorted(left.items())
+        if name not in used and not Path(name).exists()
+    }
+
+
+def matching_files(
+    key: str, patterns: Sequence[str], required: bool, known: Collection[str] = ()
+) -> list[Path]:
+    """Return the files that a study's key names, without those that a download has not finished.
+
+    A pattern need match nothing if it names one of the ``known`` files, whose copies stand in.
+    """
+    remembered = [each for each in patterns if any(is_named_by(name, [each]) for name in known)]
     try:
         found = [
             path
             for pattern in patterns
-            for path in expand_paths(pattern, required=not is_glob(pattern))
+            for path in expand_paths(pattern, required=not (is_glob(pattern) or pattern in remembered))
             if not (is_glob(pattern) and path.name.endswith(_UNFINISHED))
         ]
-        if required and not found:
+        if required and not (found or remembered):
             raise InputError(f"{patterns[0]} does not exist, and matches no file: check the path")
     except InputError as error:
         raise InputError(f"{key}: {error}, which counts from {Path.cwd()}") from None

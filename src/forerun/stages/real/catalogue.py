@@ -16,6 +16,7 @@ import xarray as xr
 from pydantic import TypeAdapter, ValidationError
 
 from forerun.errors import StoreError
+from forerun.progress import warn
 from forerun.store.atomic import recover
 from forerun.store.zarr_files import open_store, write_store
 
@@ -108,6 +109,14 @@ Held = TypeVar("Held", Forecasts, TableContents)
 
 
 @dataclass(frozen=True)
+class Thinned:
+    """The names of the stores that stand for a copy of a grid: its values around stations, and the grid."""
+
+    values: str
+    grid: str
+
+
+@dataclass(frozen=True)
 class Version(Generic[Held]):
     """A version of a file that was whole.
 
@@ -116,6 +125,7 @@ class Version(Generic[Held]):
         size: In bytes.
         written: When it was last written to, by the file's own time, but no later than we first saw it.
         read_as: A digest of the settings and the code by which ``held`` was read from it.
+        thinned: What is left of the copy, once the key ``keep`` has pruned it.
     """
 
     copy: str
@@ -124,6 +134,12 @@ class Version(Generic[Held]):
     arrived: int
     read_as: str
     held: Held
+    thinned: Thinned | None = None
+
+    @property
+    def kept(self) -> list[str]:
+        """The names of what the folder of copies has of it."""
+        return [self.copy] if self.thinned is None else [self.thinned.values, self.thinned.grid]
 
 
 @dataclass(frozen=True)
@@ -148,12 +164,14 @@ class File(Generic[Held]):
         state: Its ``State.digest`` when it was read, or None if it was too fresh for that to be trusted.
         read_as: A digest of the settings and the code by which it was read.
         good: Its last good version, which is its present one unless it has a ``fault``.
+        gone: Whether the file has been deleted, so that only our copy is left.
     """
 
     state: str | None
     read_as: str
     good: Version[Held] | None
     fault: Fault | None = None
+    gone: bool = False
 
     @property
     def usable(self) -> Version[Held] | None:
@@ -182,16 +200,22 @@ class Start:
         digest: Of their values in that order.
         round: 1 for the starts that the first look found, 2 for the next look that found any, and so on.
         blank: Whether all its values are missing.
+        thinned: The stores that stand for those of its grids that are pruned.
     """
 
     parts: list[Part]
     digest: str
     round: int
     blank: bool = False
+    thinned: list[str] = field(default_factory=list)
 
     @property
     def files(self) -> list[str]:
         return list(dict.fromkeys(part.file for part in self.parts))
+
+    def stamp(self, layout: ForecastPlaces) -> str:
+        """Return what changes with its values at a study's places. Only a grid's lose any by thinning."""
+        return " ".join([self.digest, *self.thinned]) if layout.grid else self.digest
 
 
 @dataclass(frozen=True)
@@ -206,6 +230,7 @@ class Schedule:
         layout: The study's places.
         instants: Whether every variable is a value at an instant.
         rejected: By path, why a file that could be read is left out, or one of its starts is.
+        waiting: Those of these paths whose start only waits for the rest of its fields.
     """
 
     starts: dict[int, Start]
@@ -216,6 +241,7 @@ class Schedule:
     layout: ForecastPlaces
     instants: bool
     rejected: dict[str, str]
+    waiting: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -232,10 +258,17 @@ StationPlace = tuple[str, float, float, float | None]
 
 @dataclass(frozen=True)
 class TrainingStations:
-    """The stations that reported by the split, and a digest of the reports from which they were taken."""
+    """The stations to which a grid is taken.
+
+    Attributes:
+        stamp: A digest of the reports from which the ``places`` were taken.
+        places: The stations that reported by the split.
+        newcomers: By a later table's ``store``, each other station in it, after its first report's time.
+    """
 
     stamp: str
     places: list[StationPlace]
+    newcomers: dict[str, list[tuple[int, StationPlace]]] = field(default_factory=dict)
 
 
 @dataclass
@@ -247,6 +280,9 @@ class Listing:
         count: The highest ``arrived`` so far.
         sources: The further sources by name.
         stations: They are listed only if a grid is taken to sites.
+        networks: By the ``digest`` of a forecast's places, the names of its stations.
+        forecasts_aside: Deleted files that the study's keys no longer name. They return if those do again.
+        tables_aside: Likewise.
     """
 
     forecasts: dict[str, File[Forecasts]] = field(default_factory=dict)
@@ -255,6 +291,9 @@ class Listing:
     count: int = 0
     sources: dict[str, SourceListing] = field(default_factory=dict)
     stations: TrainingStations | None = None
+    networks: dict[str, list[int | str]] = field(default_factory=dict)
+    forecasts_aside: dict[str, File[Forecasts]] = field(default_factory=dict)
+    tables_aside: dict[str, File[TableContents]] = field(default_factory=dict)
 
     def source(self, name: str | None) -> SourceListing:
         """Return a further source, or with None the first."""
@@ -262,6 +301,10 @@ class Listing:
 
     def every_source(self) -> list[SourceListing]:
         return [self.source(None), *self.sources.values()]
+
+    def every_forecast(self) -> dict[str, File[Forecasts]]:
+        """Return the files of all sources by path."""
+        return {path: file for source in self.every_source() for path, file in source.files.items()}
 
 
 _LISTING = TypeAdapter(Listing)
@@ -282,12 +325,14 @@ class Catalogue:
             number.
             The columns are that time, that number, and the sum of the hashes of the reports that have both.
         earlier_order: From the catalogue of release 0.1, each file's size and the time that ordered it.
+        is_new: Whether no listing could be read, so that nothing tells what any copies are.
     """
 
     root: Path
     listing: Listing = field(default_factory=Listing)
     hashes_by_time: dict[str, np.ndarray] = field(default_factory=dict)
     earlier_order: dict[str, tuple[int, float]] = field(default_factory=dict)
+    is_new: bool = False
 
     @classmethod
     def read(cls, root: Path) -> Self:
@@ -311,7 +356,7 @@ class Catalogue:
         recover(root / "arrivals" / "catalogue.zarr")
         with suppress(StoreError):
             return cls.read(root)
-        return cls(root)
+        return cls(root, is_new=True)
 
     @property
     def folder(self) -> Path:
@@ -333,16 +378,21 @@ class Catalogue:
 
     def save(self) -> None:
         """Write the catalogue, and only then delete the copies that it no longer lists."""
-        tables = [file.good for file in self.listing.tables.values() if file.good]
-        files = (file for source in self.listing.every_source() for file in source.files.values())
-        forecasts = [file.good for file in files if file.good]
+        tables = [
+            file.good for file in (self.listing.tables_aside | self.listing.tables).values() if file.good
+        ]
+        sources = [self.listing.forecasts_aside, *(each.files for each in self.listing.every_source())]
+        forecasts = [file.good for files in sources for file in files.values() if file.good]
         self.hashes_by_time = {each.held.store: self.hashes_by_time[each.held.store] for each in tables}
         hours = np.concatenate([np.empty((0, 3), np.int64), *self.hashes_by_time.values()])
         counts = {name: len(each) for name, each in self.hashes_by_time.items()}
         stored = xr.Dataset({"hours": (("row", "column"), hours)})
         stored.attrs = {"listing": self.text(), "counts": counts}
+        listed = {*self.hashes_by_time, *(each.copy for each in tables)}
+        listed |= {name for each in forecasts for name in each.kept}
+        if self.is_new:
+            self._rescue_copies(listed)
         write_store(self.folder / "catalogue.zarr", stored, settings={})
-        listed = {*self.hashes_by_time, *(each.copy for each in tables), *(each.copy for each in forecasts)}
         for path in (*self.folder.glob("*table-*"), *self.folder.glob("files/*")):
             if path.name in listed:
                 continue
@@ -350,6 +400,21 @@ class Catalogue:
                 shutil.rmtree(path, ignore_errors=True)
             else:
                 path.unlink(missing_ok=True)
+
+    def _rescue_copies(self, listed: set[str]) -> None:
+        """Move aside the copies that a lost listing knew. They may be all that is left of deleted files."""
+        copies = [path for path in self.folder.glob("files/[!.]*") if not path.name.startswith("new-")]
+        unknown = [path for path in copies if path.name not in listed]
+        rescued = self.folder / "unlisted"
+        for path in unknown:
+            rescued.mkdir(exist_ok=True)
+            if not (rescued / path.name).exists():
+                path.rename(rescued / path.name)
+        if unknown:
+            warn(
+                f"{self.folder} had lost its catalogue, so deleted files have left the study. Their copies "
+                f"are now in {rescued}: restore a backup, or put them among the study's files."
+            )
 
     def rejected(self) -> dict[str, str]:
         """Return the reason why each file is not used, or not all of it."""
@@ -359,6 +424,28 @@ class Catalogue:
             found |= source.schedule.rejected if source.schedule else {}
         return found | _rejected(self.listing.tables)
 
+    def faulty(self) -> dict[str, str]:
+        """Return those of the ``rejected`` that somebody should look at.
+
+        A repeat is not, nor a file that is still arriving, nor one that was deleted after its rejection.
+        """
+        found: dict[str, str] = {}
+        for source in self.listing.every_source():
+            found |= {path: file.fault.reason for path, file in source.files.items() if file.fault}
+            if source.schedule is not None:
+                for path, reason in source.schedule.rejected.items():
+                    if path not in source.schedule.waiting and not source.files[path].gone:
+                        found[path] = reason
+        for path, table in self.listing.tables.items():
+            if table.fault is None:
+                continue
+            is_growing = (
+                table.good.held.unfinished and table.fault.passing if table.good else table.fault.empty
+            )
+            if not is_growing:
+                found[path] = table.fault.reason
+        return found
+
 
 def _rejected(files: dict[str, File[Held]]) -> dict[str, str]:
     """Return a reason for each file that has a fault, or only repeats an earlier file."""
@@ -366,7 +453,7 @@ def _rejected(files: dict[str, File[Held]]) -> dict[str, str]:
     firsts: dict[str, str] = {}
     for path, version in in_order(files).items():
         first = firsts.setdefault(version.held.digest, path)
-        if first != path:
+        if first != path and not (files[first].gone or files[path].gone):
             found[path] = f"{path} repeats {first}"
     for path, file in files.items():
         if file.fault:

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -10,26 +11,44 @@ import xarray as xr
 from forerun.arrays import Indices
 from forerun.errors import InputError, StoreError
 from forerun.formats.files.digests import content_digest
-from forerun.formats.forecasts import common_attributes, join_pieces, read_pieces
+from forerun.formats.forecasts import ForecastContents, common_attributes, read_pieces
 from forerun.formats.gridded.pieces import Piece
 from forerun.stages.real.arrivals import Arrival, Inbox, PassingError, matching_files, require_one
-from forerun.stages.real.catalogue import Catalogue, Fault, File, Forecasts, in_order
+from forerun.stages.real.catalogue import Catalogue, Fault, File, Forecasts, Version, in_order
+from forerun.stages.real.networks import joined_by_name
 from forerun.stages.real.schedule import files_of_other_ensembles
-from forerun.stages.real.survey import stands_for, survey_forecasts
+from forerun.stages.real.survey import stands_for, station_names, study_pieces, survey_forecasts
+from forerun.stages.real.thinning import thinned_pieces
 
 
 @dataclass
 class ForecastInbox(Inbox[Forecasts]):
-    """The files of forecasts. Each start of a file keeps its arrival number until its values change."""
+    """The files of forecasts. Each start of a file keeps its arrival number until its values change.
+
+    Attributes:
+        thinned_for: The settings by which old grids are pruned. If they change, any that still exist return.
+    """
 
     variables: Sequence[str]
     needs_periods: bool = False
+    thinned_for: str = field(default="", kw_only=True)
 
     def settings(self) -> object:
-        return list(self.variables), self.needs_periods
+        return list(self.variables), self.needs_periods, self.thinned_for
+
+    def _renewed(self, name: str, good: Version[Forecasts]) -> Version[Forecasts]:
+        if good.thinned is None:
+            return super()._renewed(name, good)
+        held = good.held.units
+        if self.variables and not any(stands_for(own, each) for own in held for each in self.variables):
+            raise InputError(f"{name} is pruned, and only its {', '.join(held)} was kept")
+        return replace(good, read_as=self.read_as)
 
     def read(self, arrival: Arrival[Forecasts]) -> Forecasts:
-        held = survey_forecasts(arrival.copy, self.variables, self.needs_periods)
+        pieces = study_pieces(arrival.copy, self.variables)
+        held = survey_forecasts(pieces, arrival.copy, self.needs_periods)
+        if held.layout.named and "station" in pieces[0].dims:
+            self.catalogue.listing.networks[held.layout.digest] = station_names(pieces[0])
         predecessor = self.predecessor(arrival, held.digest)
         earlier = predecessor.held.starts if predecessor else {}
         same_bytes = predecessor is not None and predecessor.copy == arrival.copy.name
@@ -46,8 +65,10 @@ class ForecastInbox(Inbox[Forecasts]):
 
     def look_for(self, patterns: Sequence[str]) -> dict[str, File[Forecasts]]:
         """Return what is now known of the files that match, of which one must be usable."""
-        files = self.look(matching_files("forecasts", patterns, required=True))
+        files = self.look(matching_files("forecasts", patterns, required=True, known=self.known), patterns)
         require_one("forecasts", files)
+        if not files:
+            raise InputError("forecasts: every file is withdrawn: take some off the key withdrawn")
         return self._of_one_ensemble(files)
 
     def look_for_any(self, patterns: Sequence[str]) -> dict[str, File[Forecasts]]:
@@ -56,17 +77,18 @@ class ForecastInbox(Inbox[Forecasts]):
         for pattern in patterns:
             with suppress(InputError):
                 paths += matching_files("forecasts", [pattern], required=False)
-        return self._of_one_ensemble(self.look(paths))
+        return self._of_one_ensemble(self.look(paths, patterns))
 
     def _of_one_ensemble(self, files: dict[str, File[Forecasts]]) -> dict[str, File[Forecasts]]:
         """Go back to the good version of each file that was overwritten by one of another ensemble."""
-        for name, reason in files_of_other_ensembles(in_order(files)).items():
+        strangers = partial(files_of_other_ensembles, networks=self.catalogue.listing.networks)
+        for name, reason in strangers(in_order(files)).items():
             before = self.known[name].good if name in self.known else None
             if before and before != files[name].good:
                 fallen = self.fallen_back(
                     name, replace(files[name], good=before), Fault(reason, passing=True)
                 )
-                if fallen.usable and name not in files_of_other_ensembles(in_order(files | {name: fallen})):
+                if fallen.usable and name not in strangers(in_order(files | {name: fallen})):
                     files[name] = fallen
         return files
 
@@ -91,10 +113,7 @@ def read_starts(
     pieces_of = {}
     attributes = []
     for file in files:
-        copy = catalogue.copy_of(versions[file].copy)
-        if not copy.exists() or content_digest(copy) != copy.name:
-            raise StoreError(f"{copy}, the copy of {file}, is lost or damaged. Delete it, and run again.")
-        pieces_of[file], own_attributes = read_pieces([copy])
+        pieces_of[file], own_attributes = _contents(catalogue, file, versions[file])
         attributes += own_attributes
     pieces = []
     for (_, file), wanted in sorted(runs.items()):
@@ -102,8 +121,18 @@ def read_starts(
         pieces += [replace(piece, source=file) for piece in chosen if piece is not None]
     held = {name for file in files for name in versions[file].held.units}
     variables = [each for each in variables if any(stands_for(name, each) for name in held)]
-    forecasts = join_pieces(pieces, variables, corrected=True)
+    forecasts = joined_by_name(pieces, variables)
     return forecasts.assign_attrs(common_attributes(attributes))
+
+
+def _contents(catalogue: Catalogue, file: str, version: Version[Forecasts]) -> ForecastContents:
+    """Return what the catalogue has kept of a file."""
+    if version.thinned is not None:
+        return thinned_pieces(catalogue, version.thinned)
+    copy = catalogue.copy_of(version.copy)
+    if not copy.exists() or content_digest(copy) != copy.name:
+        raise StoreError(f"{copy}, the copy of {file}, is lost or damaged. Delete it, and run again.")
+    return read_pieces([copy])
 
 
 def _of_runs(piece: Piece, runs: Sequence[int]) -> Piece | None:

@@ -71,7 +71,7 @@ class Combination(Settings):
 
 def stamp_of(schedule: Schedule, starts: list[int], others: Mapping[str, SourceRuns]) -> str:
     """Return a digest of what the files hold of some starts, and of the runs that other sources give them."""
-    own = [(start, schedule.starts[start].digest) for start in starts]
+    own = [(start, schedule.starts[start].stamp(schedule.layout)) for start in starts]
     return digest(own, *(source.stamp(starts) for source in others.values()))
 
 

@@ -1,7 +1,7 @@
 """The jobs of a real study, from its catalogue. Times are seconds since 1970."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
@@ -17,17 +17,21 @@ from forerun.real.matching.pairs import TOLERANCE
 from forerun.real.mos.past import MEMORY_DAYS
 from forerun.real.update.apply import PAST_DAYS
 from forerun.stages.real import steps
-from forerun.stages.real.catalogue import Catalogue, TableContents
+from forerun.stages.real.catalogue import Catalogue, StationPlace, TableContents
 from forerun.stages.real.ingest import Combination, Ingest, Labels, stamp_of
-from forerun.stages.real.latest import Latest, files_behind
+from forerun.stages.real.latest import Latest, files_behind, lifetime_of
 from forerun.stages.real.observed import Observed
+from forerun.stages.real.products import LatestPage
+from forerun.stages.real.pruning import first_kept
 from forerun.stages.real.resources import ResourceEstimate
 from forerun.stages.real.schedule import iso_time
-from forerun.stages.real.settings import RealUpdateSettings, TrainingSettings
+from forerun.stages.real.settings import LatestSettings, ProductSettings, RealUpdateSettings, TrainingSettings
 from forerun.stages.real.sources import combined_members, further_sources
+from forerun.stages.real.status import current_time
 from forerun.stages.real.steps import METHODS, RUN
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
+from forerun.stages.real.training_stations import later_stations
 from forerun.store.blocks import Source
 from forerun.units import DAY
 
@@ -37,6 +41,11 @@ _CONTEXT = 2 * DAY
 # A report this far from a lead still verifies it.
 _NEAR = int(TOLERANCE / np.timedelta64(1, "s"))
 _PAST = PAST_DAYS * DAY
+# A page shows the reports of so long before the start.
+_SHOWN = DAY
+# A global model's run is published some 8 hours after its start, and a study need not state that delay.
+_GRACE = DAY // 2
+_RECENT_STARTS = 9
 _TRAINED_MOS = f"train_ensemble_mos/{RUN}"
 _TRAINED_UPDATE = f"train_update/{RUN}"
 
@@ -46,12 +55,27 @@ def _block_name(first_start: int) -> str:
     return iso_time(first_start).replace(":", "").removesuffix("00")
 
 
+def _first_of(blocks: Mapping[str, list[int]]) -> int:
+    return next(iter(blocks.values()))[0]
+
+
+@dataclass(frozen=True)
+class Issue:
+    """The keys that say how the newest start is handed on."""
+
+    latest: LatestSettings
+    every: int | None
+    products: dict[str, ProductSettings]
+    page: ProductSettings
+
+
 @dataclass
 class RealJobs:
     """Adds a real study's jobs to a plan. A block's stores are named after its first start.
 
     Every block is ingested, calibrated, updated and, after the split, verified. The blocks up to the split
     train MOS and then the update. The newest start is updated once more, with all that has been observed.
+    With ``keep``, an old block has only the jobs that the training or a newer block needs.
     """
 
     plan: Plan
@@ -64,6 +88,9 @@ class RealJobs:
     asked: TrainingSettings
     combination: Combination | None
     orography: str | None
+    keep: int | None
+    trained: str | None
+    delay: int
 
     def __post_init__(self) -> None:
         schedule = self.catalogue.schedule
@@ -78,24 +105,46 @@ class RealJobs:
         self._sources = further_sources(self.catalogue, self.combination.delays if self.combination else {})
         self.after = Seconds(self.leads[0]) if self.update.after is None else self.update.after
 
-    def add(self, latest_after: int | None, every: int | None) -> None:
-        """Add every job. The newest start has its own cut-off, and its own step between leads."""
-        for name, starts in self.blocks.items():
+    def add(self, issue: Issue) -> None:
+        """Add every job."""
+        kept = self._blocks_from(first_kept(self.catalogue.schedule, self.keep))
+        calibrated = kept
+        if self._at_stations:
+            calibrated = self._blocks_from(_first_of(kept) - _PAST)
+        ingested = calibrated
+        if self.keep_learning:
+            ingested = self._blocks_from(_first_of(calibrated) - MEMORY_DAYS * DAY)
+        for name, starts in (self._training_blocks | ingested).items():
             self.plan.add(self._ingest(name, starts))
         self._add_training()
         # A block is verified beside the next one's first start, so all are calibrated first.
-        for name, starts in self.blocks.items():
+        for name, starts in calibrated.items():
             self.plan.add(self._calibrate(name, starts, raw=f"ingest/{name}"))
-        for name, starts in self.blocks.items():
+        for name, starts in kept.items():
             for job in self._after_mos(name, starts, raw=f"ingest/{name}"):
                 self.plan.add(job)
-        self._add_run()
+        self._add_run(kept)
         self._offer_whole_archive()
-        self._add_latest(self.update.after if latest_after is None else latest_after, every)
+        self._add_latest(issue)
+
+    def _blocks_from(self, time: int) -> dict[str, list[int]]:
+        """Return the blocks that have a start at some time or later."""
+        return {name: starts for name, starts in self.blocks.items() if starts[-1] >= time}
+
+    @property
+    def _training_blocks(self) -> dict[str, list[int]]:
+        """Those that begin by the split, unless the study names a training."""
+        if self.trained is not None:
+            return {}
+        return {name: starts for name, starts in self.blocks.items() if starts[0] <= self.until}
 
     def _add_training(self) -> None:
-        """Add the jobs that train MOS and then the update, on the blocks that begin by the split."""
-        blocks = {name: starts for name, starts in self.blocks.items() if starts[0] <= self.until}
+        """Add the jobs that train MOS and then the update, or that copy the training that is named."""
+        if self.trained is not None:
+            for kind in (steps.TrainEnsembleMos, steps.TrainUpdate):
+                self.plan.add(self._job(RUN, kind(given=self.trained), {}, []))
+            return
+        blocks = self._training_blocks
         starts = [start for block in blocks.values() for start in block]
         observed = self._observed(None, self.until)
         until = iso_time(self.until)
@@ -105,16 +154,16 @@ class RealJobs:
         update = steps.TrainUpdate(train_until=until, after=self.after, observed=observed)
         self.plan.add(self._job(RUN, update, inputs | {"train_ensemble_mos": _TRAINED_MOS}, starts))
 
-    def _add_run(self) -> None:
+    def _add_run(self, kept: Collection[str]) -> None:
         """Add the job that copies all observations, and list the stores by role for ``open_study``."""
         everything = Ingest(observed=self._observed(None, None))
         self.plan.experiments[RUN] = [RUN]
         self.plan.runs[RUN] = {
-            "ingest_forecasts": tuple(self.plan.stores("ingest")),
+            "ingest_forecasts": tuple(f"ingest/{name}" for name in kept),
             "ingest_observations": self.plan.add(self._job("observations", everything, {}, [])),
             "train_ensemble_mos": _TRAINED_MOS,
             "train_update": _TRAINED_UPDATE,
-            "calibrate": tuple(self.plan.stores("calibrate")),
+            "calibrate": tuple(f"calibrate/{name}" for name in kept),
             "update_ensemble": tuple(self.plan.stores("update_ensemble")),
             "verify": tuple(self.plan.stores("verify_ensemble")),
         }
@@ -126,20 +175,28 @@ class RealJobs:
         jobs = [ingest, self._calibrate(RUN, starts, ingest.name), *self._after_mos(RUN, starts, ingest.name)]
         self.plan.on_request |= {job.name: job for job in jobs}
 
-    def _add_latest(self, after: int | None, every: int | None) -> None:
+    def _add_latest(self, issue: Issue) -> None:
         """Add the job that updates the newest start with reports up to a lead: by default the last."""
         start = max(self.starts)
+        after = self.update.after if issue.latest.after is None else issue.latest.after
         last_lead = self.leads[-1] if after is None else after
         past = self._past_starts(start)
         # With no earlier start, older reports verify nothing, and the account would count them as rejected.
         observed = self._observed(start - _PAST if past else start, start + last_lead)
+        shown = self._observed(start - _SHOWN, start + self.leads[-1])
+        stale_after = start + (issue.latest.stale_after or self._usual_lifetime())
+        lifetime = lifetime_of(start, stale_after, start + self.leads[-1])
         latest = Latest(
             observed=observed,
             trained_until=iso_time(self.until),
             listing=digest(files_behind(self.reports, observed), self.catalogue.rejected()),
             sources={name: source.state(start) for name, source in self._sources.items()},
             at=self.combination.at if self.combination else None,
-            every=every,
+            every=issue.every,
+            stale_after=stale_after,
+            too_old=lifetime.warning(current_time()),
+            products=issue.products,
+            shown=shown if issue.products else None,
             **self._updating(after),
         )
         inputs: dict[str, Source] = {
@@ -148,16 +205,37 @@ class RealJobs:
             "past": self._stores("calibrate", past),
         }
         self.plan.add(self._job("", latest, inputs, [*past, start]))
+        page = LatestPage(page=issue.page, observed=shown)
+        self.plan.on_request[page.label()] = self._job("", page, {"calibrate": inputs["calibrate"]}, [start])
+
+    def _usual_lifetime(self) -> int:
+        """Return the age at which a start's successor is overdue."""
+        gaps = np.diff(self._times[-_RECENT_STARTS:]) if len(self._times) > 1 else [DAY]
+        # Runs may be unevenly spaced over the day, and one long gap may have been an outage.
+        usual_gap = int(np.quantile(gaps, 0.75, method="nearest"))
+        return usual_gap + self.delay + _GRACE
 
     def _ingest(self, name: str, starts: list[int]) -> Job:
         step = Ingest(
             labels=Labels(first=starts[0], last=starts[-1], leads=self.leads, members=self._members),
             stamp=stamp_of(self.catalogue.schedule, starts, self._sources),
             variables=self.variables,
-            combination=self.combination,
+            combination=self._combination_until(starts[-1]),
             orography=self.orography,
         )
         return self._job(name, step, {}, starts)
+
+    def _combination_until(self, start: int) -> Combination | None:
+        """Return the combination with the stations that had begun to report within a day of a start."""
+        begun = [place for time, place in self._later_stations if time < start + DAY]
+        if self.combination is None or not begun:
+            return self.combination
+        return self.combination.model_copy(update={"stations": [*self.combination.stations, *begun]})
+
+    @cached_property
+    def _later_stations(self) -> list[tuple[int, StationPlace]]:
+        stations = self.catalogue.listing.stations
+        return later_stations(stations) if stations else []
 
     @cached_property
     def _members(self) -> list[int | str]:
@@ -245,7 +323,7 @@ class RealJobs:
         without hours.
         """
         dated = any(each.first <= last and each.last >= first - _CONTEXT for each in self._tables_of_dates)
-        return dated or bool(self.asked.target) or not self.catalogue.schedule.instants
+        return dated or bool(self.asked.target or self.trained) or not self.catalogue.schedule.instants
 
     @cached_property
     def _tables_of_dates(self) -> list[TableContents]:

@@ -9,10 +9,12 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field
 
+from forerun.engine.attempts import end_attempt
 from forerun.engine.jobs import Content, Job
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration, Time
-from forerun.errors import ChangedError
+from forerun.errors import ChangedError, InputError
+from forerun.formats.forecasts import read_forecasts
 from forerun.formats.gridded.writing import write_forecasts
 from forerun.progress import Usage, listening, notes_in, usages_in, warn, warnings_in
 from forerun.real.forecast.history import (
@@ -20,17 +22,27 @@ from forerun.real.forecast.history import (
     is_updated,
 )
 from forerun.real.matching.rejections import EXCLUDED, FAULT_NAMES, IMPOSSIBLE, rejected_reports
+from forerun.real.stored import stored_parts
 from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.ingest import REFUSED_SOURCES
 from forerun.stages.real.observed import Observed
+from forerun.stages.real.products import write_product
 from forerun.stages.real.schedule import iso_time
+from forerun.stages.real.settings import ProductSettings
 from forerun.stages.real.sources import SourceState
+from forerun.stages.real.status import UTC_FORMAT, Lifetime, current_time
 from forerun.stages.real.steps import REFUSED, Updating
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
 from forerun.store.atomic import replacing
 
-_UTC_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
+# A warning names so many stations. The account's `suspect_stations` has them all.
+_MOST_NAMED = 5
+
+
+def lifetime_of(start: int, stale_after: int, valid_until: int) -> Lifetime:
+    """Return the lifetime that has these times, in seconds since 1970."""
+    return Lifetime(*(datetime.fromtimestamp(time, UTC) for time in (start, stale_after, valid_until)))
 
 
 def files_behind(reports: Reports, observed: Observed) -> dict[str, list[str]]:
@@ -53,7 +65,7 @@ def _account_of(array: xr.DataArray, usage: Usage | None) -> dict[str, Any]:
 def _records(rejections: pd.DataFrame) -> list[dict[Any, Any]]:
     """Return ``rejected_reports`` for JSON, which has no infinite number."""
     values = [float(f"{value:.7g}") if isfinite(value) else None for value in rejections["value"]]
-    times = rejections["time"].dt.strftime(_UTC_FORMAT)
+    times = rejections["time"].dt.strftime(UTC_FORMAT)
     return rejections.assign(time=times, value=pd.Series(values, dtype=object)).to_dict("records")
 
 
@@ -71,6 +83,24 @@ def _suspects(rejections: pd.DataFrame) -> list[dict[str, Any]]:
     ]
 
 
+def _lost_training(variables: dict[str, dict[str, Any]], has_training: bool) -> list[str]:
+    """Return a warning if there is no MOS at all, or none for a variable that is observed."""
+    if not has_training:
+        return [
+            "there is no training, so the forecast is not calibrated: give an archive, or the key trained."
+        ]
+    names = [name for name, each in variables.items() if each["observations_used"] and not each["calibrated"]]
+    return [f"there is no training of {', '.join(names)}, which is not calibrated."] if names else []
+
+
+def _rejected_stations(suspects: list[dict[str, Any]]) -> list[str]:
+    """Return a warning if quality control has rejected any station's reports."""
+    named = [f"{each['station']} ({each['variable']}: {each['fault']})" for each in suspects[:_MOST_NAMED]]
+    if len(suspects) > _MOST_NAMED:
+        named.append(f"{len(suspects) - _MOST_NAMED} more")
+    return [f"quality control rejects reports of {', '.join(named)}."] if named else []
+
+
 @register
 class Latest(Updating):
     """The newest start, calibrated and updated.
@@ -80,6 +110,10 @@ class Latest(Updating):
         sources: What each further source gives to this start.
         at: The table of the sites to hand on, if the blocks have further stations.
         every: The step of the leads to hand on.
+        stale_after: When a newer start should have come, in seconds since 1970.
+        too_old: The warning of its age at the planning, if any. So a forecast is issued again as it ages.
+        products: By a file's name, what to export.
+        shown: The reports that the products may show.
     """
 
     outputs = ("latest.nc", "latest.json")
@@ -89,13 +123,18 @@ class Latest(Updating):
     sources: dict[str, SourceState] = Field(default={})
     at: str | None = None
     every: Duration | None = None
+    stale_after: int
+    too_old: str | None = None
+    products: dict[str, ProductSettings] = Field(default={})
+    shown: Observed | None = None
 
     def files(self) -> list[str]:
         return super().files() if self.at is None else [*super().files(), self.at]
 
     def run(self, job: Job) -> Content:
         catalogue = Catalogue.read(job.root)
-        files = files_behind(Reports(catalogue), self.observed)
+        reports = Reports(catalogue)
+        files = files_behind(reports, self.observed)
         if digest(files, catalogue.rejected()) != self.listing:
             raise ChangedError("The list of files")
         forecast = job.read("calibrate").open().isel(init=slice(-1, None))
@@ -111,29 +150,78 @@ class Latest(Updating):
         of_sources = [path for source in sources.values() for path in source.files]
         used["forecasts"] = list(dict.fromkeys(used["forecasts"] + of_sources))
         # Tables that training had to leave out are listed as rejected too.
-        refused_in_training = job.read("train_update").open().attrs.get(REFUSED, {})
+        trained = job.read("train_update").open()
+        refused_in_training = trained.attrs.get(REFUSED, {})
         rejected = catalogue.rejected() | refused_in_training | refused
         write_forecasts(job.root / "latest.nc", updated, settings=self.model_dump(mode="json"))
         usages = usages_in(heard)
         rejections = rejected_reports(usages)
-        now = datetime.now(UTC)
+        variables = {str(name): _account_of(array, usages.get(str(name))) for name, array in updated.items()}
+        suspects = _suspects(rejections)
+
+        warnings = warnings_in(heard)
+        alarms = _lost_training(variables, has_training=bool(stored_parts(trained)))
+        alarms += [] if self.too_old is None else [self.too_old]
+        for alarm in alarms:
+            warn(alarm)
+        # The console has told of the rest already, or would on most days.
+        for path, reason in (catalogue.faulty() | refused_in_training | refused).items():
+            if not any(reason in each for each in warnings):
+                warnings.append(f"rejected: {reason}" if path in reason else f"rejected {path}: {reason}")
+        warnings += self._lack_of_reports(reports, start, usages)
+        warnings += [*_rejected_stations(suspects), *alarms]
+        warnings += self._export(job, forecast, warnings)
+
         account: dict[str, Any] = {
-            "made": now.strftime(_UTC_FORMAT),
+            "made": current_time().strftime(UTC_FORMAT),
             "start": f"{iso_time(start)}Z",
-            "trained_until": f"{self.trained_until}Z",
+            "stale_after": f"{iso_time(self.stale_after)}Z",
+            "valid_until": f"{iso_time(start + catalogue.schedule.leads[-1])}Z",
+            "trained_until": f"{self.trained_until}Z" if stored_parts(trained) else None,
             "used": used,
             "sources": {name: source.model_dump() for name, source in sources.items()},
             "rejected": [{"file": file, "reason": reason} for file, reason in rejected.items()],
-            "variables": {name: _account_of(array, usages.get(str(name))) for name, array in updated.items()},
+            "variables": variables,
             "rejected_reports": _records(rejections),
-            "suspect_stations": _suspects(rejections),
-            "warnings": warnings_in(heard),
+            "suspect_stations": suspects,
+            "warnings": warnings,
             "notes": notes_in(heard),
         }
-        for name in (f"runs/{now:%Y%m%dT%H%M%S}.json", "latest.json"):
+        for name in (f"runs/{datetime.now(UTC):%Y%m%dT%H%M%S}.json", "latest.json"):
             with replacing(job.root / name) as draft:
                 draft.write_text(json.dumps(account, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+        end_attempt(job.root)
         return {}
+
+    def _lack_of_reports(self, reports: Reports, start: int, usages: dict[str, Usage]) -> list[str]:
+        """Return a warning if no report has updated the forecast, unless it is too early for any."""
+        if any(usage.used for usage in usages.values()):
+            return []
+        newest = max((table.last for table in reports.tables.values()), default=None)
+        if newest is None:
+            return ["there are no reports, so the forecast is not updated."]
+        if newest < start:
+            return [f"there are no reports since {iso_time(newest)}Z, so the forecast is not updated."]
+        if newest < start + reports.catalogue.schedule.leads[0]:
+            return []
+        return ["no reports of this start's hours could be used, so the forecast is not updated."]
+
+    def _export(self, job: Job, before: xr.Dataset, warnings: list[str]) -> list[str]:
+        """Write the products of the issued forecast, and return a warning for each that cannot be made."""
+        if self.shown is None:
+            return []
+        issued = read_forecasts(job.root / "latest.nc")
+        table = self.shown.fitting(job, before)
+        failures = []
+        for name, settings in self.products.items():
+            path = job.root / "products" / name
+            try:
+                write_product(path, settings, issued, before=before, table=table, warnings=warnings)
+            except InputError as error:
+                path.unlink(missing_ok=True)  # an earlier start's would pass for this one's
+                failures.append(f"the product {name} is not made: {error}")
+                warn(failures[-1])
+        return failures
 
     def _sources_told(self, refused: dict[str, str]) -> dict[str, SourceState]:
         """Return what each further source gave, and warn of those that were not on time."""

@@ -130,6 +130,16 @@ class Observed(Settings):
         warn(f"{job.root.name}, {job.name} is made without observations: {failure}")
         return Outcome(result, refused)
 
+    def fitting(self, job: Job, forecasts: xr.Dataset) -> ObservationTable:
+        """Return the reports of the tables that can be set beside some forecasts."""
+
+        def checked(table: ObservationTable) -> ObservationTable:
+            with quietly(), suppress(NoVariableError):
+                _match_all(with_periods(forecasts), table)
+            return table
+
+        return self.used_by(job, forecasts, checked).result
+
     def newest_misfits(self, job: Job, forecasts: xr.Dataset) -> dict[str, str]:
         """Return by path why each of the span's newest tables does not fit the forecasts, if it does not."""
         reports = self._reports(job)

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Any
@@ -17,6 +17,8 @@ from forerun.units import DAY
 
 Versions = dict[str, Version[Forecasts]]
 """By path, in the order of arrival."""
+Networks = Mapping[str, Sequence[int | str]]
+"""By the digest of a forecast's places, the names of its stations."""
 
 # GRIB 1 rounds positions to a thousandth of a degree.
 _SAME_PLACE_DEGREES = 2e-3
@@ -76,6 +78,7 @@ def schedule(
     until: int | None,
     days: int,
     wait: int,
+    networks: Networks,
 ) -> Schedule:
     """Return the study's starts, blocks and split, and why any file of forecasts is left out.
 
@@ -86,8 +89,9 @@ def schedule(
         until: The study's end of training. By default the last third of the starts is scored.
         days: The most that a block spans.
         wait: For how long after its last file a start that lacks fields is held back.
+        networks: Those of the files at named stations.
     """
-    rejected = files_of_other_ensembles(versions)
+    rejected = files_of_other_ensembles(versions, networks)
     usable = {path: version for path, version in versions.items() if path not in rejected}
     gathered = _gathered(usable)
     names = {name for each in gathered.values() for name in each.names}
@@ -96,7 +100,9 @@ def schedule(
         raise InputError(f"variables: the forecasts have no '{unknown[0]}'. {suggest(unknown[0], names)}")
     for start, reason in _without_usual_variables(gathered).items():
         rejected |= dict.fromkeys(gathered.pop(start).files, reason)
+    waiting = []
     for start, reason in _unfinished(gathered, usable, wait).items():
+        waiting += gathered[start].files
         rejected |= dict.fromkeys(gathered.pop(start).files, reason)
     first_of_last_third = list(gathered)[2 * len(gathered) // 3]
     split = first_of_last_third if until is None else until
@@ -108,6 +114,7 @@ def schedule(
             digest=digest([own.digest for _, own in each.held]),
             round=rounds.get(start, newest),
             blank=all(own.blank for _, own in each.held),
+            thinned=[left.values for file in each.files if (left := usable[file].thinned)],
         )
         for start, each in gathered.items()
     }
@@ -125,7 +132,7 @@ def schedule(
     clashes = _clashes([{file for start in each for file in starts[start].files} for each in blocks], usable)
     if clashes:
         rest = {path: version for path, version in versions.items() if path not in clashes}
-        without = schedule(rest, before, variables, until, days, wait)
+        without = schedule(rest, before, variables, until, days, wait, networks)
         return replace(without, rejected=without.rejected | clashes)
     members = {member for each in gathered.values() for _, own in each.held for member in own.members}
     return Schedule(
@@ -138,20 +145,23 @@ def schedule(
         layout=next(iter(usable.values())).held.layout,
         instants=all(version.held.instants for version in usable.values()),
         rejected=rejected,
+        waiting=waiting,
     )
 
 
-def runs_of_source(versions: Versions, wait: int) -> Schedule | None:
+def runs_of_source(versions: Versions, wait: int, networks: Networks) -> Schedule | None:
     """Return a further source's runs, or None if it has no usable file.
 
     Any of its runs may be read together, so all are one block.
     """
     if not versions:
         return None
-    return schedule(versions, None, variables=[], until=_ENDLESS_DAYS * DAY, days=_ENDLESS_DAYS, wait=wait)
+    return schedule(
+        versions, None, [], until=_ENDLESS_DAYS * DAY, days=_ENDLESS_DAYS, wait=wait, networks=networks
+    )
 
 
-def files_of_other_ensembles(versions: Versions) -> dict[str, str]:
+def files_of_other_ensembles(versions: Versions, networks: Networks) -> dict[str, str]:
     """Return a reason for each file that seems to be of another ensemble than the study's.
 
     Files that are ``_alike`` form a kind. The study's ensemble is the kind that holds the most starts.
@@ -160,11 +170,21 @@ def files_of_other_ensembles(versions: Versions) -> dict[str, str]:
         return {}
     kinds: dict[str, Forecasts] = {}  # by each kind's first file, with the units that any of its files has
     kind_of: dict[str, str] = {}
+    stations_of: dict[str, set[int | str]] = defaultdict(set)  # by kind, all that any of its files has
     starts = Counter[str]()
     for path, version in versions.items():
         held = version.held
-        kind = next((first for first, other in kinds.items() if _alike(held, other)), path)
-        kinds[kind] = replace(kinds.get(kind, held), units=kinds.get(kind, held).units | held.units)
+        stations = networks.get(held.layout.digest, ())
+        alike = (
+            first
+            for first, other in kinds.items()
+            if _alike(held, other, share_stations=not stations_of[first].isdisjoint(stations))
+        )
+        kind = next(alike, path)
+        known = kinds.setdefault(kind, held)
+        if not held.units.keys() <= known.units.keys():
+            kinds[kind] = replace(known, units=known.units | held.units)
+        stations_of[kind].update(stations)
         kind_of[path] = kind
         starts[kind] += len(held.starts)
     usual = starts.most_common(1)[0][0]
@@ -175,14 +195,25 @@ def files_of_other_ensembles(versions: Versions) -> dict[str, str]:
     }
 
 
-def _alike(one: Forecasts, other: Forecasts) -> bool:
-    """Say whether two files have the same places, kind of members and units."""
-    if one.layout.digest != other.layout.digest or len(one.layout.corners) != len(other.layout.corners):
+def _alike(one: Forecasts, other: Forecasts, share_stations: bool) -> bool:
+    """Say whether two files have the same units, kind of members and places. Stations may come and go."""
+    if any(other.units.get(name, units) != units for name, units in one.units.items()):
         return False
+    if one.layout == other.layout:
+        return True
+    if len(one.layout.corners) != len(other.layout.corners):
+        return False
+    if one.layout.digest != other.layout.digest:
+        return share_stations and _has_named_members(one) == _has_named_members(other)
     # The differences are wrapped, so that longitudes of 350° and −10° agree.
     apart = (np.subtract(one.layout.corners, other.layout.corners) + 180) % 360 - 180
-    same_units = all(other.units.get(name, units) == units for name, units in one.units.items())
-    return all(abs(apart) < _SAME_PLACE_DEGREES) and same_units
+    agree = abs(apart) < _SAME_PLACE_DEGREES
+    # One station may have been moved. If most have, the same names stand for other places.
+    return bool(agree.all() or (share_stations and 2 * agree.sum() > len(agree)))
+
+
+def _has_named_members(held: Forecasts) -> bool:
+    return isinstance(next(iter(held.starts.values())).members[0], str)
 
 
 def _gathered(versions: Versions) -> dict[int, _Gathered]:

@@ -1,11 +1,13 @@
 """The sections of a real study's file."""
 
+from pathlib import Path
 from typing import Annotated, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag
 
 from forerun.engine.settings import (
     Duration,
+    File,
     Interval,
     Metres,
     Name,
@@ -91,6 +93,45 @@ class LatestSettings(Settings):
 
     after: Duration | None = None
     """It is updated with what was observed up to this lead. By default `update.after`, or else with all."""
+    stale_after: Interval | None = None
+    """The age at which it is stale. By default the time between starts, their `delay`, and 12 hours more."""
+
+
+def _file_name(name: str) -> str:
+    from forerun.real.export.files import SUFFIXES
+
+    if Path(name).name != name or Path(name).suffix.lower() not in SUFFIXES:
+        raise InputError(
+            f"'{name}' must be a file's name, without a folder, that ends in {' or '.join(SUFFIXES)}"
+        )
+    return name
+
+
+ProductName = Annotated[str, AfterValidator(_file_name)]
+
+
+class ProductSettings(Settings):
+    """The options of `forerun export`."""
+
+    at: File | None = None
+    """A table of the sites. By default all places; for a grid's page or JSON, the stations that report."""
+    quantiles: list[Annotated[float, Field(ge=0, le=100)]] | None = None
+    """In percent. By default 10, 50 and 90."""
+    above: Texts = Field(default=[])
+    """Events to give the probability of, such as `tp=1mm`."""
+    below: Texts = Field(default=[])
+    """Likewise, such as `t2m=0degC`."""
+    derive: Texts = Field(default=[])
+    """Variables to make member by member, such as `tmax=max(t2m,day)`."""
+    timezone: str | None = None
+    """The zone of days, hours and printed times. By default UTC."""
+    units: dict[str, str] = Field(default={})
+    """By variable, the units to write, such as `{t2m: degC}`."""
+    title: str | None = None
+    """That of a page."""
+
+    def files(self) -> list[str]:
+        return [] if self.at is None else [self.at]
 
 
 class RealReportSettings(Settings):

@@ -79,7 +79,7 @@ class SourceRuns:
         """Return a digest of all that it gives to some starts."""
         if self.own is None:
             return ""
-        runs = [(run, self.own.starts[run].digest) for run in self.runs_for(starts)]
+        runs = [(run, self.own.starts[run].stamp(self.first.layout)) for run in self.runs_for(starts)]
         return digest(runs, self.own.leads, self.own.members)
 
     def state(self, start: int) -> SourceState:

@@ -2,38 +2,49 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
+from forerun.engine.identity import digest_of
 from forerun.engine.plan import Plan
 from forerun.engine.registry import register
 from forerun.engine.settings import Count, Duration, File, Interval, Seed, Time, default
 from forerun.engine.tables import StationNames, TableSettings
 from forerun.errors import InputError
+from forerun.formats.files.paths import expand_paths
 from forerun.formats.tables.places import read_sites
 from forerun.progress import warn
 from forerun.real.forecast.every import step_of
 from forerun.real.matching.exclusions import listed_stations
+from forerun.real.mos.stored import trained_mos_parts
+from forerun.real.stored import read_trained
 from forerun.real.verify.cases import METRICS
 from forerun.real.verify.last_error import LAST_ERROR
 from forerun.real.verify.next_run import NEXT_RUN
+from forerun.stages.real.arrivals import is_named_by, set_aside
 from forerun.stages.real.catalogue import Catalogue, SourceListing, in_order
 from forerun.stages.real.forecast_files import ForecastInbox
 from forerun.stages.real.ingest import Combination
-from forerun.stages.real.jobs import RealJobs
+from forerun.stages.real.jobs import Issue, RealJobs
+from forerun.stages.real.pruning import prune_results, thin_grids
 from forerun.stages.real.schedule import runs_of_source, schedule
 from forerun.stages.real.settings import (
     ForecastFiles,
     LatestSettings,
     LowAndHigh,
+    ProductName,
+    ProductSettings,
     RealReportSettings,
     RealUpdateSettings,
     SourceSettings,
     Texts,
     TrainingSettings,
 )
+from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import TableInbox
 from forerun.stages.real.training_stations import look_for_stations
 from forerun.stages.verification.settings import ComparisonSettings
@@ -77,7 +88,7 @@ class RealStudy(ScoredStudy):
     first sets the starts, the leads, the variables and the places."""
     at: File | None = None
     """A table of the sites to forecast, with `station`, `lat` and `lon`. By default the forecasts' own.
-    A grid is brought to their `elevation`, and is also taken to the stations that reported by the split."""
+    A grid is brought to their `elevation`, and is also taken to the stations that report."""
     orography: File | None = None
     """The ground of the first source's model, if its files do not hold that."""
     every: Interval | None = None
@@ -96,6 +107,12 @@ class RealStudy(ScoredStudy):
     """How to read the observations."""
     exclude: StationNames = Field(default=[])
     """A station never to use, a table with the column `station` and perhaps `variable`, or a list of them."""
+    withdrawn: Texts = Field(default=[])
+    """Files never to use, as a path, a glob or a list of them. A file that is only deleted stays in use."""
+    trained: File | None = None
+    """What `forerun train` or another study has learned, to use in place of a training of its own."""
+    keep: Interval | None = None
+    """For how long before the newest start blocks, whole grids and logs are kept. By default for ever."""
     train_until: Time | None = None
     """Training reads nothing observed later, and later starts are scored: by default the last third."""
     keep_learning: bool = False
@@ -104,6 +121,10 @@ class RealStudy(ScoredStudy):
     """The update."""
     latest: LatestSettings = LatestSettings()
     """The newest start."""
+    products: dict[ProductName, ProductSettings] = Field(default={})
+    """By a file's name, such as `sites.csv`, what each run exports to the folder `products`."""
+    page: ProductSettings = ProductSettings()
+    """What `latest.html` shows."""
     wait: Duration = default("30min")
     """For how long a file that looks unfinished is expected to grow, before it is used as it is."""
     days_per_job: Count = 366
@@ -129,7 +150,8 @@ class RealStudy(ScoredStudy):
         catalogue = Catalogue.remembered(plan.root)
         # A plan that is repeated during a run must see the same files as the first one did.
         if not (plan.again and catalogue.listing.schedule):
-            self._look(catalogue)
+            self._check_trained(plan.root)
+            self._look(catalogue, prune=not plan.dry)
         jobs = RealJobs(
             plan,
             catalogue,
@@ -141,6 +163,9 @@ class RealStudy(ScoredStudy):
             asked=TrainingSettings(target=self.target, bounds=self.bounds, members=self.members),
             combination=self._combination(catalogue),
             orography=self.orography,
+            keep=self.keep,
+            trained=self.trained,
+            delay=next(iter(self._sources().values())).delay,
         )
         cut_offs = [after for after in (jobs.after, self.latest.after) if after is not None]
         if min(cut_offs) < jobs.leads[0]:
@@ -149,7 +174,35 @@ class RealStudy(ScoredStudy):
             )
         if self.every is not None:
             step_of(format_duration(self.every))
-        jobs.add(self.latest.after, self.every)
+        jobs.add(Issue(self.latest, self.every, self.products, self.page))
+        if self.keep is not None and not (plan.again or plan.dry):
+            prune_results(plan, since=max(jobs.starts) - self.keep)
+
+    def _check_trained(self, root: Path) -> None:
+        """Refuse a named training that the study would overwrite, or that another key would have to alter."""
+        if self.trained is None:
+            return
+        if Path(self.trained).resolve().is_relative_to(root.resolve()):
+            raise InputError(f"trained: the study writes {self.trained} itself: copy it out of {root} first")
+        if self.bounds:
+            raise InputError(
+                "bounds: they are those of the store that trained names: leave one of the two out"
+            )
+
+    def _split(self) -> int | None:
+        """Return the training's end in seconds, or None for the default. A named training has its own."""
+        if self.train_until:
+            return int(np.datetime64(self.train_until, "s").astype(int))
+        if self.trained is None:
+            return None
+        try:
+            parts = trained_mos_parts(read_trained(self.trained)).values()
+        except InputError as error:
+            raise error.reworded(f"trained: {error}") from None
+        ends = [mos.last_observation.astype("datetime64[s]").astype(int) for mos in parts]
+        if not ends:
+            raise InputError(f"trained: {self.trained} does not say when it ended: give train_until too")
+        return int(max(ends))
 
     def _sources(self) -> dict[str, SourceSettings]:
         if isinstance(self.forecasts, dict):
@@ -172,17 +225,33 @@ class RealStudy(ScoredStudy):
             delays=delays, amounts=amounts, at=self.at, stations=stations.places if stations else []
         )
 
-    def _look(self, catalogue: Catalogue) -> None:
+    def _look(self, catalogue: Catalogue, prune: bool) -> None:
         """Bring the catalogue up to date, and warn of each file that is newly rejected."""
         listing = catalogue.listing
         before = catalogue.text()
         told = catalogue.rejected()
+        forecasts = listing.forecasts_aside | listing.every_forecast()
+        tables = listing.tables_aside | listing.tables
         is_grid = self._look_for_forecasts(catalogue)
         patterns = [self.observations] if isinstance(self.observations, str) else self.observations
-        listing.tables = TableInbox(catalogue, listing.tables, self.wait, patterns, self.table).look_for()
+        inbox = TableInbox(catalogue, tables, self.wait, patterns, self.table, withdrawn=self.withdrawn)
+        listing.tables = inbox.look_for()
+        listing.tables_aside = set_aside(tables, listing.tables)
+        listing.forecasts_aside = set_aside(forecasts, listing.every_forecast())
         listing.stations = look_for_stations(catalogue, self.table) if is_grid and self.at else None
+        if (
+            prune
+            and self.keep is not None
+            and thin_grids(catalogue, self.keep, self.table, self.at, self._forecast_variables())
+        ):
+            self._look_for_forecasts(catalogue)  # whose starts now name what is left of those
         if catalogue.text() != before:
             catalogue.save()
+        for pattern in self.withdrawn:
+            if not any(is_named_by(name, [pattern]) for name in (*forecasts, *tables)) and not expand_paths(
+                pattern, required=False
+            ):
+                warn(f"withdrawn: {pattern} names no file. Write it as latest.json does, or leave it out.")
         for file, reason in catalogue.rejected().items():
             if told.get(file) != reason:
                 warn(reason)
@@ -191,15 +260,22 @@ class RealStudy(ScoredStudy):
         """List the files of every source and the starts that they hold, and say if the first is on a grid."""
         listing = catalogue.listing
         # A file keeps its age and its last good version if its source is renamed, or becomes the first.
-        known = {path: file for source in listing.every_source() for path, file in source.files.items()}
+        known = listing.forecasts_aside | listing.every_forecast()
+        thinned_for = digest(self.keep, digest_of((), [self.at] if self.at else [])) if self.keep else ""
+        new_inbox = partial(ForecastInbox, catalogue, withdrawn=self.withdrawn, thinned_for=thinned_for)
         (_, first), *others = self._sources().items()
         variables = self._forecast_variables()
         needs_periods = bool(others) and first.amounts is None
-        inbox = ForecastInbox(catalogue, known | listing.forecasts, self.wait, variables, needs_periods)
+        inbox = new_inbox(known | listing.forecasts, self.wait, variables, needs_periods)
         listing.forecasts = inbox.look_for(first.files)
-        until = int(np.datetime64(self.train_until, "s").astype(int)) if self.train_until else None
         starts = schedule(
-            in_order(listing.forecasts), listing.schedule, variables, until, self.days_per_job, self.wait
+            in_order(listing.forecasts),
+            listing.schedule,
+            variables,
+            self._split(),
+            self.days_per_job,
+            self.wait,
+            listing.networks,
         )
         is_grid = starts.layout.grid
         if self.at is not None:
@@ -213,10 +289,10 @@ class RealStudy(ScoredStudy):
             own = before[name].files if name in before else {}
             # All its variables are read, since it may have other names for the first's.
             needs_periods = not starts.instants and source.amounts is None
-            files = ForecastInbox(catalogue, known | own, self.wait, [], needs_periods).look_for_any(
-                source.files
+            files = new_inbox(known | own, self.wait, [], needs_periods).look_for_any(source.files)
+            listing.sources[name] = SourceListing(
+                files, runs_of_source(in_order(files), self.wait, listing.networks)
             )
-            listing.sources[name] = SourceListing(files, runs_of_source(in_order(files), self.wait))
             if not files:
                 warn(f"the source {name} has no file yet: nothing matches {', '.join(source.files)}")
         return is_grid

@@ -9,7 +9,7 @@ import xarray as xr
 
 from forerun.engine.jobs import Content, Job, Step
 from forerun.engine.registry import register
-from forerun.engine.settings import Duration, Time
+from forerun.engine.settings import Duration, Time, default
 from forerun.formats.gridded.periods import PERIODS, has_periods
 from forerun.formats.gridded.writing import in_fields
 from forerun.formats.tables.table import ObservationTable
@@ -18,7 +18,7 @@ from forerun.progress import note, warn
 from forerun.real.forecast.blocks import changed
 from forerun.real.matching.rows import NothingUsedError
 from forerun.real.mos.apply import calibrate
-from forerun.real.stored import stored_parts
+from forerun.real.stored import read_trained, stored_parts
 from forerun.real.train import train_mos, train_update
 from forerun.real.update.apply import PAST_DAYS, update
 from forerun.real.update.options import UpdateOptions
@@ -63,17 +63,36 @@ def _with_refusals(outcome: Outcome[xr.Dataset]) -> xr.Dataset:
     return outcome.result.assign_attrs({REFUSED: outcome.refused}) if outcome.refused else outcome.result
 
 
-@register
-class TrainEnsembleMos(Step):
-    """MOS, from what was observed until the split. The store is empty if that is too little."""
+class Training(Step):
+    """A step that learns from what was ``observed`` until the split, or copies the store ``given``."""
 
-    train_until: Time
-    asked: TrainingSettings
-    observed: Observed
+    train_until: Time | None = None
+    observed: Observed | None = None
+    given: str | None = None
+
+    def files(self) -> list[str]:
+        return super().files() if self.given is None else [*super().files(), self.given]
 
     def run(self, job: Job) -> Content:
+        if self.given is not None:
+            return read_trained(self.given).drop_attrs(deep=False).drop_encoding()
+        assert self.observed is not None
+        return self.trained(job, self.observed)
+
+    def trained(self, job: Job, observed: Observed) -> xr.Dataset:
+        """Return what is learned."""
+        raise NotImplementedError
+
+
+@register
+class TrainEnsembleMos(Training):
+    """MOS, from what was observed until the split. The store is empty if that is too little."""
+
+    asked: TrainingSettings = TrainingSettings(target=[], bounds={}, members=None)
+
+    def trained(self, job: Job, observed: Observed) -> xr.Dataset:
         forecasts = _joined(job, "ingest_forecasts") if store_names(job.inputs["ingest_forecasts"]) else None
-        outcome = self.observed.used_by(job, forecasts, partial(self._learned, forecasts), required=True)
+        outcome = observed.used_by(job, forecasts, partial(self._learned, forecasts), required=True)
         return _with_refusals(outcome)
 
     def _learned(self, forecasts: xr.Dataset | None, table: ObservationTable) -> xr.Dataset:
@@ -107,14 +126,12 @@ class TrainEnsembleMos(Step):
 
 
 @register
-class TrainUpdate(Step):
+class TrainUpdate(Training):
     """The update, tuned for the study's cut-off. The store holds the MOS too, and so serves ``--trained``."""
 
-    train_until: Time
-    after: Duration
-    observed: Observed
+    after: Duration = default("0h")
 
-    def run(self, job: Job) -> Content:
+    def trained(self, job: Job, observed: Observed) -> xr.Dataset:
         mos = _trained(job, "train_ensemble_mos")
         if mos is None:
             refused = job.read("train_ensemble_mos").open().attrs.get(REFUSED, {})
@@ -126,7 +143,7 @@ class TrainUpdate(Step):
                 forecasts, table, mos, until=self.train_until, after=format_duration(self.after)
             )
 
-        return _with_refusals(self.observed.used_by(job, forecasts, learned, required=True))
+        return _with_refusals(observed.used_by(job, forecasts, learned, required=True))
 
 
 @register

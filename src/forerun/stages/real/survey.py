@@ -48,21 +48,32 @@ def stands_for(name: str, variable: str) -> bool:
     return f"{variable}_".startswith(f"{name}_")
 
 
-def survey_forecasts(path: Path, variables: Sequence[str], needs_periods: bool = False) -> Forecasts:
-    """Return a file's places and units and, by start in seconds, its fields and a digest of their values.
+def is_studied(piece: Piece, variables: Sequence[str]) -> bool:
+    """Say whether a study of some variables, by default of all, needs a piece."""
+    return not variables or ALONG_GRID in piece.attrs or any(stands_for(piece.name, v) for v in variables)
 
-    With ``needs_periods``, a file is refused if an amount in it does not state which hours it covers.
-    """
+
+def study_pieces(path: Path, variables: Sequence[str]) -> list[Piece]:
+    """Return the pieces of a file that hold a study's variables, by default all."""
     every = read_pieces([path])[0]
-    pieces = [
-        piece
-        for piece in every
-        if not variables or ALONG_GRID in piece.attrs or any(stands_for(piece.name, v) for v in variables)
-    ]
+    pieces = [piece for piece in every if is_studied(piece, variables)]
     if not pieces:
         raise InputError(
             f"{path} has no variable '{variables[0]}'. {suggest(variables[0], {each.name for each in every})}"
         )
+    return pieces
+
+
+def station_names(piece: Piece) -> list[int | str]:
+    """Return the names of a piece's stations, if they have any."""
+    return np.ravel(piece.space["station"]).tolist() if "station" in piece.space else []
+
+
+def survey_forecasts(pieces: Sequence[Piece], path: Path, needs_periods: bool = False) -> Forecasts:
+    """Return a file's places and units and, by start in seconds, its fields and a digest of their values.
+
+    With ``needs_periods``, a file is refused if an amount in it does not state which hours it covers.
+    """
     ensemble = assemble(name_by_kind(pieces))  # which refuses fields that do not make one ensemble
     if needs_periods:
         require_periods(ensemble, path)
@@ -129,7 +140,7 @@ def _by_start(pieces: Sequence[Piece], path: Path) -> dict[int, _Seen]:
 
 def _layout(piece: Piece) -> ForecastPlaces:
     """Return the few figures by which a piece's places are compared with those of other files."""
-    stations = np.ravel(piece.space["station"]).tolist() if "station" in piece.space else []
+    stations = station_names(piece)
     axes = [np.ravel(piece.space[name]) for name in _POSITIONS if name in piece.space]
     return ForecastPlaces(
         digest=digest(piece.dims, stations, piece.labels.members.dtype.kind in "OSU"),

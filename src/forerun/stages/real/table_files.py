@@ -144,7 +144,8 @@ class TableInbox(Inbox[TableContents]):
 
     def look_for(self) -> dict[str, File[TableContents]]:
         """Return what is now known of the files that match."""
-        files = self.look(matching_files("observations", self.patterns, required=False))
+        paths = matching_files("observations", self.patterns, required=False, known=self.known)
+        files = self.look(paths, self.patterns)
         require_one("observations", files)
         return files
 
@@ -197,11 +198,12 @@ class Reports:
 
     def read(self, first: float, last: float) -> dict[str, ObservationTable]:
         """Return by path the rows of a span, for ``joined``."""
-        stores = {
-            path: self.catalogue.folder / each.store for path, each in self.between(first, last).items()
-        }
-        found = {path: _unpacked(store, first, last) for path, store in sorted(stores.items())}
+        found = {path: self.rows_of(path, first, last) for path in sorted(self.between(first, last))}
         return {path: rows for path, rows in found.items() if len(rows.rows)}
+
+    def rows_of(self, path: str, first: float, last: float) -> ObservationTable:
+        """Return one table's rows of a span."""
+        return _unpacked(self.catalogue.folder / self.tables[path].store, first, last)
 
     def joined(
         self, rows: dict[str, ObservationTable], settings: TableSettings, without: Collection[str] = ()
