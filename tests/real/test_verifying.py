@@ -151,3 +151,26 @@ def test_the_last_error_on_public_data(samples, folder, after, since, expected):
     lead = 24 if folder == "mjo" else 3
     found = values(found, method=BASELINE, metric="rmse", lead_hours=lead)
     np.testing.assert_allclose(found, expected, rtol=0.005)
+
+
+def test_the_verdict_names_the_files_and_says_only_what_the_days_show(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    forecasts, table = archive(0, starts=20, hours=[0, 6, 12], stations=5)
+    forecasts.to_netcdf("good_one.nc")
+    archive(0, starts=20, hours=[0, 6, 12], stations=5, bias=2)[0].to_netcdf("warm.nc")
+    table.to_csv("o.csv", index=False)
+
+    def said(first, *flags):
+        return command("verify", first, "o.csv", "-o", "s.csv", *flags)
+
+    text = said("good_one.nc", "--against", "warm.nc")
+    assert text.endswith("Verdict: good_one.nc is better than warm.nc for t2m.\n")
+    errors = forecasts["t2m"].mean("member").to_numpy().ravel() - table["t2m"]
+    assert f"over 300 cases, good_one.nc has an RMSE of {np.sqrt((errors**2).mean()):#.3g} K" in text
+    assert "Its spread fits its errors" in text
+    text = said("warm.nc", "--against", "good_one.nc", "--above", "t2m=15degC")
+    assert text.endswith("warm.nc is worse than good_one.nc for t2m.\n")
+    assert f"{errors.mean() + 2:#.3g} K too high. It is too sure of itself" in text
+    assert f"came in {(table['t2m'] > 288.15).mean():.1%} of 300 cases" in text
+    text = said("good_one.nc", "--against", "warm.nc", "--since", "2021-07-19")
+    assert text.endswith("seems better than warm.nc for t2m. There are too few days to be sure.\n")

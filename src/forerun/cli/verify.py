@@ -1,7 +1,7 @@
 """The command that scores an ensemble."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -10,9 +10,6 @@ from forerun.cli import options as o
 from forerun.cli.inputs import read_inputs, settings_of
 from forerun.errors import InputError
 from forerun.formats.files.paths import check_output, expand_paths
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @o.reading_tables
@@ -37,6 +34,11 @@ def verify(
     ] = False,
     above: o.Above = None,
     below: o.Below = None,
+    derive: o.Derive = None,
+    derive_timezone: Annotated[
+        str | None,
+        typer.Option(help="The zone of its days and hours. By default that of --timezone.", metavar="ZONE"),
+    ] = None,
     by_station: Annotated[
         Path | None, typer.Option(help="Write each station's scores here.", metavar="FILE.csv")
     ] = None,
@@ -50,6 +52,7 @@ def verify(
 ) -> None:
     """Score any ensemble against observations."""
     from forerun.formats.tables.writing import write_table
+    from forerun.report.verdict import verdict
 
     _check_outputs(context)
     ours, table = read_inputs(context)
@@ -67,28 +70,18 @@ def verify(
         orography=orography,
         usual_events=report is not None,
         exclude=exclude,
+        derive=derive or (),
+        timezone=(derive_timezone or context.params["timezone"]) if derive else None,
     )
     write_table(output, found.table)
-    _print_scores(found.table)
     if by_station:
         write_table(by_station, found.stations)
     if report:
         names = {"forecast": forecasts, "other": against, "observations": observations}
         forerun.write_report(report, found, settings=names | settings_of(context))
     typer.echo(f"Wrote {', '.join(str(path) for path in (output, by_station, report) if path)}")
-
-
-def _print_scores(scores: "pd.DataFrame") -> None:
-    """Print a column for each metric: one table for the values, and one for the events."""
-    labels = ["variable", "lead_hours"]
-    if scores["method"].nunique() > 1:
-        labels.insert(0, "method")
-    of_events = scores["metric"].str.match("brier|base_rate")
-    for _, part in scores.groupby(of_events):
-        shown = part.pivot_table("value", labels, "metric", sort=False)
-        shown = shown.assign(n=part.groupby(labels)["n"].max()).reset_index()
-        shown = shown.drop(columns=["mse", "crps_fair"], errors="ignore")
-        typer.echo(shown.to_string(index=False, max_rows=30, float_format="{:.4g}".format, na_rep=""))
+    for paragraph in verdict(found):
+        typer.echo(f"\n{paragraph}")
 
 
 def _check_outputs(context: typer.Context) -> None:

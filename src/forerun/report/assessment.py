@@ -24,6 +24,7 @@ from forerun.report.plumes import GREY, clock, plot_plumes
 from forerun.report.score_sentences import at_lead, crps_beside_best, score_findings, spoken
 from forerun.report.score_tables import VariableDisplay, differences_table, score_tables
 from forerun.report.stations import station_parts
+from forerun.report.verdict import file_names, verdict
 from forerun.report.view import records, rows
 from forerun.report.words import labelled
 from forerun.verification.events import in_bins, reliability_curve
@@ -125,8 +126,8 @@ class Scored:
                 ours=[spoken(self.ours)],
                 headline=True,
             )
-        verdict = crps_beside_best(self.ours, crps, rivals, units)
-        yield Finding(f"For {variable}, {when}, {verdict}.", headline=True)
+        beside_best = crps_beside_best(self.ours, crps, rivals, units)
+        yield Finding(f"For {variable}, {when}, {beside_best}.", headline=True)
 
     def parts(self, variable: str) -> Iterator[Part]:
         """Yield all that is shown of a variable and its events."""
@@ -236,18 +237,25 @@ def write_report(
 
 def _report_parts(assessment: Assessment) -> Iterator[Part]:
     first_subject, *_ = assessment.cases
+    names = file_names(assessment)
+
+    def named(label: str) -> str:
+        return " - ".join(names.get(method, method) for method in label.split(" - "))
+
     scored = Scored(
-        cases=assessment.cases,
-        scores=assessment.scores,
-        comparisons=assessment.comparisons,
-        ours=first_subject.method,
+        cases={each._replace(method=named(each.method)): cases for each, cases in assessment.cases.items()},
+        scores=assessment.scores.assign(method=assessment.scores["method"].map(named)),
+        comparisons=assessment.comparisons.assign(method=assessment.comparisons["method"].map(named)),
+        ours=named(first_subject.method),
         lead_label="hours from the start" if assessment.after is None else "hours after the cut-off",
     )
+    *_, conclusion = verdict(assessment)
+    yield Finding(conclusion, headline=True)
     yield from scored.headline()
     yield Finding(_methods_described(assessment))
     for caution in assessment.cautions:
         yield Finding(caution, warning=True)
-    subjects = [Subject(EXPERIMENT, scored.ours, variable) for variable in scored.variables]
+    subjects = [Subject(EXPERIMENT, first_subject.method, variable) for variable in scored.variables]
     for subject in subjects:
         yield from scored.parts(subject.variable)
         yield from _plumes(assessment, subject)
@@ -256,7 +264,10 @@ def _report_parts(assessment: Assessment) -> Iterator[Part]:
 
 
 def _methods_described(assessment: Assessment) -> str:
-    sentences = [f"'{spoken(method)}' is {_origin(each)}." for method, each in assessment.forecasts.items()]
+    sentences = [
+        f"The method '{spoken(method)}' in the files of scores is {_origin(each)}."
+        for method, each in assessment.forecasts.items()
+    ]
     if assessment.after is not None:
         sentences.append(f"Leads count from the cut-off, {assessment.after} after each start.")
     if any(subject.method == LAST_ERROR for subject in assessment.cases):
@@ -304,12 +315,14 @@ def _plumes(assessment: Assessment, subject: Subject) -> Iterator[Figure]:
     observed_leads = (assessment.cases[subject]["n"] > 0).sum("lead")
     if assessment.observations is None or not observed_leads.any():
         return
+    if subject.variable in assessment.derived:
+        return
+    names = file_names(assessment)
+    forecasts = {names.get(method, method): each for method, each in assessment.forecasts.items()}
     newest_first = observed_leads[::-1]
     start = newest_first.idxmax("init").to_numpy()[()]
     try:
-        canvas = plot_plumes(
-            assessment.forecasts, assessment.observations, variables=[subject.variable], start=start
-        )
+        canvas = plot_plumes(forecasts, assessment.observations, variables=[subject.variable], start=start)
     except InputError as error:  # the scores stand without them
         note(f"The plumes of {subject.variable} are not drawn: {error}.")
         return

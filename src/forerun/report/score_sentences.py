@@ -10,8 +10,8 @@ from forerun.report.view import rows
 
 
 def spoken(method: str) -> str:
-    """Return a method's name as it is shown."""
-    return method.replace("_", " ")
+    """Return a method's name as it is shown. That of a file, which has a dot, stays as it is."""
+    return " - ".join(each if "." in each else each.replace("_", " ") for each in method.split(" - "))
 
 
 def at_lead(hours: float, lead_label: str) -> str:

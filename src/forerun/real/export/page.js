@@ -157,7 +157,7 @@ function chanceSentence(series, event) {
   const chances = series.chances[event];
   const most = ahead(series).reduce((best, at) => (chances[at] > chances[best] ? at : best));
   const peak = chances[most] ? `up to ${percent(chances[most])} (${when(series, most)})` : "0% at all times ahead";
-  return html("p", { class: "odds" }, `Chance ${series.events[event]}: ${peak}.`);
+  return html("p", { class: "odds" }, `Chance of being ${series.events[event]}: ${peak}.`);
 }
 
 function reading(series, at) {
@@ -240,7 +240,7 @@ function chanceStrip(series, event, x, top, right) {
     return svg("rect", { class: "chance", x: x(series.times[at]) - width / 2, y: base - height, width, height });
   });
   return [
-    svg("text", { x: PLOT.left, y: top + 15 }, `Chance ${series.events[event]}`),
+    svg("text", { x: PLOT.left, y: top + 15 }, `Chance of being ${series.events[event]}`),
     svg("text", { x: PLOT.left - 6, y: base - PLOT.bar + 4, "text-anchor": "end" }, "100%"),
     svg("text", { x: PLOT.left - 6, y: base + 4, "text-anchor": "end" }, "0"),
     svg("path", { class: "rule", d: `M${PLOT.left},${base}H${right}M${PLOT.left},${base - PLOT.bar}H${right}` }),
@@ -344,7 +344,7 @@ function table(series) {
 // ---- A site ----
 
 function showVariable(series, span) {
-  const section = main.appendChild(html("section", { "data-variable": series.name }));
+  const section = main.appendChild(html("section", { "data-variable": series.name, class: series.isDaily ? "daily" : "" }));
   const about = [series.name, series.units && `in ${series.units}`, series.description].filter((each) => each);
   const subtitle = html("p", { class: "soft" }, about.join(" · "));
   section.append(html("h3", {}, series.label), subtitle);
@@ -354,7 +354,7 @@ function showVariable(series, span) {
   }
   const parts = [];
   if (series.isDaily) {
-    parts.push(days(series), html("p", { class: "soft" }, `The ranges hold ${series.coverage}% of the outcomes.`));
+    parts.push(days(series), html("p", { class: "soft" }, `Each range has a chance of ${series.coverage}%.`));
   } else {
     const readout = html("p", { class: "reading" });
     const choose = (at) => readout.replaceChildren(...reading(series, at));
@@ -390,8 +390,9 @@ function showSite(site) {
   const scrolled = window.scrollY;
   shownWidth = main.clientWidth;
   main.replaceChildren(html("h2", {}, siteName(site)), html("p", { class: "soft" }, position(content.sites[site])));
-  const daily = all.filter((series) => series.isDaily);
-  for (const series of [...daily, ...all.filter((each) => !each.isDaily)]) showVariable(series, span);
+  for (const source of new Set(all.map((series) => series.source))) {
+    for (const series of all.filter((each) => each.source === source)) showVariable(series, span);
+  }
   window.scrollTo(0, scrolled);
 }
 

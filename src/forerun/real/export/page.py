@@ -159,6 +159,7 @@ def _variable(
     begins = product.period_starts[0]
     return {
         "name": product.name,
+        "source": str(source.name),
         "label": page_label(product, source),
         "description": page_description(product),
         "units": readable_units(product.units),
@@ -174,7 +175,7 @@ def _variable(
 
 def _threshold_words(given: str) -> str:
     number, _, units = given.partition(" ")
-    return f"{number} {readable_units(units)}".strip()
+    return f"{number}\N{NO-BREAK SPACE}{readable_units(units)}".strip()
 
 
 def _decimals(product: Product, source: xr.DataArray, quantiles: Array) -> list[int]:

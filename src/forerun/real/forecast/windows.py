@@ -5,7 +5,7 @@ A window holds the times after its begin, up to and with its end. It is stamped 
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, datetime, time, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -65,6 +65,13 @@ class DailyWindow:
             spans.append([(edge.timestamp() - origin.timestamp()) / HOUR for edge in edges])
         begins, ends = np.array(spans).T
         return np.asarray(np.array(spans)[(ends > begins) & (ends <= leads[-1])])
+
+    def end_on(self, day: date) -> datetime:
+        """Return the UTC end of the window that closes on a local date, at 24:00 at the latest."""
+        after_midnight = timedelta(seconds=self.end % DAY or DAY)
+        return (
+            (datetime.combine(day, time(), self.zone) + after_midnight).astimezone(UTC).replace(tzinfo=None)
+        )
 
     def __str__(self) -> str:
         if (self.begin, self.end) == (0, DAY):

@@ -28,9 +28,14 @@ Ensemble = xr.Dataset | xr.DataArray
 _PERIOD_ROUNDING = 1e-3
 
 
+def laid_out(forecasts: Mapping[str, Ensemble]) -> dict[str, xr.Dataset]:
+    """Return each method's forecasts in the usual layout, with their amounts' periods stated."""
+    return {method: with_periods(as_forecasts(each)) for method, each in forecasts.items()}
+
+
 def at_common_times(forecasts: Mapping[str, Ensemble], since: object = None) -> dict[str, xr.Dataset]:
     """Return each method's forecasts at the starts and leads that all have, from the start ``since`` on."""
-    methods = {method: with_periods(as_forecasts(each)) for method, each in forecasts.items()}
+    methods = laid_out(forecasts)
     starts = _common_values(methods, axis="init", noun="start")
     leads = _common_values(methods, axis="lead", noun="lead")
     if since is not None:

@@ -12,6 +12,7 @@ from forerun.formats.forecasts import as_forecasts
 from forerun.formats.observations import Observations, as_table
 from forerun.options import Option
 from forerun.progress import note
+from forerun.real.forecast.derived import Formulas
 from forerun.real.forecast.events import Thresholds
 from forerun.real.forecast.history import is_calibrated, is_raw, is_updated
 from forerun.real.forecast.orography import Orography, with_ground
@@ -43,6 +44,11 @@ class Assessment:
     forecasts: Mapping[str, Ensemble] = field(default_factory=dict, repr=False)
     observations: Observations | None = field(default=None, repr=False)
     cautions: Sequence[str] = ()
+
+    @property
+    def derived(self) -> set[str]:
+        """The names of the scored variables that were derived."""
+        return {subject.variable for subject, cases in self.cases.items() if "formula" in cases.attrs}
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -83,6 +89,8 @@ def assess(
     below: Thresholds = (),
     usual_events: bool = False,
     exclude: Exclusions = None,
+    derive: Formulas = (),
+    timezone: str | None = None,
     orography: Orography | None = None,
 ) -> Assessment:
     """Return ``scores``, paired ``comparisons`` and scores by ``stations``, all on the same cases.
@@ -100,6 +108,9 @@ def assess(
         below: Likewise, such as ``t2m=0degC``.
         usual_events: Add those of rain, frost, wind and gusts, for the variables that have none.
         exclude: Stations not to score against: names, or a table of them.
+        derive: Further variables to score, such as ``tmax=max(t2m,day)``: against a column of that name,
+            or else against hourly reports.
+        timezone: That of their days and hours. By default UTC.
         orography: The ground of the ``forecasts``' model, if they do not hold it.
     """
     if exclude is not None:
@@ -124,6 +135,8 @@ def assess(
         above=above,
         below=below,
         usual_events=usual_events,
+        derive=derive,
+        timezone=timezone,
     )
     if against is not None and not any(subject.method == OTHER for subject in cases):
         raise InputError(
@@ -181,6 +194,8 @@ def verify(
     above: Thresholds = (),
     below: Thresholds = (),
     exclude: Exclusions = None,
+    derive: Formulas = (),
+    timezone: str | None = None,
     orography: Orography | None = None,
 ) -> pd.DataFrame:
     """Return scores by variable and lead, with 95% intervals, in the columns of ``scores.csv``.
@@ -199,6 +214,8 @@ def verify(
         above=above,
         below=below,
         exclude=exclude,
+        derive=derive,
+        timezone=timezone,
         orography=orography,
     )
     return assessment.scores if against is None else assessment.table

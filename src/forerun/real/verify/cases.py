@@ -16,10 +16,12 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
 from forerun.progress import note, track
 from forerun.real.forecast.blocks import BLOCK_VALUES, slices
+from forerun.real.forecast.derived import Derivation, Formulas, derivations_of, descriptions
 from forerun.real.forecast.events import Event, Thresholds, events_of
 from forerun.real.forecast.history import is_updated
 from forerun.real.forecast.places import Places
-from forerun.real.matching.columns import variable_rows
+from forerun.real.forecast.windows import zone_of
+from forerun.real.matching.columns import NoVariableError, variable_rows
 from forerun.real.matching.observed import Outcomes
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead, paired_rows
 from forerun.real.matching.quality import screened
@@ -27,7 +29,9 @@ from forerun.real.matching.rejections import GROSS, NOT_NEEDED
 from forerun.real.matching.rows import match, report
 from forerun.real.matching.series_checks import without_plain_faults
 from forerun.real.matching.used import History
-from forerun.real.verify.aligned import AlignedForecast, Ensemble, at_common_times
+from forerun.real.verify.aligned import AlignedForecast, Ensemble, at_common_times, laid_out
+from forerun.real.verify.derived_cases import DerivedScorer
+from forerun.real.verify.derived_reports import LENIENCY, own_column
 from forerun.real.verify.last_error import LAST_ERROR, LastError
 from forerun.real.verify.next_run import NEXT_RUN, NextRun
 from forerun.real.verify.site_names import site_table
@@ -39,9 +43,6 @@ from forerun.verification.tables import Subject
 
 METRICS = (*DEFAULT_METRICS, "coverage_90", "brier", "brier_skill")
 
-# A forecast must not be excused its own large errors. So the gross-error check is this many times wider
-# than that of training, and leaves only absurd observations out of a score.
-_LENIENCY = 4.0
 _USED_BY_UPDATE = "used by the update, and so no test of it"
 
 
@@ -57,6 +58,8 @@ def verified_cases(
     below: Thresholds = (),
     usual_events: bool = False,
     next_runs: Sequence[xr.Dataset] = (),
+    derive: Formulas = (),
+    timezone: str | None = None,
 ) -> dict[Subject, xr.Dataset]:
     """Return the statistics behind ``assess``, which describes the arguments.
 
@@ -68,7 +71,8 @@ def verified_cases(
     on those of the others' cases that it has, and the last method is scored once more on just those.
     """
     table = as_table(observations)
-    methods = at_common_times(forecasts, since)
+    on_own_leads = laid_out(forecasts)
+    methods = at_common_times(on_own_leads, since)
     if last_error is not None and last_error not in methods:
         raise InputError(
             Option("last_error", last_error), f" names no method. {suggest(last_error, methods)}"
@@ -81,17 +85,27 @@ def verified_cases(
             "beyond one."
         )
         last_error = None
-    events = events_of(reference, above, below, usual=usual_events)
+    derivations = derivations_of(reference, derive, zone_of(timezone))
+    events = events_of(descriptions(reference, derivations), above, below, usual=usual_events)
     places = Places.of(reference)
 
     cases: dict[Subject, xr.Dataset] = {}
     tallies = {}
-    for name, rows in variable_rows(reference, table).items():
+    observed = _observed_variables(reference, table, derivations)
+    for name, rows in observed.items():
         scorer = _VariableScorer(_arrays_of(name, methods), places, rows, leads, include_used=include_used)
         tallies[name] = scorer.matched.tally
         if len(scorer.matched.values):
             own_events = [event for event in events if event.variable == name]
             cases |= scorer.cases(own_events, last_error, next_runs)
+    for derivation in derivations:
+        name = derivation.name
+        at_starts = {method: each.sel(init=reference["init"]) for method, each in on_own_leads.items()}
+        derived = DerivedScorer(derivation, at_starts, table, observed.get(derivation.source))
+        own_events = [event for event in events if event.variable == name]
+        cutoff = None if after is None else leads.cutoff
+        cases |= derived.cases(own_events, cutoff, include_used=include_used)
+        tallies[name] = derived.tally
 
     if any(tally.dropped[_USED_BY_UPDATE] for tally in tallies.values()):
         report(
@@ -102,7 +116,21 @@ def verified_cases(
         )
     else:
         report(tallies, reference, table)
+    if not cases:
+        raise InputError(f"{table.source} observes no window that may be scored, from its begin to its end")
     return cases
+
+
+def _observed_variables(
+    reference: xr.Dataset, table: ObservationTable, derivations: Sequence[Derivation]
+) -> dict[str, ObservationTable]:
+    """Return the ``variable_rows``, which may be none if the table has a derived variable's own column."""
+    try:
+        return variable_rows(reference, table)
+    except NoVariableError:
+        if any(own_column(derivation, table, None) for derivation in derivations):
+            return {}
+        raise
 
 
 def _arrays_of(name: str, methods: Mapping[str, xr.Dataset]) -> dict[str, xr.DataArray]:
@@ -239,7 +267,7 @@ class _VariableScorer:
                 outcomes.mark(rows[used], _USED_BY_UPDATE)
                 rows[used] = -1
                 used_cases += int(used.sum())
-            observed = screened(self.matched, rows, _mean_of_common_cases(members), outcomes, _LENIENCY)
+            observed = screened(self.matched, rows, _mean_of_common_cases(members), outcomes, LENIENCY)
             labels = {"init": start_times, "lead": leads}
             yield starts, members, xr.DataArray(observed, labels, (*CASE, "station"))
         outcomes.close()
