@@ -24,10 +24,10 @@ PICK = """
   const chart = box("svg.plume");
   page.querySelector("svg.plume").dispatchEvent(new PointerEvent("pointerdown", { clientX: chart.right }));
   all("details").forEach((each) => { each.open = true; });
-  const stale = () => (page.defaultView.showAge(), page.getElementById("stale").hidden ? "" : texts("#stale")[0]);
   const ages = ["2024-03-30T07:10Z", "2024-03-31T07:10Z", "2024-04-05T07:10Z"].map((time) => {
     page.defaultView.Date.now = () => Date.parse(time);
-    return [stale(), texts("#age")[0]];
+    page.defaultView.showAge();
+    return [texts("#stale:not([hidden])").join(""), texts("#age")[0]];
   });
   return {
     names: [...first, ...searched, ...texts("h2")],

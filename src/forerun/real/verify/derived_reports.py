@@ -23,8 +23,9 @@ from forerun.real.forecast.windows import DailyWindow
 from forerun.real.matching.amounts import LONGEST_INSTANT, OTHER_PERIOD
 from forerun.real.matching.headers import HeaderIndex
 from forerun.real.matching.observed import Matched, Outcomes
-from forerun.real.matching.pairs import NOT_AT_A_LEAD, NOT_NEEDED, near_a_lead, paired_rows, valid_times
+from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead, paired_rows, valid_times
 from forerun.real.matching.quality import screened
+from forerun.real.matching.rejections import NOT_NEEDED
 from forerun.real.matching.report_times import report_interval
 from forerun.real.matching.rows import match
 from forerun.real.matching.series_checks import without_plain_faults
