@@ -129,6 +129,20 @@ def test_coarse_leads_are_made_hourly_or_a_note_says_why_not(tmp_path, caplog):
     assert "high is too mild: t2m has steps of up to 24 h" in caplog.text
 
 
+def test_extremes_and_means_over_periods_follow_from_those_periods(tmp_path):
+    hourly = weather("2024-06-01", starts=2, hours=range(1, 73))["tp"]
+    blocks = hourly.coarsen(lead=6, coord_func="max")
+    periods = json.dumps([[lead, lead - 6, lead] for lead in range(6, 73, 6)])
+    for name, units, how, method in (("gust", "m/s", "max", "maximum"), ("flow", "m3/s", "mean", "mean")):
+        attributes = {"units": units, "periods": periods, "cell_methods": f"lead: {method}"}
+        given = getattr(blocks, how)().rename(name).assign_attrs(attributes)
+        found = exported(given, tmp_path, "daily", derive=f"daily={how}({name},day)")
+        np.testing.assert_allclose(found["q50"], by_pandas(hourly, how, "UTC").unstack().median(axis=1), 1e-6)
+    total = hourly.copy(data=hourly.to_numpy().cumsum(axis=1))[:, 5::6]
+    found = exported(total, tmp_path, "usual", derive="usual=mean(tp,day)")
+    np.testing.assert_allclose(found["q50"], by_pandas(hourly, "mean", "UTC").unstack().median(axis=1), 1e-6)
+
+
 def test_a_member_with_a_gap_is_missing_for_that_window():
     forecasts = weather(SPRING, starts=1)[["t2m"]]
     forecasts["t2m"][0, 20, 1:, 0] = np.nan

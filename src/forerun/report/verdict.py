@@ -156,8 +156,6 @@ def _comparison_sentence(standing: str, rival: str, difference: pd.Series, own_s
     score = "CRPS" if difference["metric"] == "crps" else "Brier score"
     side = "higher" if difference["value"] > 0 else "lower"
     text = f"It {standing} {rival}: its {score} is {abs(difference['value']) / rival_score:.1%} {side}"
-    if standing.startswith("seems"):
-        return f"{text}, but there are too few days to rule out chance."
     return f"{text}, which may be chance." if standing.startswith("cannot") else f"{text}."
 
 

@@ -10,7 +10,7 @@ const HOUR = 60;
 const DAY = 24 * HOUR;
 const STALE_AFTER = DAY; // Most models start at least daily.
 const FEW_SITES = 12; // So many need no search.
-const PLOT = { left: 44, right: 8, top: 22, height: 170, strip: 58, bar: 30 }; // in pixels
+const PLOT = { left: 50, right: 8, top: 22, height: 170, strip: 58, bar: 30 }; // in pixels
 const WEEKDAYS = "Sun Mon Tue Wed Thu Fri Sat".split(" ");
 const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 

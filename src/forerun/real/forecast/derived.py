@@ -305,7 +305,7 @@ class _Reduction:
         leads = lead_hours(self._source)
         own = steps(self._source) if self._own else np.column_stack([leads[:-1], leads[1:]])
         own = own[np.isfinite(own).all(axis=1)]
-        if self._by_periods:
+        if self._by_periods or (self._own, self._how) == ("sum", "mean"):
             if np.isin(seconds(windows), seconds(own)).all():
                 return []
             if self._how in ("maximum", "minimum"):

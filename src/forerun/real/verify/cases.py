@@ -105,7 +105,8 @@ def verified_cases(
         own_events = [event for event in events if event.variable == name]
         cutoff = None if after is None else leads.cutoff
         cases |= derived.cases(own_events, cutoff, include_used=include_used)
-        tallies[name] = derived.tally
+        if derived.tally is not None:
+            tallies[name] = derived.tally
 
     if any(tally.dropped[_USED_BY_UPDATE] for tally in tallies.values()):
         report(

@@ -32,7 +32,7 @@ class DerivedScorer:
     """Scores every method's forecast of one derived variable, on the cases that all of them have.
 
     Attributes:
-        tally: What became of the reports.
+        tally: What became of the reports, once any were looked at.
     """
 
     def __init__(
@@ -48,7 +48,7 @@ class DerivedScorer:
         own_rows = own_column(derivation, table, source_rows)
         self._is_own_column = own_rows is not None
         self._rows = own_rows or source_rows
-        self.tally = Tally()
+        self.tally: Tally | None = None
 
     def cases(
         self, events: Sequence[Event], cutoff: np.timedelta64 | None, *, include_used: bool
@@ -81,7 +81,10 @@ class DerivedScorer:
             )
         is_scored = is_known & is_fair[..., None]
         if not is_scored.any():
-            warn(f"{name} is not scored: no window that may be scored is observed throughout.")
+            lacks = (
+                "are all left out" if is_known.any() else "all lack a report, of some hour or of the whole"
+            )
+            warn(f"{name} is not scored: its windows {lacks}.")
             return {}
         observed = ObservedWindows(np.where(is_scored, observed.values, np.nan), observed.matched)
         cases = self._statistics(derived, observed, self._rows.rows, events)

@@ -115,7 +115,8 @@ def _as_reported(derived: DerivedVariable, source: xr.DataArray, table: Observat
     quantity = quantity_of(source if is_like_source else array)
     matched = match(array, Places.of(array), table, {NOT_AT_A_LEAD: near_a_lead(array)}, quantity)
     matched.tally.dropped[OTHER_PERIOD] += int(is_other.sum())
-    note(f"{name} is scored against the column {' and '.join(map(repr, rows['variable'].unique()))}.")
+    headers = " and ".join(map(repr, rows["variable"].unique()))
+    note(f"{name} is scored against the column {headers}, whose times are taken as the windows' ends.")
     return ObservedWindows(_at_leads(array, matched), matched)
 
 
