@@ -127,15 +127,18 @@ def test_the_month_is_never_guessed(tmp_path):
     report = "EDDF {:02}1220Z 24010KT CAVOK 21/10 Q1013\n".format
     with pytest.raises(InputError, match="metar_month"):
         reports_of(tmp_path, report(1))
+    with pytest.raises(InputError, match="metar_month"):
+        reports_of(tmp_path, "2024/07/01\n" + report(1) + report(15))  # which may be of June or of July
     with pytest.raises(InputError, match="two months"):
         reports_of(tmp_path, report(30) + report(1), metar_month="2024-07")
     day = datetime.now(UTC) - timedelta(days=20)
     assert set(reports_of(tmp_path, report(day.day), metar_month="current")["time"].dt.date) == {day.date()}
 
 
-def test_a_table_with_a_column_of_reports_stays_a_table(tmp_path):
+@pytest.mark.parametrize("separator", ",\t")
+def test_a_table_with_a_column_of_reports_stays_a_table(tmp_path, separator):
     text = "raw_text,station,time,t2m\nEDDF 011220Z 24010KT CAVOK 21/10 Q1013,EDDF,2024-07-01T12:20,20.6\n"
-    assert reports_of(tmp_path, text)["value"].tolist() == [20.6]
+    assert reports_of(tmp_path, text.replace(",", separator))["value"].tolist() == [20.6]
 
 
 def test_the_missing_parser_is_named(tmp_path, monkeypatch):

@@ -30,13 +30,13 @@ _HEAD = (
 )
 _DATE_OR_HEAD = re.compile(rf"^[ \t]*{_DATE}(?=\s)|(?<![^\s=]){_HEAD}", re.MULTILINE)
 # A table that has reports in one of its columns is read as a table.
-_LINE_OF_REPORT = re.compile(rf"^[ \t]*(?:{_DATE}\s+)?{_HEAD}[^,;|\n]*$", re.MULTILINE)
+_LINE_OF_REPORT = re.compile(rf"^[ \t]*(?:{_DATE}\s+)?{_HEAD}[^,;|\t\n]*[ \t]*$", re.MULTILINE)
 _CORRECTION = re.compile(r"\s*(COR|CC[A-Z])\b")
 _FORECAST_VALIDITY = re.compile(r"\s*\d{4}/\d{4}\b")  # with which a TAF goes on
 _GLIMPSED_BYTES = 2**13  # room for the comments with which Ogimet begins
-# A report is at most this much later than the date before it.
-_AHEAD = timedelta(days=1)
-_LONGEST_MONTH = 31
+_CURRENT_DAYS = 28
+# Up to this share of a file's reports may be far from the dates before them, as a stuck station's are.
+_STRAY_SHARE = 0.1
 # By header, the library's attribute and its name for those units.
 _VARIABLES = {
     "t2m [degC]": ("temp", "C"),
@@ -48,7 +48,7 @@ _VARIABLES = {
 
 
 class _Report(NamedTuple):
-    """One report, whose ``body`` is all that follows its time. ``dated`` is the last date before it."""
+    """One report, whose ``body`` is all that follows its time. ``dated`` is its date, if the file tells."""
 
     station: str
     day: int
@@ -80,14 +80,17 @@ def read_metar(path: Source, month: str | None) -> tuple[pd.DataFrame, list[str]
         day = datetime.fromtimestamp(written, UTC).replace(
             hour=0, minute=0, second=0, microsecond=0, tzinfo=None
         )
-        reports = [report._replace(dated=report.dated or day) for report in reports]
+        reports = [
+            report._replace(dated=report.dated or _day_near(day, report.day, _CURRENT_DAYS))
+            for report in reports
+        ]
 
     rows = {}
     counts: Counter[str] = Counter()
     for report in sorted(reports, key=lambda report: report.is_correction):
         time = _time_of(report, month)
         if time is None:
-            counts["have an impossible time, and are left out"] += 1
+            counts["have an impossible time or no date near theirs, and are left out"] += 1
         elif "NIL" in report.body.split()[:2]:
             counts["are NIL"] += 1
         else:
@@ -128,7 +131,7 @@ def _reports(text: str) -> Iterator[_Report]:
             clock=timedelta(hours=int(mark["hour"]), minutes=int(mark["minute"])),
             body=" ".join(body[corrected.end() if corrected else 0 :].split()),
             is_correction=bool(corrected) or "COR" in mark["kind"],
-            dated=dated,
+            dated=_day_near(dated, int(mark["day"]), days_back=1) if dated else None,
         )
 
 
@@ -139,16 +142,23 @@ def _date(text: str) -> datetime:
         raise InputError(f"'{text}' is no date: write it year first, such as 2024/07/01") from None
 
 
+def _day_near(date: datetime, day: int, days_back: int) -> datetime | None:
+    """Return the date that is some day of a month, from the day after ``date`` back to some days before."""
+    dates = (date - timedelta(days=back) for back in range(-1, days_back + 1))
+    return next((each for each in dates if each.day == day), None)
+
+
 def _check_month(reports: list[_Report], month: str | None) -> list[str]:
     """Refuse reports whose month is not known, and return a note on any that the option gives."""
-    days = {report.day for report in reports if report.dated is None}
-    if not days:
+    undated = [report.day for report in reports if report.dated is None]
+    if not undated or (month is None and len(undated) <= _STRAY_SHARE * len(reports)):
         return []
+    days = set(undated)
     if month is None:
         raise InputError(
             "it holds METARs, which do not tell their month: give ",
             Option("metar_month", "2024-07"),
-            ", or 'current' for those of the last four weeks, or put a line such as 2024/07/01 before them",
+            ", or 'current' for the last four weeks, or put a line such as 2024/07/01 before each day",
         )
     if month == "current":
         return ["METARs without a date are taken to be of the four weeks before the file was written"]
@@ -166,12 +176,11 @@ def _time_of(report: _Report, month: str | None) -> datetime | None:
     if report.clock >= timedelta(days=1):
         return None
     if report.dated is not None:
-        days = [report.dated + _AHEAD - timedelta(days=back) for back in range(_LONGEST_MONTH)]
-    else:
-        first = datetime.strptime(str(month), "%Y-%m")
-        days = [first + timedelta(days=ahead) for ahead in range(_LONGEST_MONTH)]
-        days = [day for day in days if day.month == first.month]
-    return next((day + report.clock for day in days if day.day == report.day), None)
+        return report.dated + report.clock
+    try:
+        return datetime.strptime(f"{month}-{report.day}", "%Y-%m-%d") + report.clock
+    except ValueError:  # That month has no such day, or none is given.
+        return None
 
 
 def _values(report: _Report, time: datetime) -> tuple[dict[str, float], bool]:
