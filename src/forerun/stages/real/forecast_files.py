@@ -15,6 +15,7 @@ from forerun.formats.forecasts import ForecastContents, common_attributes, read_
 from forerun.formats.gridded.pieces import Piece
 from forerun.stages.real.arrivals import Arrival, Inbox, PassingError, matching_files, require_one
 from forerun.stages.real.catalogue import Catalogue, Fault, File, Forecasts, Version, in_order
+from forerun.stages.real.fetching import fetched
 from forerun.stages.real.networks import joined_by_name
 from forerun.stages.real.schedule import files_of_other_ensembles
 from forerun.stages.real.survey import stands_for, station_names, study_pieces, survey_forecasts
@@ -65,6 +66,7 @@ class ForecastInbox(Inbox[Forecasts]):
 
     def look_for(self, patterns: Sequence[str]) -> dict[str, File[Forecasts]]:
         """Return what is now known of the files that match, of which one must be usable."""
+        patterns = fetched(patterns, self.catalogue.root, self.known, self.variables)
         files = self.look(matching_files("forecasts", patterns, required=True, known=self.known), patterns)
         require_one("forecasts", files)
         if not files:
@@ -73,6 +75,7 @@ class ForecastInbox(Inbox[Forecasts]):
 
     def look_for_any(self, patterns: Sequence[str]) -> dict[str, File[Forecasts]]:
         """Return the same for a further source, whose files may all be missing or bad."""
+        patterns = fetched(patterns, self.catalogue.root, self.known, needed=False)
         paths = []
         for pattern in patterns:
             with suppress(InputError):

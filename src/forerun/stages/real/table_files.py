@@ -19,6 +19,7 @@ from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.table import ObservationTable, Reading
 from forerun.stages.real.arrivals import Arrival, Inbox, PassingError, is_glob, matching_files, require_one
 from forerun.stages.real.catalogue import Catalogue, Fault, File, TableContents, Version, in_order
+from forerun.stages.real.fetching import fetched
 from forerun.stages.real.survey import digest, survey_table
 from forerun.store.zarr_files import open_store, write_store
 
@@ -144,6 +145,7 @@ class TableInbox(Inbox[TableContents]):
 
     def look_for(self) -> dict[str, File[TableContents]]:
         """Return what is now known of the files that match."""
+        self.patterns = fetched(self.patterns, self.catalogue.root, self.known)
         paths = matching_files("observations", self.patterns, required=False, known=self.known)
         files = self.look(paths, self.patterns)
         require_one("observations", files)
