@@ -143,6 +143,15 @@ def test_extremes_and_means_over_periods_follow_from_those_periods(tmp_path):
     np.testing.assert_allclose(found["q50"], by_pandas(hourly, "mean", "UTC").unstack().median(axis=1), 1e-6)
 
 
+def test_a_large_grid_is_derived_block_by_block(tmp_path, monkeypatch):
+    monkeypatch.setattr("forerun.real.forecast.blocks.BLOCK_VALUES", 1000)
+    rain = weather(SPRING, hours=range(1, 73))["tp"]
+    total = rain.copy(data=rain.to_numpy().cumsum(axis=1)).drop_vars(["lat", "lon"]).rename(station="lon")
+    grid = total.assign_coords(lon=[7.0, 8]).expand_dims(lat=[50.0, 51]).transpose(..., "lat", "lon")
+    found = exported(grid, tmp_path, "peak", derive="peak=max(tp,day)", timezone=BERLIN).query("lat == 51")
+    np.testing.assert_allclose(found["q50"], by_pandas(rain, "max", BERLIN).unstack().median(axis=1), 1e-6)
+
+
 def test_a_member_with_a_gap_is_missing_for_that_window():
     forecasts = weather(SPRING, starts=1)[["t2m"]]
     forecasts["t2m"][0, 20, 1:, 0] = np.nan

@@ -110,9 +110,9 @@ def test_the_command_writes_its_tables_and_a_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     forecasts, table = archive(0, starts=12, hours=[0, 6], stations=5, bias=1)
     forecasts.to_netcdf("raw.nc")
-    forerun.write_forecasts("ours.nc", forerun.update(forecasts, table, after="0h"))
+    forerun.write_forecasts("our_run.nc", forerun.update(forecasts, table, after="0h"))
     table.to_csv("o.csv", index=False)
-    given = "verify ours.nc o.csv --against raw.nc --after 0h -o s.csv"
+    given = "verify our_run.nc o.csv --against raw.nc --after 0h -o s.csv"
     command(*f"{given} --above t2m=19C --by-station b.csv --report r.html".split())
     methods = {"forecast", "other", BASELINE}
     assert set(pd.read_csv("b.csv")["method"]) == methods
@@ -123,7 +123,8 @@ def test_the_command_writes_its_tables_and_a_report(tmp_path, monkeypatch):
     crps = pd.read_csv("s.csv").query("metric == 'crps'").set_index("method")["value"]
     for words in (
         f"is {1 - crps['forecast'] / crps['other']:.1%} lower",
-        "is ours.nc, updated",
+        "is our_run.nc, updated",
+        "Verdict: our_run.nc",
         "60 at 5 sites",
     ):
         assert words in page

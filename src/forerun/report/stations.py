@@ -9,6 +9,7 @@ import pandas as pd
 from forerun.report.drawing import grid_of_panels
 from forerun.report.maps import east_of, finish_map, western_edge
 from forerun.report.page import Figure, Part, Table
+from forerun.report.score_sentences import spoken
 
 _FEWEST_ON_A_MAP = 5
 
@@ -16,7 +17,7 @@ _FEWEST_ON_A_MAP = 5
 def station_parts(scores: pd.DataFrame, ours: str, units: str) -> Iterator[Part]:
     """Yield what rows of ``station_table`` show, if they are of several stations."""
     variable = scores["variable"].iloc[0]
-    ours = ours.replace("_", " ")
+    ours = spoken(ours)
     own = scores[scores["method"] == ours].set_index("station").sort_values("crps", ascending=False)
     others = scores[scores["method"] != ours].pivot_table("crps", "station", "method", sort=False)
     others = others.reindex(own.index)

@@ -21,6 +21,8 @@ from forerun.verification.tables import Subject, comparison_table, score_table
 _SMALL_BIAS = 0.2
 # A spread within this factor of the RMSE is called fitting. It is a round figure, and no test.
 _SPREAD_FACTOR = 1.25
+# With fewer cases, an RMSE is itself uncertain by over 13%, which is 1/√(2n).
+_FEWEST_CASES = 30
 _MOST_LEADS_LISTED = 6
 # Figures would read "$" as mathematics, and tables " - " as a difference.
 _UNFIT_FOR_A_LABEL = re.compile(r"[$@]| - |^_")
@@ -112,6 +114,9 @@ def _error_sentences(
         )
         counted = "" if assessment.after is None else " after the cut-off"
         yield f"The RMSE is {first}{counted}, and {last}."
+    if scores["n"]["crps"] < _FEWEST_CASES:
+        yield "Those are too few cases to judge its bias or its spread."
+        return
     may_be_chance = scores["ci_low"]["bias"] <= 0 <= scores["ci_high"]["bias"]
     if abs(value["bias"]) > _SMALL_BIAS * value["rmse"] and not may_be_chance:
         side = "high" if value["bias"] > 0 else "low"

@@ -124,6 +124,8 @@ def export(
         write_document(Path(path), on_own_leads, zone)
     elif suffix == ".html":
         sentences = [warnings] if isinstance(warnings, str) else list(warnings)
+        for name in sorted({each.name for each in derivations} - {each.name for each in products}):
+            sentences.append(f"{name} is not shown, since this forecast covers none of its periods in full.")
         extras = PageExtras(observations, before, orography, title, sentences)
         write_forecast_page(Path(path), forecasts, on_own_leads, zone, extras)
     else:

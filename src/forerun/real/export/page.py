@@ -86,6 +86,9 @@ def write_forecast_page(
             if each.percents
         ],
     }
+    for product in products:
+        if not product.percents:
+            warn(f"The page leaves out the chances of {product.name}, which has no plume to show them under.")
     if not content["variables"]:
         raise InputError("the page draws quantiles, and a direction has none: give another variable too")
     # Without any "<", no text of a user's can end the element that holds it.
