@@ -138,6 +138,22 @@ def test_later_reports_rerun_only_their_own_days(simulated, reports, tmp_path):
     assert changed == ["read_observations/standard/day0005-0006"]
 
 
+def test_a_cycle_follows_the_content_of_its_exclusions(simulated, reports, tmp_path):
+    write_study(tmp_path, merge(simulated[0], {"observing": TABLE | {"exclude": "excluded.csv"}}))
+    station = reports["station"].iloc[0]
+    identities = []
+    for text in ("station\n", f"station\n{station}\n"):
+        (tmp_path / "excluded.csv").write_text(text, encoding="utf-8")
+        jobs = plan_folder(tmp_path / "results/tiny").jobs
+        identities.append(jobs["read_observations/standard/day0005-0006"].identity())
+    assert identities[0] != identities[1]
+    model = forerun.load_model(simulated[0]["model"]["file"])
+    climate = forerun.climatology(model, samples=30, spin_up="20d")
+    rows, tallies = forerun.table_network(model.space, reports, exclude="excluded.csv").checked(climate)
+    assert len(rows) == (reports["station"] != station).sum()
+    assert {each for tally in tallies.values() for each in tally.rejections()["station"]} == {str(station)}
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
