@@ -70,6 +70,14 @@ def test_the_command_names_what_is_wrong_in_its_table_and_its_page(tmp_path):
     assert "Worth and health: t2m" in page
 
 
+def test_the_page_praises_no_faulty_station(tmp_path):
+    found = forerun.stations(*archive(5, starts=20, stations=6))
+    found.loc[found.index[0], "status"] = "drift"
+    forerun.write_station_report(tmp_path / "stations.html", found)
+    second = found["station"].iloc[1]
+    assert f"Of the good ones, {second} is worth most" in (tmp_path / "stations.html").read_text()
+
+
 def test_a_forecast_without_later_reports_has_a_status_and_no_worth(caplog):
     forecasts, table = archive(6, starts=1, stations=3)
     found = forerun.stations(forecasts, table[table["time"] < table["time"].quantile(0.2)])

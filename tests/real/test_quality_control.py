@@ -255,6 +255,13 @@ def test_excluded_stations_are_listed_and_used_nowhere(network, tmp_path, caplog
         forerun.update(forecasts, table, exclude="nowhere.csv")
 
 
+def test_the_columns_that_exclusions_ignore_are_named(network, caplog):
+    listed = pd.DataFrame({"station": ["S03"], "sensor": ["wind"], "until": ["2026-03-01"]})
+    with caplog.at_level(logging.INFO, "forerun"):
+        forerun.update(network.forecasts([15]), network.table(), after="3h", exclude=listed)
+    assert "ignore 'sensor', 'until': each row holds at all times, and for all variables." in caplog.text
+
+
 @pytest.mark.parametrize("name", ["meps", "uwme", "lasvegas", "rivers"])
 def test_real_reports_are_hardly_ever_rejected(samples, name):
     forecasts = forerun.read_forecasts(samples / name / "forecasts.nc").isel(init=slice(200))

@@ -57,16 +57,20 @@ def _health(rows: pd.DataFrame) -> str:
 
 
 def _best(ranked: pd.DataFrame) -> str:
-    best = ranked.iloc[0]
+    """Name the most valuable station: a good one, if a good one has a worth."""
+    good = ranked[(ranked["status"] == GOOD) & ranked["worth"].notna()]
+    best = (ranked if good.empty else good).iloc[0]
     if np.isnan(best["worth"]):
         return "No start has reports both before and after the cut-off, so there is no worth."
+    is_outranked = best["station"] != ranked.iloc[0]["station"]
+    among = "Of the good ones, " if is_outranked else ""
     words = (
-        f"{best['station']} is worth most: without it, the RMSE over all stations is "
+        f"{among}{best['station']} is worth most: without it, the RMSE over all stations is "
         f"{abs(best['worth']):.2g}% {'higher' if best['worth'] >= 0 else 'lower'}"
     )
     if np.isnan(best["worth_error"]):
         return f"{words}. There are too few starts to rule out chance."
-    clear = int((ranked["worth"] > 2 * ranked["worth_error"]).sum())
+    clear = int((ranked["worth"] > 2 * ranked["worth_error"]).sum()) or "none"
     return f"{words} (± {best['worth_error']:.1g}). The worth of {clear} of them is clearly above zero."
 
 

@@ -36,6 +36,10 @@ def as_station_names(frame: pd.DataFrame) -> list[tuple[str, str]]:
     refuse_repeated(roles, repeated)
     if "station" not in roles:
         raise InputError(f"no column is named 'station', among {', '.join(cells.columns)}: call it 'station'")
+    unread = [f"'{header}'" for header in cells.columns if header not in roles.values()]
+    if unread and len(cells):
+        reach = "its variable" if "only" in roles else "all variables"
+        note(f"The exclusions ignore {', '.join(unread)}: each row holds at all times, and for {reach}.")
     # In a table of one column, a separator at the end of a line is not known for one.
     stations = as_text(cells[roles["station"]]).str.rstrip(",;")
     variables = as_text(cells[roles["only"]]) if "only" in roles else [""] * len(cells)
