@@ -222,3 +222,5 @@ def test_a_training_is_renewed_alike_after_its_grids_are_pruned(tmp_path, monkey
     assert not any("07-01" in name or "train" in name for name in work.issue())
     assert work.account["variables"]["t2m"]["observations_used"] == 9
     assert (work.root / "calibrate/2021-07-12T0000.zarr").exists() == bool(at)  # whose errors a site needs
+    work.issue("latest_page")
+    assert ("farm" if at else "00004") in (work.root / "latest.html").read_text()

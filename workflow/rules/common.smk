@@ -2,6 +2,12 @@
 
 import sys
 
+from forerun.engine.idle import IdleCheck
+
+# Before the imports that take time.
+idle = IdleCheck()
+idle.exit_if_idle()
+
 from forerun.engine.console import Console
 from forerun.engine.rules import Studies, step_command, stored
 from forerun.engine.settings import NAME
@@ -9,7 +15,8 @@ from forerun.engine.settings import NAME
 # Snakemake walks a chain of blocks recursively, and past the limit it may report that nothing is to be done.
 sys.setrecursionlimit(1_000_000)
 
-studies, console = Studies(workflow), Console(workflow)
+studies = Studies(workflow)
+console = Console(workflow, when_idle=lambda: studies.note_success(idle))
 made_by = studies.made_by
 shell.prefix(step_command(workflow, tail=not console.active))
 
@@ -25,6 +32,7 @@ onstart:
 
 
 onsuccess:
+    studies.note_success(idle)
     console.finish()
 
 

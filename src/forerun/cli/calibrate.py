@@ -27,6 +27,7 @@ def calibrate(
     every: o.Every = None,
     orography: o.Orography = None,
     exclude: o.Exclude = None,
+    model_changed: o.ModelChanged = None,
     members: o.Members = None,
     variable: o.Variables = None,
 ) -> None:
@@ -41,6 +42,7 @@ def calibrate(
         orography=orography,
         exclude=exclude,
         every=every,
+        model_changed=model_changed,
     )
     forerun.write_forecasts(output, calibrated, settings=settings_of(context))
     typer.echo(f"Wrote {output}")

@@ -60,6 +60,7 @@ def train(
     ] = None,
     orography: o.Orography = None,
     exclude: o.Exclude = None,
+    model_changed: o.ModelChanged = None,
     members: o.Members = None,
     variable: o.Variables = None,
 ) -> None:
@@ -74,6 +75,7 @@ def train(
         bounds=limits,
         orography=orography,
         exclude=exclude,
+        model_changed=model_changed,
     )
     forerun.write_trained(output, trained, settings_of(context))
     typer.echo(f"Wrote {output}")
@@ -108,6 +110,7 @@ def update(
     every: o.Every = None,
     orography: o.Orography = None,
     exclude: o.Exclude = None,
+    model_changed: o.ModelChanged = None,
     rejected: Annotated[
         Path | None, typer.Option(help="List the reports that quality control left out.", metavar="FILE.csv")
     ] = None,
@@ -169,6 +172,7 @@ def update(
         exclude=exclude,
         rejected=rejected,
         every=every,
+        model_changed=model_changed,
     )
     forerun.write_forecasts(output, updated, settings=settings_of(context))
     typer.echo(f"Wrote {output}" if rejected is None else f"Wrote {output} and {rejected}")

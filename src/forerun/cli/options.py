@@ -50,6 +50,10 @@ Orography = Annotated[
     str | None, typer.Option(help="The model's ground, if the forecasts do not hold it.", metavar="FILE")
 ]
 Every = Annotated[str | None, typer.Option(help="Write leads at this step, such as 1h.", metavar="STEP")]
+ModelChanged = Annotated[
+    list[str] | None,
+    typer.Option(help="The first start of a new version of the model. Repeatable.", metavar="TIME"),
+]
 Exclude = Annotated[
     list[str] | None,
     typer.Option(help="A station never to use, or a table of them. Repeatable.", metavar="STATION"),

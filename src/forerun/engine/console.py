@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from subprocess import CalledProcessError
 from typing import Any
@@ -23,10 +24,12 @@ class Console(logging.Filter):
     """Filters what Snakemake prints, unless the user asks for a dry run or for more or less than usual.
 
     It goes by the events that Snakemake attaches to its messages, and by the records that jobs leave.
+    ``when_idle`` is called if Snakemake finds nothing to do, for which it has no handler.
     """
 
-    def __init__(self, workflow: Any) -> None:
+    def __init__(self, workflow: Any, when_idle: Callable[[], None] = lambda: None) -> None:
         super().__init__()
+        self.when_idle = when_idle
         self.host = Host(workflow)
         self.records: list[Path] = []  # of the jobs that have begun
         self.reports: dict[Path, Path] = {}  # the records of reports, by their pages
@@ -44,6 +47,8 @@ class Console(logging.Filter):
         event = str(facts.get("event") or "")
         if not self.host.executes:
             return event != "workflow_started"
+        if says_nothing_is_to_be_done(record):
+            self.when_idle()
         if event == "job_info":
             self._begin(facts["rule_name"], facts["output"], facts["log"])
         elif event == "progress":

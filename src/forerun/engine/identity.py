@@ -34,8 +34,16 @@ class _UsersFile(NamedTuple):
 
 
 @cache
+def _is_package(name: str) -> bool:
+    return SOURCE.parent.joinpath(*name.split(".")).is_dir()
+
+
+@cache
 def _module(name: str) -> dict[str, Node] | None:
     """Return the definitions of a module of the package, if there is one of that name."""
+    parent = name.rpartition(".")[0]
+    if parent and not _is_package(parent):  # as for most names, which are those of definitions
+        return None
     file = module_file(name, [SOURCE.parent])
     if file is None:
         return None
@@ -69,7 +77,7 @@ def _in_package(name: str) -> dict[tuple[str, str], Node]:
 
 def forget_package() -> None:
     """Read the package's source anew from now on."""
-    for function in (_module, _data_beside, _in_package):
+    for function in (_is_package, _module, _data_beside, _in_package):
         function.cache_clear()
 
 

@@ -5,6 +5,7 @@ from functools import cache, partial
 from pathlib import Path
 
 from forerun.engine.identity import file_digest
+from forerun.engine.idle import Watched
 from forerun.engine.jobs import Job
 from forerun.errors import InputError, SettingsError, suggest
 from forerun.store.blocks import Series, Source
@@ -26,6 +27,7 @@ class Plan:
         again: Whether this repeats the plan of a run under way, and so must not look for new files.
         dry: Whether no job will run, so that nothing may be pruned.
         pruned: The outputs of earlier runs that the planning has deleted.
+        watched: All that the plan depends on outside the workspace's settings, if the study can tell.
     """
 
     root: Path
@@ -36,6 +38,7 @@ class Plan:
     on_request: dict[str, Job] = field(default_factory=dict)
     again: bool = False
     dry: bool = False
+    watched: Watched | None = None
     pruned: list[Path] = field(default_factory=list)
 
     def add(self, job: Job) -> str:

@@ -1,5 +1,6 @@
 """What Snakemake's rules ask of a workspace's studies. Paths count from the workspace."""
 
+import gc
 import shlex
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -10,6 +11,7 @@ from typing import IO, Any
 
 from forerun.engine import client, worker
 from forerun.engine.attempts import ACCOUNT, begin_attempt, fail_attempt, is_attempted
+from forerun.engine.idle import IdleCheck
 from forerun.engine.jobs import Job, Resources, Step
 from forerun.engine.plan import Plan
 from forerun.engine.process import release_memory
@@ -17,6 +19,9 @@ from forerun.engine.registry import entries
 from forerun.engine.snakemake_internals import Host
 from forerun.engine.study import RESULTS, STUDIES, RerunDay, plan_folder
 from forerun.errors import ForerunError, SettingsError
+
+# Planning imports and builds many lasting objects. Python's default would search them again and again.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 Inputs = Callable[[Any], list[Any]]
 
@@ -67,6 +72,7 @@ class Studies:
     """The plans of the studies that a run of Snakemake touches. Rules take its methods as their functions."""
 
     def __init__(self, workflow: Any) -> None:
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         self.host = Host(workflow)
         self.plans: dict[str, Plan] = {}
         self._attempts: dict[str, IO[str]] = {}
@@ -79,6 +85,18 @@ class Studies:
                 self._attempts[study] = begin_attempt(plan.root)
         if self.host.runs_jobs_here:
             self.host.prefer_greedy_scheduler()
+
+    def note_success(self, idle: IdleCheck) -> None:
+        """Note that the run's targets are current, so that the next can end at once if nothing changes."""
+        watched = [plan.watched for plan in self.plans.values() if plan.watched is not None]
+        if not watched or len(watched) < len(self.plans):
+            return
+        files = self.host.files_of_jobs()
+        for plan in self.plans.values():
+            summaries = (job for job in (*plan.jobs.values(), *plan.on_request.values()) if job.step.outputs)
+            files += [str(job.record) for job in summaries]
+            files += [f"{plan.root}/arrivals", f"{plan.root}/arrivals/files"]
+        idle.remember(watched, files)
 
     def note_failure(self) -> None:
         """Tell the monitors of each study whose forecast this run was to issue, and has not."""

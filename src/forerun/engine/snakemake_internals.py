@@ -67,6 +67,11 @@ class Host:
         return any(str(output) in job.output for job in self._workflow.dag.needrun_jobs())
 
     @relying_on("snakemake")
+    def files_of_jobs(self) -> list[str]:
+        """Return the inputs and outputs of every job that the targets need, whether or not it had to run."""
+        return [str(file) for job in self._workflow.dag.jobs for file in (*job.input, *job.output)]
+
+    @relying_on("snakemake")
     def forget(self, outputs: Iterable[Path]) -> None:
         """Delete what Snakemake remembers of some outputs that are gone for good."""
         from snakemake.io import IOFile

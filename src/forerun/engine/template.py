@@ -8,14 +8,19 @@ from forerun.errors import InputError, StoreError
 _CONTENT = ("Snakefile", "workflow", "config", "envs")
 
 
+def shipped_workspace() -> Path:
+    """Return the folder that has the package's own Snakefile and rules."""
+    package = Path(__file__).parents[1]
+    # A wheel carries a copy; an editable install lies in the checkout itself.
+    return package / "workspace" if (package / "workspace").is_dir() else package.parents[1]
+
+
 def init_workspace(directory: str | Path) -> list[Path]:
     """Copy the Snakefile, the rules, the profiles and the studies into a folder, and return the new files.
 
     Nothing is written if a file that is already there differs from the package's.
     """
-    package = Path(__file__).parents[1]
-    # A wheel carries a copy; an editable install lies in the checkout itself.
-    source = package / "workspace" if (package / "workspace").is_dir() else package.parents[1]
+    source = shipped_workspace()
     found = [path for name in _CONTENT for path in (source / name, *sorted((source / name).rglob("*")))]
     copies = {Path(directory) / path.relative_to(source): path for path in found if path.is_file()}
     try:

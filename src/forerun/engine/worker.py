@@ -105,6 +105,7 @@ def _do(command: socket.socket) -> tuple[int, bool]:
 
 def _preload() -> None:
     """Import what most jobs use. Users' files are left to each job, since their libraries may not fork."""
+    gc.disable()  # imports leave little to collect, and much to search
     import scipy.linalg  # noqa: F401
     import xarray as xr
 
@@ -117,6 +118,7 @@ def _preload() -> None:
     xr.Dataset({"first": ("use", [0.0])}).compute()["first"].to_numpy()  # which imports dask and pint
     kernel(_nothing)()  # Numba sets itself up at the first call of any kernel
     gc.freeze()  # or each fork's collector would copy the pages of all that is imported
+    gc.enable()
 
 
 def _nothing() -> None:

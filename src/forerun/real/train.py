@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Mask
+from forerun.covariance.moments import moments
 from forerun.errors import InputError
 from forerun.formats.forecasts import as_forecasts
 from forerun.formats.names import name_key
@@ -15,6 +16,7 @@ from forerun.formats.observations import Observations, as_table
 from forerun.formats.tables.places import maximum_of
 from forerun.formats.tables.table import ObservationTable
 from forerun.formats.tables.times import parse_time
+from forerun.mos.ensemble.upgrades import eras
 from forerun.options import Option
 from forerun.preemptive.blended.trials import TooLittleDataError
 from forerun.progress import note, quietly, warn
@@ -22,7 +24,7 @@ from forerun.real.forecast.history import is_raw
 from forerun.real.forecast.orography import Orography, with_ground
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
-from forerun.real.matching.archive import FEWEST_PAIRS, pair
+from forerun.real.matching.archive import FEWEST_PAIRS, Paired, pair
 from forerun.real.matching.columns import NoVariableError, variable_rows
 from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.matching.observed import Matched
@@ -38,6 +40,14 @@ from forerun.real.mos.stored import unpack_trained_mos
 from forerun.real.mos.targets import TARGET, unpack_target
 from forerun.real.mos.terrain import TERRAIN, learn_terrain, may_learn_terrain, unpack_terrain, with_terrain
 from forerun.real.mos.train import describe_mos, learn_mos
+from forerun.real.mos.upgrades import (
+    ModelChanges,
+    as_newest_version,
+    change_times,
+    has_steady_bias,
+    tell_of_sudden_change,
+    without_outdated_starts,
+)
 from forerun.real.stored import stored_parts
 from forerun.real.update.describe import describe_trained_update
 from forerun.real.update.stored import unpack_trained_update
@@ -65,6 +75,7 @@ def train(
     bounds: BoundsOption | None = None,
     orography: Orography | None = None,
     exclude: Exclusions = None,
+    model_changed: ModelChanges = None,
 ) -> xr.Dataset:
     """Return MOS and the update's settings for each variable that is observed.
 
@@ -78,9 +89,13 @@ def train(
         bounds: By variable, its lowest and highest value, such as ``{"power": (0, None)}``.
         orography: The model's ground, if the forecasts do not hold it.
         exclude: Stations never to use: names, or a table of them.
+        model_changed: The first start of each new version of the model. Earlier starts are given the newest
+            version's bias, and are left out by degrees over its first 90 days.
     """
     learner = UpdateLearner(after, until)
-    options = _TrainingOptions(until, members, target_names(target), bounds, orography, exclude)
+    options = _TrainingOptions(
+        until, members, target_names(target), bounds, orography, exclude, change_times(model_changed)
+    )
     trained = _train_each_variable(forecasts, observations, options, learner=learner)
     return learner.with_regressions(trained)
 
@@ -95,9 +110,12 @@ def train_mos(
     bounds: BoundsOption | None = None,
     orography: Orography | None = None,
     exclude: Exclusions = None,
+    model_changed: ModelChanges = None,
 ) -> xr.Dataset:
     """Return the MOS that ``train`` learns, without the update. A study does the two as separate jobs."""
-    options = _TrainingOptions(until, members, target_names(target), bounds, orography, exclude)
+    options = _TrainingOptions(
+        until, members, target_names(target), bounds, orography, exclude, change_times(model_changed)
+    )
     return _train_each_variable(forecasts, observations, options)
 
 
@@ -113,13 +131,16 @@ def train_update(
     bounds: BoundsOption | None = None,
     orography: Orography | None = None,
     exclude: Exclusions = None,
+    model_changed: ModelChanges = None,
 ) -> xr.Dataset:
     """Add the update to the result of ``train_mos``, which gives what ``train`` returns.
 
     Targets and bounds are those that ``mos`` holds. If they are given again, they must be the same.
     """
     learner = UpdateLearner(after, until)
-    options = _TrainingOptions(until, members, target_names(target), bounds, orography, exclude)
+    options = _TrainingOptions(
+        until, members, target_names(target), bounds, orography, exclude, change_times(model_changed)
+    )
     trained = _train_each_variable(forecasts, observations, options, learner=learner, earlier=mos)
     return learner.with_regressions(trained)
 
@@ -134,6 +155,7 @@ class _TrainingOptions:
     bounds: BoundsOption | None
     orography: Orography | None
     exclude: Exclusions
+    changes: np.ndarray
 
 
 def _train_each_variable(
@@ -161,6 +183,7 @@ def _train_each_variable(
     if end is not None:
         forecasts = _started_by(all_forecasts, end)
         time_limits[f"later than {end.astype('datetime64[m]')}"] = lambda times: times <= end
+    forecasts = without_outdated_starts(forecasts, options.changes)
     table = with_exclusions(as_table(observations), options.exclude)
     forecasts, table = at_its_stations(forecasts, table, end)
     places = Places.of(forecasts)
@@ -183,6 +206,8 @@ def _train_each_variable(
         parts += _learn_terrains(forecasts, rows_of_variable, time_limits)
         forecasts = with_terrain(forecasts, xr.merge(parts))
 
+    forecasts = _as_one_version(forecasts, rows_of_variable, time_limits, options.changes)
+
     tallies = {}
     for name, rows in rows_of_variable.items():
         matched = _matched(forecasts[name], places, rows, time_limits)
@@ -192,6 +217,7 @@ def _train_each_variable(
         pairs = pair(forecasts, name, places, rows, matched)
         mos = earlier
         if mos is None:
+            _tell_of_changes(pairs, options.changes)
             mos = learn_mos(pairs, rows, bounds.get(name, GivenBounds()), options.members or USUAL_MEMBERS)
             parts += [] if mos is None else [mos]
         if mos is not None and learner is not None:
@@ -240,6 +266,35 @@ def _learn_terrains(
         terrain = None if pairs is None else learn_terrain(pairs)
         parts += [] if terrain is None else [terrain]
     return parts
+
+
+def _as_one_version(
+    forecasts: xr.Dataset,
+    rows_of_variable: Mapping[str, ObservationTable],
+    time_limits: Limits,
+    changes: np.ndarray,
+) -> xr.Dataset:
+    """Return an archive whose observed variables have throughout the bias of the model's newest version."""
+    places = Places.of(forecasts)
+    if places.is_grid or len(set(eras(forecasts["init"].to_numpy(), changes))) == 1:
+        return forecasts
+    shifted = {}
+    for name, rows in rows_of_variable.items():
+        if not has_steady_bias(forecasts[name]):
+            continue
+        with quietly():
+            matched = _matched(forecasts[name], places, rows, time_limits)
+            pairs = pair(forecasts, name, places, rows, matched) if len(matched.values) else None
+        if pairs is not None:
+            shifted[name] = as_newest_version(forecasts[name], pairs, changes)
+    return forecasts.assign(shifted)
+
+
+def _tell_of_changes(pairs: Paired, changes: np.ndarray) -> None:
+    """Warn if the bias jumped in the archive's last two weeks, which MOS would all but overlook."""
+    if len(pairs.observed):
+        errors = pairs.observed - moments(pairs.members)[0]
+        tell_of_sudden_change(pairs.array, errors, pairs.array["init"].to_numpy(), None, changes)
 
 
 def _variable_rows(

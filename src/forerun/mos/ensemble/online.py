@@ -78,6 +78,11 @@ _SITE_VARIANCE_PRIOR_CASES = 15.0
 _LARGEST_SQUARED_ERROR = 16.0
 # Two starts are at the same hour of the day if they are within this share of a day, just under an hour.
 _SAME_HOUR_DAYS = 0.04
+# A case from an earlier version of the model has this weight. A whole window of them then counts for less
+# than one day of the new version's.
+_EARLIER_VERSION_WEIGHT = 0.03
+# β₀ for a version that training never saw. All of a shared error is then taken as a lasting bias.
+_UNSEEN_SHARED_PRIOR = (0.8, 0.2)
 _DAY = np.timedelta64(86400, "s")
 
 
@@ -92,6 +97,7 @@ class VerifiedForecasts:
         ensemble_spread: The raw ensemble's standard deviation.
         observed: NaN where there is nothing to learn from.
         known_at: When each observation became known. It need only broadcast along the sites.
+        versions: ``(start,)``: a number for each start's version of the model, if that has changed.
     """
 
     starts: NDArray[np.datetime64]
@@ -100,6 +106,7 @@ class VerifiedForecasts:
     ensemble_spread: Array
     observed: Array
     known_at: NDArray[np.datetime64]
+    versions: Indices | None = None
 
 
 class OnlineCorrection(NamedTuple):
@@ -168,7 +175,9 @@ class OnlineMos:
         prior = default_prior(len(self._hours), self._distribution)
         return self._fit_coefficients(every_case, self._weights, prior)
 
-    def corrections(self, starts: Indices, prior: Array, out_of_sample: Mask) -> OnlineCorrection:
+    def corrections(
+        self, starts: Indices, prior: Array, out_of_sample: Mask, trained_version: int = 0
+    ) -> OnlineCorrection:
         """Return the corrections of some starts, as ``(start, lead, site + 1)`` arrays.
 
         The last column has what all sites share, and stands for every other place.
@@ -178,6 +187,7 @@ class OnlineMos:
             prior: ``(lead, predictor)``: β₀.
             out_of_sample: The ``(start, lead, site)`` cases that training did not see. Only they refit β,
                 since the trained EMOS looks too good on the others.
+            trained_version: The newest of the ``versions`` that training saw.
         """
         shape = (len(starts), len(self._hours), self._errors.shape[2] + 1)
         shifts = np.zeros(shape)
@@ -188,7 +198,10 @@ class OnlineMos:
                 continue
             fading = np.exp(-recent.age_days / _FIT_FADING_DAYS)
             weights = recent.weights * fading * out_of_sample[recent.index]
-            coefficients = self._fit_coefficients(recent.index, weights, prior)
+            versions = self._forecasts.versions
+            is_unseen = versions is not None and versions[start] > trained_version
+            own_prior = _unseen_prior(prior, self._distribution) if is_unseen else prior
+            coefficients = self._fit_coefficients(recent.index, weights, own_prior)
             shifts[row] = self._mean_shift(start, coefficients)
             factors[row] = self._variance_factor(recent, fading, coefficients)
         return OnlineCorrection(shifts, factors)
@@ -205,6 +218,9 @@ class OnlineMos:
         age_days = np.maximum(days_before[same_hour, None] - self._hours / 24, 0)
 
         weights = self._weights[earlier] * (self._forecasts.known_at[earlier] <= now)
+        versions = self._forecasts.versions
+        if versions is not None:
+            weights[versions[earlier] != versions[start]] *= _EARLIER_VERSION_WEIGHT
         # Silent sites are left out, so that not even a sum's rounding depends on which ones report later.
         sites = np.flatnonzero(weights.any(axis=(0, 1)))
         return _RecentCases(
@@ -286,6 +302,14 @@ class OnlineMos:
             prior_total = _SITE_VARIANCE_PRIOR_CASES * shared[:, None]
             factors[:, recent.sites] = (total + prior_total) / (weight + _SITE_VARIANCE_PRIOR_CASES)
         return factors
+
+
+def _unseen_prior(prior: Array, distribution: Distribution) -> Array:
+    """Return β₀ for a version of the model that training never saw, given the one that it found."""
+    unseen = default_prior(len(prior), distribution)
+    if not distribution.is_rain:
+        unseen[:, : len(_SHARED_ERRORS)] = _UNSEEN_SHARED_PRIOR
+    return unseen
 
 
 def default_prior(lead_count: int, distribution: Distribution) -> Array:

@@ -30,6 +30,7 @@ class SiteSeries:
         errors: Each report that its start may use, less the mean at the report's time.
         ages: By how many hours that report precedes its tick.
         verified: Such errors of all reports, for later starts to learn from.
+        versions: ``(start,)``: a number for each start's version of the model, if that has changed.
     """
 
     starts: np.ndarray
@@ -39,6 +40,7 @@ class SiteSeries:
     errors: Array
     ages: Array
     verified: Array
+    versions: Indices | None = None
 
     @cached_property
     def mean_error_so_far(self) -> Array:
@@ -54,13 +56,19 @@ class SiteSeries:
     def earlier_starts(self) -> Indices:
         """``(day, start)``: the position of the start that is 1, 2, ... days earlier, or −1."""
         days = np.arange(1, EARLIER_DAYS + 1)
-        return _positions(self.starts, self.starts - days[:, None] * _DAY)
+        return self._of_same_version(_positions(self.starts, self.starts - days[:, None] * _DAY))
 
     @cached_property
     def previous_starts(self) -> Indices:
         """``(start,)``: the position of the run before each, or −1."""
         is_recent = np.diff(self.starts) <= _OLDEST_PREVIOUS_RUN
-        return np.append(-1, np.where(is_recent, np.arange(len(is_recent)), -1))
+        return self._of_same_version(np.append(-1, np.where(is_recent, np.arange(len(is_recent)), -1)))
+
+    def _of_same_version(self, earlier: Indices) -> Indices:
+        """Return ``(..., start)`` positions of earlier starts, with −1 for those of another version."""
+        if self.versions is None:
+            return earlier
+        return np.where(self.versions[earlier] == self.versions, earlier, -1)
 
     def tick_at(self, hours: Array) -> Indices:
         """Return the ticks at some hours, or −1 where there is none."""

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
@@ -27,6 +28,7 @@ from forerun.real.mos.past import MEMORY_DAYS, with_past
 from forerun.real.mos.prepared import prepared, prepared_past
 from forerun.real.mos.sources import with_sources_found
 from forerun.real.mos.trained_ground import as_trained_places
+from forerun.real.mos.upgrades import ModelChanges, change_times, warn_of_outdated_mos
 from forerun.real.stored import check_trained
 
 
@@ -41,6 +43,7 @@ def calibrate(
     orography: Orography | None = None,
     exclude: Exclusions = None,
     every: str | None = None,
+    model_changed: ModelChanges = None,
 ) -> xr.Dataset:
     """Return an ensemble with its distribution corrected by MOS. Every member keeps its rank.
 
@@ -56,15 +59,19 @@ def calibrate(
         orography: The model's ground, if the forecasts do not hold it.
         exclude: Stations whose ``observations`` are never used: names, or a table of them.
         every: Return leads at this step, such as ``1h``.
+        model_changed: The first start of each new version of the model. MOS that keeps learning all but
+            forgets the errors of earlier versions, and follows the new one's at once.
     """
     if every is not None:
         step_of(every)  # which refuses a wrong one before any work
     table = None if observations is None else with_exclusions(_table_or_empty(observations), exclude)
     inputs = placed(forecasts, trained, table, at=at, orography=orography, past=past, past_days=MEMORY_DAYS)
-    return inputs.chosen(_calibrated(inputs, trained, members, every))
+    return inputs.chosen(_calibrated(inputs, trained, members, every, change_times(model_changed)))
 
 
-def _calibrated(inputs: Placed, trained: xr.Dataset, members: int | None, every: str | None) -> xr.Dataset:
+def _calibrated(
+    inputs: Placed, trained: xr.Dataset, members: int | None, every: str | None, changes: np.ndarray
+) -> xr.Dataset:
     """Return the forecasts after MOS, at all their places."""
     forecasts = prepared(inputs.forecasts, trained, members)
     check_trained(trained, forecasts)
@@ -83,7 +90,10 @@ def _calibrated(inputs: Placed, trained: xr.Dataset, members: int | None, every:
         calibrators = {
             name: each.within(forecasts[name], places, table) for name, each in calibrators.items()
         }
-        calibrators = _with_recent_errors(calibrators, all_starts, places, table, trained)
+        calibrators = _with_recent_errors(calibrators, all_starts, places, table, trained, changes)
+    for name, calibrator in calibrators.items():
+        if table is None:
+            warn_of_outdated_mos(name, calibrator.trained_until, calibrator.starts[-1], changes)
 
     totals = [name for name, calibrator in calibrators.items() if calibrator.is_total]
     result = changed(forecasts, calibrators, "Calibrating", all_leads=totals)
@@ -107,6 +117,7 @@ def _with_recent_errors(
     places: Places,
     table: ObservationTable,
     trained: xr.Dataset,
+    changes: np.ndarray,
 ) -> dict[str, Calibrator]:
     """Return the calibrators, each with what it learns from recent errors, if anything.
 
@@ -116,6 +127,7 @@ def _with_recent_errors(
         places: Their places.
         table: Their observations.
         trained: From ``train``.
+        changes: The times at which the model changed.
     """
     try:
         rows_of_variable = variable_rows(all_starts, table)
@@ -147,6 +159,7 @@ def _with_recent_errors(
                 trained_sites=calibrator.sites,
                 predictors=calibrator.predictors.taken_from(all_starts),
                 trained_until=calibrator.trained_until,
+                changes=changes,
             )
         if recent is None:
             note(f"{name}: no observation verifies an earlier start, so the trained MOS is used as it is.")

@@ -11,6 +11,7 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.mos.ensemble.distribution import Distribution
 from forerun.mos.ensemble.emos import Emos, EmosPrediction
 from forerun.mos.ensemble.online import OnlineCorrection, OnlineMos, VerifiedForecasts, default_prior
+from forerun.mos.ensemble.upgrades import eras
 from forerun.observing.quality import GROSS_ERROR, background_check
 from forerun.observing.quality.sensors import SensorFault
 from forerun.progress import note
@@ -22,6 +23,7 @@ from forerun.real.matching.rejections import GROSS, NOT_NEEDED, Tally
 from forerun.real.matching.rows import match
 from forerun.real.matching.series_checks import upheld_at_once
 from forerun.real.mos.predictors import PredictorVariables
+from forerun.real.mos.upgrades import tell_of_sudden_change
 
 _LATER = "later than the newest start"
 # A report that is counted to the full hour may have been made this much later.
@@ -78,6 +80,7 @@ def learn_recent(
     trained_sites: Indices,
     predictors: PredictorVariables,
     trained_until: np.datetime64,
+    changes: np.ndarray,
 ) -> RecentCorrections | None:
     """Return the corrections of some starts, or None if no observation can be used.
 
@@ -92,6 +95,7 @@ def learn_recent(
         trained_sites: ``(place,)``: each place's site in the training, or −1.
         predictors: The other variables that the MOS uses, at the array's starts.
         trained_until: The time of the training's newest observation.
+        changes: The times at which the model changed.
     """
     if not len(matched.values):
         return None
@@ -112,12 +116,16 @@ def learn_recent(
         ensemble_spread=predicted.ensemble_spread,
         observed=emos.distribution.latent(observed),
         known_at=reports.known_at,
+        versions=eras(starts, changes) if len(changes) else None,
     )
+    errors = observed - emos.distribution.physical(predicted.mean)
+    tell_of_sudden_change(array, errors, starts, hours, changes)
     online = OnlineMos(verified, hours, emos.distribution, at_sites=not places.is_grid)
     shifts, factors = online.corrections(
         np.searchsorted(starts, starts_to_correct),
         prior=_prior_at(emos, hours),
         out_of_sample=reports.known_at > trained_until + _ROUNDING,
+        trained_version=int((changes <= trained_until).sum()),
     )
     learned = ((shifts != 0) | (factors != 1)).any(axis=(1, 2))
     note(f"{array.name}: {learned.sum()} of {len(learned)} starts learned from errors known when they began.")

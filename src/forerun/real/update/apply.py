@@ -26,6 +26,7 @@ from forerun.real.matching.rejections import rejected_reports
 from forerun.real.matching.rows import report
 from forerun.real.mos.at_table import placed
 from forerun.real.mos.prepared import prepared, prepared_past
+from forerun.real.mos.upgrades import ModelChanges, change_times, warn_of_outdated_mos
 from forerun.real.update.at_stations import PAST_DAYS as PAST_DAYS
 from forerun.real.update.at_stations import StationRegressions, useful_past
 from forerun.real.update.gathering import gather_evidence, last_lead_of, prepare_variables
@@ -51,6 +52,7 @@ def update(
     exclude: Exclusions = None,
     rejected: str | Path | None = None,
     every: str | None = None,
+    model_changed: ModelChanges = None,
 ) -> xr.Dataset:
     """Return an ensemble with every member moved by fresh observations, after MOS if it is trained.
 
@@ -74,6 +76,8 @@ def update(
         exclude: Stations never to use: names, or a table of them.
         rejected: A ``.csv`` or ``.xlsx`` file to write, with each report that quality control left out.
         every: Return leads at this step, such as ``1h``.
+        model_changed: The first start of each new version of the model. No start learns from the errors of
+            an earlier version.
     """
     if isinstance(options, TableOptions):
         raise InputError("update takes UpdateOptions. Pass it read_observations(table, TableOptions(...))")
@@ -81,6 +85,7 @@ def update(
         step_of(every)  # which refuses a wrong one before any work
     if rejected is not None:
         check_output(Path(rejected), suffixes=TABLES)
+    changes = change_times(model_changed)
     given = with_exclusions(as_table(observations), exclude)
     inputs = placed(forecasts, trained, given, at=at, orography=orography, past=past, past_days=PAST_DAYS)
     forecasts = prepared(inputs.forecasts, trained, members)
@@ -96,7 +101,11 @@ def update(
     _report_observations(variables, forecasts, table, allow_empty, rejected)
 
     past = _past_to_use(inputs.past, forecasts, trained, variables)
-    regressions = StationRegressions(variables, table, rows, trained, past, last_lead)
+    regressions = StationRegressions(variables, table, rows, trained, past, last_lead, changes)
+    for name, variable in variables.items():
+        if variable.calibrator is not None:
+            mos = variable.calibrator
+            warn_of_outdated_mos(name, mos.trained_until, mos.starts[-1], changes)
     corrections = {name: regressions.correction(name, set(solutions[name].by_start)) for name in variables}
     updated = _updated_forecasts(forecasts, variables, solutions, corrections, last_lead)
     if every is not None:

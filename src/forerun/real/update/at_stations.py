@@ -9,6 +9,7 @@ import xarray as xr
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.formats.tables.table import ObservationTable
+from forerun.mos.ensemble.upgrades import eras
 from forerun.observing.quality.consistency import outliers
 from forerun.observing.quality.sensors import SensorFault
 from forerun.preemptive.at_sites.series import EARLIER_DAYS, SiteSeries
@@ -21,6 +22,7 @@ from forerun.real.matching.rows import match
 from forerun.real.matching.series_checks import upheld_at_once, witnesses_at
 from forerun.real.mos.calibrator import Calibrator
 from forerun.real.mos.sources import late_widening
+from forerun.real.mos.upgrades import tell_of_sudden_change
 from forerun.real.stored import units_of
 from forerun.real.update.evidence import within_leads
 from forerun.real.update.series import (
@@ -51,6 +53,7 @@ class StationRegressions:
         trained: From ``train``.
         past: Earlier starts, if any were given.
         last_lead: The cut-off, in hours.
+        changes: The times at which the model changed.
     """
 
     variables: Mapping[str, UpdatedVariable]
@@ -59,6 +62,7 @@ class StationRegressions:
     trained: xr.Dataset | None
     past: xr.Dataset | None
     last_lead: float
+    changes: np.ndarray
     _built: dict[tuple[str, tuple[str, ...], float], SiteSeries] = field(default_factory=dict)
 
     def correction(self, name: str, blended_starts: set[int]) -> SiteCorrection | None:
@@ -69,6 +73,7 @@ class StationRegressions:
             return None
         axes = SeriesAxes.of(trained.stations, variable.hours, trained.tick_step)
         own = self._series(name, trained, axes)
+        tell_of_sudden_change(variable.array, own.verified, own.starts, own.hours, self.changes)
         others = {other: self._series(other, trained, axes) for other in self._usable_others(name, trained)}
         positions = ForecastPositions(
             starts=np.searchsorted(own.starts, variable.array["init"].to_numpy()),
@@ -104,7 +109,8 @@ class StationRegressions:
     def _series(self, name: str, trained: TrainedRegression, axes: SeriesAxes) -> SiteSeries:
         key = (name, trained.stations, trained.tick_step)
         if key not in self._built:
-            self._built[key] = self._build(self.variables[name], axes)
+            series = self._build(self.variables[name], axes)
+            self._built[key] = replace(series, versions=eras(series.starts, self.changes))
         return self._built[key]
 
     def _build(self, variable: UpdatedVariable, axes: SeriesAxes) -> SiteSeries:
@@ -210,7 +216,7 @@ def _joined(first: SiteSeries, second: SiteSeries) -> SiteSeries:
         return np.concatenate([getattr(first, name), getattr(second, name)])[order]
 
     names = ("mean", "spread", "errors", "ages", "verified")
-    return SiteSeries(starts[order], first.hours, **{name: of_both(name) for name in names})
+    return SiteSeries(starts[order], first.hours, versions=None, **{name: of_both(name) for name in names})
 
 
 def _tell(name: str, correction: SiteCorrection, series: SiteSeries) -> None:

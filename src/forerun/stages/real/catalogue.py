@@ -424,6 +424,14 @@ class Catalogue:
             found |= source.schedule.rejected if source.schedule else {}
         return found | _rejected(self.listing.tables)
 
+    def is_waiting(self) -> bool:
+        """Say whether a later look could find anything else, even if no file changes."""
+        sources = self.listing.every_source()
+        faults = [file.fault for file in self.listing.every_forecast().values()]
+        faults += [file.fault for file in self.listing.tables.values()]
+        is_held_back = any(each.schedule.waiting for each in sources if each.schedule)
+        return is_held_back or any(fault.passing for fault in faults if fault)
+
     def faulty(self) -> dict[str, str]:
         """Return those of the ``rejected`` that somebody should look at.
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from forerun.engine.clock import current_time
 from forerun.engine.jobs import Job, Step
 from forerun.engine.plan import Plan
 from forerun.engine.settings import Seconds
@@ -27,7 +28,6 @@ from forerun.stages.real.resources import ResourceEstimate
 from forerun.stages.real.schedule import iso_time
 from forerun.stages.real.settings import LatestSettings, ProductSettings, RealUpdateSettings, TrainingSettings
 from forerun.stages.real.sources import combined_members, further_sources
-from forerun.stages.real.status import current_time
 from forerun.stages.real.steps import METHODS, RUN
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
@@ -76,6 +76,9 @@ class RealJobs:
     Every block is ingested, calibrated, updated and, after the split, verified. The blocks up to the split
     train MOS and then the update. The newest start is updated once more, with all that has been observed.
     With ``keep``, an old block has only the jobs that the training or a newer block needs.
+
+    Attributes:
+        same_age: Once the jobs are added, the span of time in which the newest start's age has no news.
     """
 
     plan: Plan
@@ -85,6 +88,7 @@ class RealJobs:
     excluded: list[tuple[str, str]]
     update: RealUpdateSettings
     keep_learning: bool
+    model_changed: list[str]
     asked: TrainingSettings
     combination: Combination | None
     orography: str | None
@@ -148,10 +152,15 @@ class RealJobs:
         starts = [start for block in blocks.values() for start in block]
         observed = self._observed(None, self.until)
         until = iso_time(self.until)
+        changes = self._changes_by(self.until)
         inputs: dict[str, Source] = {"ingest_forecasts": tuple(f"ingest/{name}" for name in blocks)}
-        mos = steps.TrainEnsembleMos(train_until=until, asked=self.asked, observed=observed)
+        mos = steps.TrainEnsembleMos(
+            train_until=until, asked=self.asked, observed=observed, model_changed=changes
+        )
         self.plan.add(self._job(RUN, mos, inputs, starts))
-        update = steps.TrainUpdate(train_until=until, after=self.after, observed=observed)
+        update = steps.TrainUpdate(
+            train_until=until, after=self.after, observed=observed, model_changed=changes
+        )
         self.plan.add(self._job(RUN, update, inputs | {"train_ensemble_mos": _TRAINED_MOS}, starts))
 
     def _add_run(self, kept: Collection[str]) -> None:
@@ -186,6 +195,12 @@ class RealJobs:
         shown = self._observed(start - _SHOWN, start + self.leads[-1])
         stale_after = start + (issue.latest.stale_after or self._usual_lifetime())
         lifetime = lifetime_of(start, stale_after, start + self.leads[-1])
+        now = current_time()
+        turns = (stale_after, start + self.leads[-1])
+        self.same_age = (
+            max((each for each in turns if each < now.timestamp()), default=-inf),
+            min((each for each in turns if each >= now.timestamp()), default=inf),
+        )
         latest = Latest(
             observed=observed,
             trained_until=iso_time(self.until),
@@ -194,10 +209,10 @@ class RealJobs:
             at=self.combination.at if self.combination else None,
             every=issue.every,
             stale_after=stale_after,
-            too_old=lifetime.warning(current_time()),
+            too_old=lifetime.warning(now),
             products=issue.products,
             shown=shown if issue.products else None,
-            **self._updating(after),
+            **self._updating(after, start),
         )
         inputs: dict[str, Source] = {
             "calibrate": f"calibrate/{self._block_of[start]}",
@@ -265,14 +280,17 @@ class RealJobs:
         since = starts[0] - MEMORY_DAYS * DAY
         remembered = [other for other, own in self.blocks.items() if since <= own[-1] < starts[0]]
         inputs["past"] = tuple(f"ingest/{other}" for other in remembered)
-        return self._job(name, steps.Calibrate(observed=self._observed(since, starts[-1])), inputs, starts)
+        step = steps.Calibrate(
+            observed=self._observed(since, starts[-1]), model_changed=self._changes_by(starts[-1])
+        )
+        return self._job(name, step, inputs, starts)
 
     def _update(self, name: str, starts: list[int]) -> Job:
         """Return a block's update. At stations it also reads the recent blocks and observations."""
         past = self._past_starts(starts[0])
         since = starts[0] - _PAST if self._at_stations else starts[0]
         observed = self._observed(since, starts[-1] + self.after)
-        step = steps.UpdateEnsemble(observed=observed, **self._updating(self.after))
+        step = steps.UpdateEnsemble(observed=observed, **self._updating(self.after, starts[-1]))
         inputs: dict[str, Source] = {
             "calibrate": f"calibrate/{name}",
             "train_update": _TRAINED_UPDATE,
@@ -280,9 +298,17 @@ class RealJobs:
         }
         return self._job(name, step, inputs, [*past, *starts])
 
-    def _updating(self, after: int | None) -> dict[str, Any]:
+    def _updating(self, after: int | None, last_start: int) -> dict[str, Any]:
         """Return the settings of a step that updates up to a cut-off."""
-        return dict(self.update) | {"after": after, "members": self.asked.members}
+        return dict(self.update) | {
+            "after": after,
+            "members": self.asked.members,
+            "model_changed": self._changes_by(last_start),
+        }
+
+    def _changes_by(self, time: int) -> list[str]:
+        """Return the model's changes up to a time. A job has no later ones, which would only rerun it."""
+        return [each for each in self.model_changed if each <= iso_time(time)]
 
     def _past_starts(self, start: int) -> list[int]:
         """Return the earlier starts whose errors the update of a start learns from. A grid has none."""

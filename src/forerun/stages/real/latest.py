@@ -10,6 +10,7 @@ import xarray as xr
 from pydantic import Field
 
 from forerun.engine.attempts import end_attempt
+from forerun.engine.clock import current_time
 from forerun.engine.jobs import Content, Job
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration, Time
@@ -30,11 +31,13 @@ from forerun.stages.real.products import write_product
 from forerun.stages.real.schedule import iso_time
 from forerun.stages.real.settings import ProductSettings
 from forerun.stages.real.sources import SourceState
-from forerun.stages.real.status import UTC_FORMAT, Lifetime, current_time
+from forerun.stages.real.status import UTC_FORMAT, Lifetime
 from forerun.stages.real.steps import REFUSED, Updating
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
 from forerun.store.atomic import replacing
+from forerun.store.blocks import store_names
+from forerun.store.records import read_record
 
 # A warning names so many stations. The account's `suspect_stations` has them all.
 _MOST_NAMED = 5
@@ -159,7 +162,9 @@ class Latest(Updating):
         variables = {str(name): _account_of(array, usages.get(str(name))) for name, array in updated.items()}
         suspects = _suspects(rejections)
 
-        warnings = warnings_in(heard)
+        (block,) = store_names(job.inputs["calibrate"])
+        of_mos = read_record(job.root / f"{block}.digest")
+        warnings = list(dict.fromkeys([*warnings_in(heard), *(of_mos.warnings if of_mos else ())]))
         alarms = _lost_training(variables, has_training=bool(stored_parts(trained)))
         alarms += [] if self.too_old is None else [self.too_old]
         for alarm in alarms:

@@ -1,5 +1,6 @@
 """The sections of a real study's file."""
 
+from datetime import date
 from pathlib import Path
 from typing import Annotated, TypeAlias
 
@@ -15,6 +16,7 @@ from forerun.engine.settings import (
     Settings,
     Share,
     StrictKeys,
+    Time,
     default,
 )
 from forerun.errors import InputError
@@ -22,10 +24,11 @@ from forerun.stages.real.amounts import AmountKind
 
 
 def _listed(value: object) -> object:
-    return [value] if isinstance(value, str) else value
+    return [value] if isinstance(value, str | date) else value
 
 
 Texts = Annotated[list[str], BeforeValidator(_listed, json_schema_input_type=str | list[str])]
+Times = Annotated[list[Time], BeforeValidator(_listed, json_schema_input_type=str | list[str])]
 Patterns = Annotated[Texts, Field(min_length=1)]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from forerun.engine.identity import digest_of
+from forerun.engine.idle import Watched
 from forerun.engine.plan import Plan
 from forerun.engine.registry import register
 from forerun.engine.settings import Count, Duration, File, Interval, Seed, Time, default
@@ -31,7 +32,7 @@ from forerun.stages.real.forecast_files import ForecastInbox
 from forerun.stages.real.ingest import Combination
 from forerun.stages.real.jobs import Issue, RealJobs
 from forerun.stages.real.pruning import prune_results, thin_grids
-from forerun.stages.real.schedule import runs_of_source, schedule
+from forerun.stages.real.schedule import iso_time, runs_of_source, schedule
 from forerun.stages.real.settings import (
     ForecastFiles,
     LatestSettings,
@@ -42,6 +43,7 @@ from forerun.stages.real.settings import (
     RealUpdateSettings,
     SourceSettings,
     Texts,
+    Times,
     TrainingSettings,
 )
 from forerun.stages.real.survey import digest
@@ -117,6 +119,9 @@ class RealStudy(ScoredStudy):
     """Training reads nothing observed later, and later starts are scored: by default the last third."""
     keep_learning: bool = False
     """Whether MOS goes on learning from the errors that were known when each start began."""
+    model_changed: Times = Field(default=[])
+    """The first start of a new version of the model, or a list of them. What came before counts for less.
+    After one that training has not seen, MOS keeps learning."""
     update: RealUpdateSettings = RealUpdateSettings()
     """The update."""
     latest: LatestSettings = LatestSettings()
@@ -147,6 +152,7 @@ class RealStudy(ScoredStudy):
         return [*METRICS, "base_rate"]
 
     def add_jobs(self, plan: Plan) -> None:
+        watched = None if plan.again else Watched.of(self._patterns())  # before any file is read
         catalogue = Catalogue.remembered(plan.root)
         # A plan that is repeated during a run must see the same files as the first one did.
         if not (plan.again and catalogue.listing.schedule):
@@ -159,7 +165,9 @@ class RealStudy(ScoredStudy):
             table=self.table,
             excluded=_excluded(self.exclude),
             update=self.update,
-            keep_learning=self.keep_learning,
+            keep_learning=self.keep_learning
+            or any(each > iso_time(catalogue.schedule.until) for each in self.model_changed),
+            model_changed=sorted(set(self.model_changed)),
             asked=TrainingSettings(target=self.target, bounds=self.bounds, members=self.members),
             combination=self._combination(catalogue),
             orography=self.orography,
@@ -175,8 +183,18 @@ class RealStudy(ScoredStudy):
         if self.every is not None:
             step_of(format_duration(self.every))
         jobs.add(Issue(self.latest, self.every, self.products, self.page))
+        if watched is not None and not catalogue.is_waiting():
+            since, until = jobs.same_age
+            plan.watched = replace(watched, since=since, until=until)
         if self.keep is not None and not (plan.again or plan.dry):
             prune_results(plan, since=max(jobs.starts) - self.keep)
+
+    def _patterns(self) -> list[str]:
+        """Return every path and glob that the study reads."""
+        tables = [self.observations] if isinstance(self.observations, str) else self.observations
+        forecasts = [pattern for source in self._sources().values() for pattern in source.files]
+        others = [each for each in (self.at, self.orography, self.trained) if each is not None]
+        return [*forecasts, *tables, *others, *self.exclude, *self.files()]
 
     def _check_trained(self, root: Path) -> None:
         """Refuse a named training that the study would overwrite, or that another key would have to alter."""

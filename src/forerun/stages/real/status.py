@@ -1,17 +1,14 @@
 """How a daily study is doing, for a monitor. It reads two small files, and imports no large library."""
 
 import json
-import os
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import datetime
 from enum import IntEnum
 from pathlib import Path
 
 from forerun.engine.attempts import ACCOUNT, last_failure
-from forerun.errors import InputError
+from forerun.engine.clock import current_time
 
-NOW = "FORERUN_NOW"
-"""The variable of the environment that gives another time than the clock's, for a replay."""
 UTC_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
 # A monitor shows one line. The rest are in latest.json.
 _MOST_SHOWN = 5
@@ -65,20 +62,6 @@ class Lifetime:
     @property
     def when_stale(self) -> str:
         return f"the start is stale: a newer one was due by {self.stale_after:{UTC_FORMAT}}."
-
-
-def current_time(given: str | datetime | None = None) -> datetime:
-    """Return the time that is given, or else that of ``FORERUN_NOW``, or else the clock's. UTC by default."""
-    time = given or os.environ.get(NOW) or datetime.now(UTC)
-    if isinstance(time, str):
-        try:
-            time = datetime.fromisoformat(time)
-        except ValueError:
-            name = "now" if given else NOW
-            raise InputError(
-                f"{name} is '{time}', which is no time: give one such as 2025-07-01T06:00"
-            ) from None
-    return time.replace(tzinfo=UTC) if time.tzinfo is None else time.astimezone(UTC)
 
 
 def study_status(path: str | Path, now: str | datetime | None = None) -> StudyStatus:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from pydantic import Field
 
 from forerun.engine.jobs import Content, Job, Step
 from forerun.engine.registry import register
@@ -69,6 +70,7 @@ class Training(Step):
     train_until: Time | None = None
     observed: Observed | None = None
     given: str | None = None
+    model_changed: list[Time] = Field(default=[])
 
     def files(self) -> list[str]:
         return super().files() if self.given is None else [*super().files(), self.given]
@@ -110,6 +112,7 @@ class TrainEnsembleMos(Training):
                     members=asked.members,
                     target=asked.target,
                     bounds=bounds,
+                    model_changed=self.model_changed,
                 )
             except NothingUsedError:
                 if forecasts.sizes["init"] >= _YOUNG:
@@ -140,7 +143,12 @@ class TrainUpdate(Training):
 
         def learned(table: ObservationTable) -> xr.Dataset:
             return train_update(
-                forecasts, table, mos, until=self.train_until, after=format_duration(self.after)
+                forecasts,
+                table,
+                mos,
+                until=self.train_until,
+                after=format_duration(self.after),
+                model_changed=self.model_changed,
             )
 
         return _with_refusals(observed.used_by(job, forecasts, learned, required=True))
@@ -151,6 +159,7 @@ class Calibrate(Step):
     """A block after MOS, which with ``observed`` learns from the errors of the blocks before it too."""
 
     observed: Observed | None = None
+    model_changed: list[Time] = Field(default=[])
 
     def run(self, job: Job) -> Content:
         forecasts = job.read("ingest_forecasts").open()
@@ -165,7 +174,8 @@ class Calibrate(Step):
             return calibrate(forecasts, trained)
         past = _joined(job, "past") if store_names(job.inputs["past"]) else None
         seen = forecasts if past is None else join_starts([past.chunk({}), forecasts.chunk({})])
-        return self.observed.used_by(job, seen, partial(calibrate, forecasts, trained, past=past)).result
+        work = partial(calibrate, forecasts, trained, past=past, model_changed=self.model_changed)
+        return self.observed.used_by(job, seen, work).result
 
 
 class Updating(Step, RealUpdateSettings):
@@ -180,6 +190,7 @@ class Updating(Step, RealUpdateSettings):
 
     observed: Observed
     members: int | None = None
+    model_changed: list[Time] = Field(default=[])
 
     def updated(
         self, job: Job, forecasts: xr.Dataset, *, at: str | None = None, every: int | None = None
@@ -200,6 +211,7 @@ class Updating(Step, RealUpdateSettings):
             allow_empty=True,
             past=past,
             members=self.members,
+            model_changed=self.model_changed,
             at=at,
             every=None if every is None else format_duration(every),
         )
