@@ -64,7 +64,7 @@ def _with_refusals(outcome: Outcome[xr.Dataset]) -> xr.Dataset:
     return outcome.result.assign_attrs({REFUSED: outcome.refused}) if outcome.refused else outcome.result
 
 
-class Training(Step):
+class TrainingStep(Step):
     """A step that learns from what was ``observed`` until the split, or copies the store ``given``."""
 
     train_until: Time | None = None
@@ -87,7 +87,7 @@ class Training(Step):
 
 
 @register
-class TrainEnsembleMos(Training):
+class TrainEnsembleMos(TrainingStep):
     """MOS, from what was observed until the split. The store is empty if that is too little."""
 
     asked: TrainingSettings = TrainingSettings(target=[], bounds={}, members=None)
@@ -129,7 +129,7 @@ class TrainEnsembleMos(Training):
 
 
 @register
-class TrainUpdate(Training):
+class TrainUpdate(TrainingStep):
     """The update, tuned for the study's cut-off. The store holds the MOS too, and so serves ``--trained``."""
 
     after: Duration = default("0h")
