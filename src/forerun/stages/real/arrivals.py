@@ -75,8 +75,8 @@ class Inbox(ABC, Generic[Held]):
     def __post_init__(self) -> None:
         # For each digest of values, the first version that had them. A duplicate takes its arrival numbers.
         self._first_with: dict[str, Version[Held]] = {}
-        for file in self.known.values():
-            if file.good:
+        for name, file in self.known.items():
+            if file.good and not is_named_by(name, self.withdrawn):
                 self._first_with.setdefault(file.good.held.digest, file.good)
 
     @abstractmethod
