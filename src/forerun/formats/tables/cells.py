@@ -78,7 +78,7 @@ def read_sheet(path: Source, options: TableOptions, kind: TableKind, *, lenient:
 
     lines, notes = read_lines(path, options.encoding, kind)
     if not any(line.strip() for line in lines):
-        raise NoRowsError("it is empty: export the observations again")
+        raise NoRowsError("it is empty: export it again")
     header = missing_header(lines[0])
     if header:
         lines.insert(0, header)
@@ -135,7 +135,7 @@ def _sheet_of(rows: Iterator[Row], kind: TableKind, *, gaps_show: bool, lenient:
         if may_be_units(body[first_line]):
             header = with_units(header, body.pop(first_line))
     if not body:
-        raise NoRowsError("it has a header but no rows: export the observations again")
+        raise NoRowsError("it has a header but no rows: export it again")
     lines = pd.Index(list(body), name="line")
     frame = pd.DataFrame(list(body.values()), index=lines, columns=header, dtype=object)
     return Sheet(frame, titles, notes)
