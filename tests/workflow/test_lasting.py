@@ -191,11 +191,9 @@ def test_status_follows_the_clock_and_the_runs(work, monkeypatch):
     assert work.status()[0] == 2
 
 
-@pytest.mark.parametrize("at", [None, "sites.csv"])
-def test_a_training_is_renewed_alike_after_its_grids_are_pruned(tmp_path, monkeypatch, at):
-    work = entered(tmp_path, monkeypatch)
-    (tmp_path / "in").mkdir()
-    (tmp_path / "sites.csv").write_text("station,lat,lon\nfarm,50.2,9.1\n")
+def send_grids(work):
+    """Send the first twelve days on a grid, and return the arguments by which to send more."""
+    (work.folder / "in").mkdir()
     axes = {"lat": np.linspace(47, 55, 40), "lon": np.linspace(4, 16, 40)}
     noise = np.random.default_rng(0).normal(0, 0.5, (DAYS, 3, 6, 40, 40))
     grids = ensemble(FORECASTS["t2m"].to_numpy()[..., :1, None] + noise, [0, 3, 6], **axes)
@@ -203,6 +201,14 @@ def test_a_training_is_renewed_alike_after_its_grids_are_pruned(tmp_path, monkey
     sent = {"forecasts": grids, "table": TABLE.merge(places)}
     work.send("-old", range(11), **sent)
     work.send(11, [11], **sent)
+    return sent
+
+
+@pytest.mark.parametrize("at", [None, "sites.csv"])
+def test_a_training_is_renewed_alike_after_its_grids_are_pruned(tmp_path, monkeypatch, at):
+    work = entered(tmp_path, monkeypatch)
+    (tmp_path / "sites.csv").write_text("station,lat,lon\nfarm,50.2,9.1\n")
+    sent = send_grids(work)
     work.set(at=at)
     work.issue()
     before = work.latest
@@ -216,7 +222,7 @@ def test_a_training_is_renewed_alike_after_its_grids_are_pruned(tmp_path, monkey
     assert "train_ensemble_mos/standard" in work.issue()
     xr.testing.assert_equal(work.latest, before)
     kept = sum(path.stat().st_size for path in work.root.glob("arrivals/files/**/*") if path.is_file())
-    assert kept < 2 * grids["t2m"][0].nbytes
+    assert kept < 2 * sent["forecasts"]["t2m"][0].nbytes
 
     work.send(12, [12], stations=(1, 2, 3), **sent)
     assert not any("07-01" in name or "train" in name for name in work.issue())
@@ -224,3 +230,50 @@ def test_a_training_is_renewed_alike_after_its_grids_are_pruned(tmp_path, monkey
     assert (work.root / "calibrate/2021-07-12T0000.zarr").exists() == bool(at)  # whose errors a site needs
     work.issue("latest_page")
     assert ("farm" if at else "00004") in (work.root / "latest.html").read_text()
+
+
+def test_a_first_run_that_prunes_has_lost_nothing(tmp_path, monkeypatch, caplog):
+    work = entered(tmp_path, monkeypatch)
+    send_grids(work)
+    (tmp_path / "in/f-garbled.nc").write_bytes(b"garbled")
+    work.set(keep="12h")
+    plan_folder(work.root)
+    assert list(work.root.glob("arrivals/files/thinned-*"))
+    assert not (work.root / "arrivals/unlisted").exists()
+    assert "lost its catalogue" not in caplog.text
+
+
+def test_a_site_outside_the_grid_degrades_the_status(tmp_path, monkeypatch):
+    work = entered(tmp_path, monkeypatch)
+    send_grids(work)
+    (tmp_path / "sites.csv").write_text("station,lat,lon\nFarm,50.2,9.1\nSwapped,9.1,50.2\n")
+    work.set(at="sites.csv")
+    work.issue()
+    assert work.account["warnings"] == ["there is no forecast for Swapped: check the positions under at."]
+
+
+def test_a_start_in_celsius_that_says_kelvin_is_rejected(work):
+    before = work.latest
+    celsius = FORECASTS.assign(t2m=FORECASTS["t2m"].copy(data=FORECASTS["t2m"].to_numpy() - 273.15))
+    work.send(12, [12], forecasts=celsius)
+    work.issue()
+    xr.testing.assert_equal(work.latest, before)
+    status, line = work.status()
+    assert status == 1
+    assert "f12.nc" in line
+    assert "which is impossible" in line
+    with pytest.raises(forerun.ForerunError, match="which is impossible"):
+        forerun.update(celsius.isel(init=[12]), TABLE)
+
+
+def test_a_start_with_next_years_date_is_told_of_and_prunes_nothing(work):
+    work.set(keep="30d")
+    work.issue()
+    blocks = set(work.root.glob("calibrate/*.zarr"))
+    accounts = set(work.root.glob("runs/*.json"))
+    misdated = FORECASTS.assign_coords(init=FORECASTS["init"] + np.timedelta64(365, "D"))
+    work.send(12, [12], forecasts=misdated)
+    work.issue()
+    assert "lies in the future" in work.status()[1]
+    assert blocks < set(work.root.glob("calibrate/*.zarr"))
+    assert accounts <= set(work.root.glob("runs/*.json"))

@@ -70,7 +70,7 @@ def combine(
         with naming(name):
             source = _other_source(name, forecasts[name], first, places, delays[first_name], delays[name])
         aligned.append(source)
-    _tell_of_places(aligned, places)
+    _tell_of_places(aligned, layout)
     combined = _joined(aligned, first, layout)
     if at is not None and Places.of(first).is_grid:
         mark_downscaled(combined, Places.of(first), aligned[0].mapping.sites)
@@ -175,14 +175,15 @@ def _mapping(source: xr.Dataset, places: Places) -> PlaceMapping:
     return mapping
 
 
-def _tell_of_places(aligned: Sequence[AlignedSource], places: Places) -> None:
+def _tell_of_places(aligned: Sequence[AlignedSource], layout: xr.DataArray) -> None:
     """Say which sources cover only some places, and warn of sites that none covers."""
     covered = np.array([source.mapping.site_of_place >= 0 for source in aligned])
     for source, own in zip(aligned, covered, strict=True):
         if not own.all():
             note(f"{source.name} covers {own.sum()} of the {len(own)} places.")
-    lost = [places.stations[place] for place in np.flatnonzero(~covered.any(axis=0))]
-    if lost:
+    is_lost = ~covered.any(axis=0)
+    if is_lost.any():
+        lost = [str(name) for name in np.atleast_1d(layout["station"].to_numpy())[is_lost]]
         warn(
             f"no source covers {len(lost)} of the sites, which stay empty: {', '.join(lost[:_SHOWN_SITES])}."
         )

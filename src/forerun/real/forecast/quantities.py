@@ -353,3 +353,22 @@ def surface_variable(forecasts: xr.Dataset, quantity: str) -> str | None:
         if names.intersection(own_names(array)[:2]) and not other_level(array):
             found.append(str(name))
     return found[0] if len(found) == 1 else None
+
+
+def require_possible(array: xr.DataArray, values: np.ndarray) -> None:
+    """Refuse a temperature, a wind or a humidity if the median of some of its values cannot be.
+
+    That is how a forecast in °C looks when its file says kelvin.
+    """
+    quantity = quantity_of(array)
+    units = array.attrs.get("units")
+    finite = values[np.isfinite(values)]
+    if not (quantity.height and units and finite.size):
+        return
+    low, high = quantity.possible
+    median = float(np.median(finite))
+    if not low <= median <= high:
+        raise InputError(
+            f"the forecast's {array.name} is about {median:.4g} {units}, which is impossible: "
+            "correct its attribute 'units', or its values"
+        )

@@ -15,7 +15,7 @@ from forerun.options import Option
 from forerun.progress import note
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.periods import period_lengths
-from forerun.real.forecast.quantities import ordinary_error
+from forerun.real.forecast.quantities import ordinary_error, require_possible
 from forerun.real.matching.observed import Matched
 from forerun.units import HOUR
 from forerun.units.physical import conversion, known_unit
@@ -188,6 +188,7 @@ def fitted(array: xr.DataArray, matched: Matched, has_units: Mask) -> Matched:
     sample = sample_forecast(array, matched)
     if not len(sample.observed):
         return matched
+    require_possible(array, sample.forecast)
     matched = replace(matched, scale=matched.quantity.error or _ordinary_error(sample))
     units = array.attrs.get("units", "")
     all_have_units = bool(has_units.all())

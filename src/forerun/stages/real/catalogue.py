@@ -325,14 +325,14 @@ class Catalogue:
             number.
             The columns are that time, that number, and the sum of the hashes of the reports that have both.
         earlier_order: From the catalogue of release 0.1, each file's size and the time that ordered it.
-        is_new: Whether no listing could be read, so that nothing tells what any copies are.
+        orphans: The copies that were there although no listing could be read.
     """
 
     root: Path
     listing: Listing = field(default_factory=Listing)
     hashes_by_time: dict[str, np.ndarray] = field(default_factory=dict)
     earlier_order: dict[str, tuple[int, float]] = field(default_factory=dict)
-    is_new: bool = False
+    orphans: list[Path] = field(default_factory=list)
 
     @classmethod
     def read(cls, root: Path) -> Self:
@@ -356,7 +356,8 @@ class Catalogue:
         recover(root / "arrivals" / "catalogue.zarr")
         with suppress(StoreError):
             return cls.read(root)
-        return cls(root, is_new=True)
+        copies = root.glob("arrivals/files/[!.]*")
+        return cls(root, orphans=[path for path in copies if not path.name.startswith("new-")])
 
     @property
     def folder(self) -> Path:
@@ -390,8 +391,7 @@ class Catalogue:
         stored.attrs = {"listing": self.text(), "counts": counts}
         listed = {*self.hashes_by_time, *(each.copy for each in tables)}
         listed |= {name for each in forecasts for name in each.kept}
-        if self.is_new:
-            self._rescue_copies(listed)
+        self._rescue_copies(listed | {each.copy for each in forecasts})
         write_store(self.folder / "catalogue.zarr", stored, settings={})
         for path in (*self.folder.glob("*table-*"), *self.folder.glob("files/*")):
             if path.name in listed:
@@ -403,8 +403,7 @@ class Catalogue:
 
     def _rescue_copies(self, listed: set[str]) -> None:
         """Move aside the copies that a lost listing knew. They may be all that is left of deleted files."""
-        copies = [path for path in self.folder.glob("files/[!.]*") if not path.name.startswith("new-")]
-        unknown = [path for path in copies if path.name not in listed]
+        unknown = [path for path in self.orphans if path.name not in listed]
         rescued = self.folder / "unlisted"
         for path in unknown:
             rescued.mkdir(exist_ok=True)

@@ -28,6 +28,7 @@ from forerun.stages.real.resources import ResourceEstimate
 from forerun.stages.real.schedule import iso_time
 from forerun.stages.real.settings import LatestSettings, ProductSettings, RealUpdateSettings, TrainingSettings
 from forerun.stages.real.sources import combined_members, further_sources
+from forerun.stages.real.status import EARLIEST
 from forerun.stages.real.steps import METHODS, RUN
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
@@ -196,7 +197,7 @@ class RealJobs:
         stale_after = start + (issue.latest.stale_after or self._usual_lifetime())
         lifetime = lifetime_of(start, stale_after, start + self.leads[-1])
         now = current_time()
-        turns = (stale_after, start + self.leads[-1])
+        turns = (start - EARLIEST.total_seconds(), stale_after, start + self.leads[-1])
         self.same_age = (
             max((each for each in turns if each < now.timestamp()), default=-inf),
             min((each for each in turns if each >= now.timestamp()), default=inf),

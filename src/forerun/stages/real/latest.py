@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from math import isfinite
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import Field
@@ -96,12 +97,24 @@ def _lost_training(variables: dict[str, dict[str, Any]], has_training: bool) -> 
     return [f"there is no training of {', '.join(names)}, which is not calibrated."] if names else []
 
 
+def _some_of(names: list[str]) -> str:
+    """Return the first few names, and a count of the rest."""
+    rest = [f"{len(names) - _MOST_NAMED} more"] if len(names) > _MOST_NAMED else []
+    return ", ".join([*names[:_MOST_NAMED], *rest])
+
+
 def _rejected_stations(suspects: list[dict[str, Any]]) -> list[str]:
     """Return a warning if quality control has rejected any station's reports."""
-    named = [f"{each['station']} ({each['variable']}: {each['fault']})" for each in suspects[:_MOST_NAMED]]
-    if len(suspects) > _MOST_NAMED:
-        named.append(f"{len(suspects) - _MOST_NAMED} more")
-    return [f"quality control rejects reports of {', '.join(named)}."] if named else []
+    named = [f"{each['station']} ({each['variable']}: {each['fault']})" for each in suspects]
+    return [f"quality control rejects reports of {_some_of(named)}."] if named else []
+
+
+def _empty_sites(forecast: xr.Dataset) -> list[str]:
+    """Return a warning if any site has no value at all."""
+    by_variable = [array.isnull().all(set(array.dims) - {"station"}) for array in forecast.values()]
+    empty = forecast["station"].to_numpy()[np.all(by_variable, axis=0)]
+    names = [str(name) for name in empty]
+    return [f"there is no forecast for {_some_of(names)}: check the positions under at."] if names else []
 
 
 @register
@@ -167,6 +180,7 @@ class Latest(Updating):
         warnings = list(dict.fromkeys([*warnings_in(heard), *(of_mos.warnings if of_mos else ())]))
         alarms = _lost_training(variables, has_training=bool(stored_parts(trained)))
         alarms += [] if self.too_old is None else [self.too_old]
+        alarms += [] if self.at is None else _empty_sites(updated)
         for alarm in alarms:
             warn(alarm)
         # The console has told of the rest already, or would on most days.

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from forerun.arrays import Array, Indices
+from forerun.engine.clock import current_time
 from forerun.engine.plan import Plan
 from forerun.engine.tables import TableSettings
 from forerun.errors import ForerunError, InputError
@@ -18,6 +19,7 @@ from forerun.formats.forecasts import ForecastContents, read_pieces
 from forerun.progress import quietly, warn
 from forerun.real.forecast.downscaling import site_list
 from forerun.stages.real.catalogue import Catalogue, Forecasts, Schedule, SourceListing, Version, in_order
+from forerun.stages.real.status import EARLIEST
 from forerun.stages.real.survey import is_studied
 from forerun.stages.real.table_files import Reports
 from forerun.stages.real.thinning import places_of, points_around, thin, thinned_pieces
@@ -31,12 +33,19 @@ _BLOCK = "[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9]T[0-9]*"
 _SNAKEMAKE_LOGS = ".snakemake/log"
 
 
+def kept_since(schedule: Schedule, keep: int) -> int:
+    """Return the time ``keep`` before the newest start. One that is dated in the future ages no others."""
+    horizon = (current_time() + EARLIEST).timestamp()
+    begun = [start for start in schedule.starts if start < horizon]
+    return max(begun or schedule.starts) - keep
+
+
 def first_kept(schedule: Schedule, keep: int | None) -> int:
     """Return the first start of the oldest block that is calibrated, updated and scored.
 
     On a grid, a block that is thinned stays pruned, however long ``keep`` has become since.
     """
-    since = min(schedule.starts) if keep is None else max(schedule.starts) - keep
+    since = min(schedule.starts) if keep is None else kept_since(schedule, keep)
     for block in schedule.blocks:
         is_lost = schedule.layout.grid and bool(schedule.starts[block[-1]].thinned)
         if block[-1] >= since and not is_lost:

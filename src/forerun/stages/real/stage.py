@@ -31,7 +31,7 @@ from forerun.stages.real.catalogue import Catalogue, SourceListing, in_order
 from forerun.stages.real.forecast_files import ForecastInbox
 from forerun.stages.real.ingest import Combination
 from forerun.stages.real.jobs import Issue, RealJobs
-from forerun.stages.real.pruning import prune_results, thin_grids
+from forerun.stages.real.pruning import kept_since, prune_results, thin_grids
 from forerun.stages.real.schedule import iso_time, runs_of_source, schedule
 from forerun.stages.real.settings import (
     ForecastFiles,
@@ -187,7 +187,7 @@ class RealStudy(ScoredStudy):
             since, until = jobs.same_age
             plan.watched = replace(watched, since=since, until=until)
         if self.keep is not None and not (plan.again or plan.dry):
-            prune_results(plan, since=max(jobs.starts) - self.keep)
+            prune_results(plan, since=kept_since(catalogue.schedule, self.keep))
 
     def _patterns(self) -> list[str]:
         """Return every path and glob that the study reads."""

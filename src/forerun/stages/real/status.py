@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from enum import IntEnum
 from pathlib import Path
 
@@ -10,6 +10,9 @@ from forerun.engine.attempts import ACCOUNT, last_failure
 from forerun.engine.clock import current_time
 
 UTC_FORMAT = "%Y-%m-%dT%H:%M:%SZ"
+EARLIEST = timedelta(days=1)
+"""A start that is further ahead of the clock than this is taken to have a wrong date."""
+
 # A monitor shows one line. The rest are in latest.json.
 _MOST_SHOWN = 5
 
@@ -53,7 +56,13 @@ class Lifetime:
         """Return what is wrong with its age at some time, if anything."""
         if now > self.valid_until:
             return self.when_expired
+        if now <= self.start - EARLIEST:
+            return self.when_early
         return self.when_stale if now > self.stale_after else None
+
+    @property
+    def when_early(self) -> str:
+        return f"the start, {self.start:{UTC_FORMAT}}, lies in the future: correct or withdraw its file."
 
     @property
     def when_expired(self) -> str:
@@ -89,7 +98,8 @@ def study_status(path: str | Path, now: str | datetime | None = None) -> StudySt
         return StudyStatus(name, Health.NO_CURRENT_FORECAST, None, [*failures, damaged])
 
     # The account judged the age when it was written.
-    warnings = [each for each in warnings if each not in (lifetime.when_stale, lifetime.when_expired)]
+    of_age = (lifetime.when_early, lifetime.when_stale, lifetime.when_expired)
+    warnings = [each for each in warnings if each not in of_age]
     too_old = lifetime.warning(time)
     if too_old is not None:
         warnings.insert(0, too_old)

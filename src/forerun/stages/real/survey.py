@@ -17,6 +17,7 @@ import xarray as xr
 from forerun.errors import InputError, suggest
 from forerun.formats.files.compressed import file_kind, unpacked
 from forerun.formats.files.limits import MAXIMUM_BYTES
+from forerun.formats.files.paths import naming
 from forerun.formats.forecasts import read_pieces
 from forerun.formats.gridded.mosaic import assemble
 from forerun.formats.gridded.pieces import Piece, name_by_kind
@@ -26,7 +27,7 @@ from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.table import ObservationTable
 from forerun.real.forecast.blocks import slices
 from forerun.real.forecast.periods import statistic
-from forerun.real.forecast.quantities import quantity_of
+from forerun.real.forecast.quantities import quantity_of, require_possible
 from forerun.stages.real.amounts import require_periods
 from forerun.stages.real.catalogue import ForecastPlaces, Forecasts, HeldStart
 
@@ -77,6 +78,10 @@ def survey_forecasts(pieces: Sequence[Piece], path: Path, needs_periods: bool = 
     ensemble = assemble(name_by_kind(pieces))  # which refuses fields that do not make one ensemble
     if needs_periods:
         require_periods(ensemble, path)
+    with naming(path):
+        for array in ensemble.values():
+            ends = np.unique([0, array.sizes["init"] - 1])
+            require_possible(array, array.isel(init=ends, lead=-1, member=0).to_numpy())
     found = _by_start(pieces, path)
     layout = _layout(pieces[0])
     space = pieces[0].space
