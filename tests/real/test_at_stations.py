@@ -158,7 +158,7 @@ def test_a_bust_is_learned_from_and_corrected_but_a_spike_is_dropped(monkeypatch
     table = pd.DataFrame({"time": START + np.arange(flow.size) * HOUR, "flow": flow.ravel()})
     table.loc[24 * 8 + 3, "flow"] = 900
     trained = train(forecasts, table, until=START + 24 * 50 * HOUR)
-    assert "; 1 too far from the forecast" in caplog.text
+    assert "dropped 1 (1 too far from the forecast)" in caplog.text
     updated = update(forecasts.isel(init=[55]), table, trained=trained, after="3h")
     np.testing.assert_allclose(updated["flow"].mean("member")[0, 4:], flow[55, 4:7], atol=1)
 

@@ -207,7 +207,8 @@ def _observation_lines(path: Source, observations: ObservationTable) -> Iterator
     yield f"  stations  {names}; {_extent(rows['lat'].to_numpy(), rows['lon'].to_numpy())}"
     for (name, units), own_rows in rows.groupby(["variable", "units"], sort=False):
         facts = _observation_facts(str(name), own_rows, reading)
-        yield f"  {name} [{units or 'no units'}]: {'; '.join(facts)}"
+        label = str(name).removesuffix(f" [{units}]")
+        yield f"  {label} [{units or 'no units'}]: {'; '.join(facts)}"
     for name, reason in reading.unreadable.items():
         yield f"  {name}: not read; {reason}"
     if reading.rows_without_time:
