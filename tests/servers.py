@@ -34,6 +34,8 @@ class Handler(BaseHTTPRequestHandler):
         if self.fault == "silent":
             self.server.closing.wait()
             self.close_connection = True
+        elif self.fault == "maintenance":
+            self.answer(200, b"<!DOCTYPE html><p>Back soon")
         elif isinstance(self.fault, int):
             self.answer(self.fault, b"no")
         elif "list-type" in query:

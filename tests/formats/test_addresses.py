@@ -195,6 +195,14 @@ def test_a_failed_chunk_is_an_error_and_no_gap(server, tmp_path, monkeypatch, pr
     assert not (tmp_path / "out.nc").exists()
 
 
+@pytest.mark.parametrize("name", ["ens.zarr", "ens.nc"])
+def test_a_page_in_place_of_every_file_is_called_one(server, name):
+    _, address = server.place("http")
+    server.faults[""] = "maintenance"
+    with pytest.raises(InputError, match="a web page for any address"):
+        forerun.read_forecasts(f"{address}/{name}")
+
+
 @pytest.mark.parametrize("fault", [500, "cut", "no ranges"])
 def test_a_failed_shard_is_an_error_and_no_gap(server, fault):
     folder, address = server.place("http")

@@ -106,7 +106,11 @@ def _kind_on_server(address: Address) -> Literal["zarr", "netcdf", "grib", "bufr
     copy = None if address.name.endswith(".zarr") else _fetched(address)
     if copy is not None and not _WEB_PAGE.match(_head(copy)):
         return file_kind(copy)
-    if any(servers.facts_of(address / name) for name in _ZARR_ROOTS):
+    roots = (servers.read_bytes(address / name) for name in _ZARR_ROOTS)
+    root = next(filter(None, roots), None)
+    if root is not None and _WEB_PAGE.match(root):
+        raise InputError("its server gives a web page for any address, as in maintenance: try again later")
+    if root is not None:
         return "zarr"
     if copy is None:
         raise servers.missing(address)
