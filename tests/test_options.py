@@ -91,7 +91,7 @@ def texts(path):
 
 
 def test_only_the_commands_speak_of_flags():
-    snakemakes = {"--cores", "--cleanup-metadata"}
+    snakemakes = {"--cores", "--cleanup-metadata", "--nolock", "--rerun-incomplete", "--ri", "--keep-going"}
     modules = [path for path in SOURCE.rglob("*.py") if path.parent.name != "cli"]
     found = {
         (path.name, flag)

@@ -97,7 +97,7 @@ def _version_of(address: Address, folder: Path, variables: Sequence[str]) -> Pat
     if address.name.endswith(".zarr"):
         raise InputError(
             f"{address} is a Zarr store on a server, which a study cannot follow: fetch each start into a "
-            "file, with forerun combine --start latest"
+            "file, with forerun combine"
         )
     facts = servers.facts_of(address)
     if facts is None:
