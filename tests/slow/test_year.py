@@ -17,6 +17,7 @@ from archives import HOUR, archive, ensemble
 from studies import workspace, write_study
 
 import forerun
+from forerun.formats.files.digests import State
 
 STEPS = 13
 DAYS = 28
@@ -119,6 +120,9 @@ def idle_and_fail(folder, run):
         assert run(), (folder / "runs.log").read_text()
         return "no file has changed" in (folder / "runs.log").read_text()
 
+    # Settings that were only just written could change again unseen, so no run would trust them.
+    while not State(folder / "config").settled:
+        time.sleep(0.1)
     assert [is_idle(), is_idle()] == [False, True]
     (root / "latest.nc").unlink()
     assert not is_idle()
