@@ -1,7 +1,7 @@
 """The errors that users can cause and mend. Commands and jobs print them without a traceback."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from difflib import get_close_matches
@@ -94,3 +94,9 @@ def happening(when: str) -> Iterator[None]:
     except (BlowUpError, InputError) as error:
         told = re.sub(r"^on day -?\d+, ", "", str(error)) if when.startswith("on day") else error
         raise error.reworded(f"{when}, {told}") from None
+
+
+def some_of(names: Sequence[str], most: int = 5) -> str:
+    """Return the first few names and a count of the rest, such as ``a, b and 3 more``."""
+    listed = ", ".join(names[:most])
+    return listed if len(names) <= most else f"{listed} and {len(names) - most} more"

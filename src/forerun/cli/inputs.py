@@ -26,7 +26,8 @@ def read_inputs(context: typer.Context, *suffixes: str) -> tuple[Any, Any]:
     files = expand_paths(paths)
     others += [Path(each) for each in given.get("exclude") or () if Path(each).is_file()]
     inputs = [*files, *found, *others]
-    check_output(Path(given["output"]), inputs, suffixes)
+    if "output" in given:
+        check_output(Path(given["output"]), inputs, suffixes)
     for name in ("rejected", "report"):
         if given.get(name):
             check_output(Path(given[name]), inputs)

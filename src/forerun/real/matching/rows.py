@@ -107,7 +107,7 @@ def _matched(
     rows = _kept(rows, rows["value"].notna().to_numpy(), MISSING, tally)
     excluded = rows[rows["excluded"]]
     rows = _kept(rows, ~rows["excluded"].to_numpy(), EXCLUDED, tally)
-    reports = _located(array, places, rows, quantity, tally, over_periods=amounts is not None)
+    reports = located_reports(array, places, rows, quantity, tally, over_periods=amounts is not None)
     matched = replace(reports, sensor=sensor_of(array, quantity))
     has_units = (with_past["units"] != "").to_numpy()[reports.row] & bool(array.attrs.get("units"))
     if len(matched.values) and amounts is None:
@@ -131,7 +131,7 @@ def _matched(
     return replace(matched, row=table.rows.index.to_numpy()[matched.row])
 
 
-def _located(
+def located_reports(
     array: xr.DataArray,
     places: Locator,
     rows: pd.DataFrame,
@@ -169,7 +169,7 @@ def _series(array: xr.DataArray, places: Locator, rows: pd.DataFrame, wanted: Ma
         return wanted
     try:
         with quietly():
-            series = _located(array, places, rows, wanted.quantity, Tally(), over_periods=False)
+            series = located_reports(array, places, rows, wanted.quantity, Tally(), over_periods=False)
     except InputError:  # as when an older row names another station for a forecast's only place
         return wanted
     return checked_reports(replace(series, values=series.values + wanted.shift))
