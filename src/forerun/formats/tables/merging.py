@@ -10,6 +10,7 @@ from forerun.arrays import Indices, Mask
 from forerun.errors import InputError
 from forerun.formats.files.addresses import File
 from forerun.formats.names import station_key
+from forerun.formats.tables.kept_columns import COPIED
 from forerun.formats.tables.places import maximum_of
 from forerun.formats.tables.table import ObservationTable, Reading
 from forerun.options import Option
@@ -17,7 +18,7 @@ from forerun.options import Option
 # About 10 km. A corrected position usually moves less, and two stations of one name lie further apart.
 _SAME_STATION_DEGREES = 0.1
 # The columns that a correction may change. The others say what was observed.
-_CORRECTABLE = ("value", "units", "lat", "lon", "elevation")
+_CORRECTABLE = ("value", "units", "lat", "lon", "elevation", "error")
 _SHOWN_STATIONS = 5  # in a message
 
 
@@ -53,7 +54,9 @@ def _superseded(rows: pd.DataFrame, newness: Indices, by_name: bool) -> Mask:
     """
     # A row without a value has no rank, so it neither supersedes another nor is superseded.
     rank = pd.Series(newness).where(rows["value"].notna())
-    subject = [rows[name] for name in rows if name not in _CORRECTABLE]
+    subject = [
+        rows[name] for name in rows.columns if name not in _CORRECTABLE and not name.startswith(COPIED)
+    ]
 
     def newest_rank(keys: list[pd.Series]) -> pd.Series:
         return rank.groupby(keys, dropna=False, sort=False).transform("max")

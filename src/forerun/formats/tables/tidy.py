@@ -12,6 +12,7 @@ import pandas as pd
 from forerun.arrays import Mask
 from forerun.errors import InputError
 from forerun.formats.tables.cells import Sheet
+from forerun.formats.tables.kept_columns import kept_columns, with_variable_column
 from forerun.formats.tables.numbers import NumberFormat, ParsedNumbers, cell_place, decimal_marks
 from forerun.formats.tables.options import DEGREE_LIMITS, ROLES, TableOptions
 from forerun.formats.tables.providers import recognize
@@ -36,7 +37,8 @@ from forerun.options import Option
 from forerun.units.physical import split_units
 
 Carried = dict[str, list[str]]
-"""By role, the usual headers of further columns of numbers that describe each row, such as a level."""
+"""By role, the usual headers of further columns of numbers that describe each row, such as a level.
+``kept_columns`` has the keys that keep other columns as they are."""
 
 # How many distinct cells of each column are searched for the table's decimal mark. More take longer.
 _CELLS_SEARCHED_FOR_MARK = 500
@@ -86,6 +88,7 @@ def _tidy(
     """Return the tidy table of some cells. ``repeated`` has the headers that came more than once."""
     known = ROLES | carried
     given = {**layout.roles, **options.columns}
+    layout.cells = with_variable_column(layout.cells, carried, given)
     roles = assign_roles(list(layout.cells.columns), known, given=given, may_lack_variables=among_many)
     refuse_repeated(roles, repeated)
     times = row_times(layout.cells, roles, options, standard_time=layout.standard_time)
@@ -205,7 +208,7 @@ def _coordinates(body: _TimedRows, carried: Carried) -> tuple[pd.DataFrame, list
             parsed = _degrees(body, role) if role in DEGREE_LIMITS else body.numbers_of(role)
             coordinates[role] = parsed.values
             notes += parsed.notes
-    return coordinates, notes
+    return coordinates.assign(**kept_columns(body.frame, body.roles, carried, body.number_format)), notes
 
 
 def _degrees(body: _TimedRows, role: str) -> ParsedNumbers:
