@@ -27,6 +27,7 @@ from forerun.store.blocks import Days, Source, source_from_json, source_to_json,
 from forerun.store.layout import dated
 from forerun.store.records import Record, content_of, own_attributes, read_record
 from forerun.store.zarr_files import write_store
+from forerun.units import DAY
 
 Content: TypeAlias = xr.Dataset | dict[str, xr.Dataset]
 """What goes into a store: its root, or groups by path with the root as ``""``."""
@@ -157,6 +158,8 @@ class Job:
         inputs = {role: source_to_json(source) for role, source in self.inputs.items()}
         settings = self.step.model_dump(mode="json")
         own = {"step": self.step.label(), "settings": settings, "inputs": inputs, "days": self.block}
+        if self.block and self.block.end < self.block.last * DAY:
+            own["until"] = self.block.end
         return own | ({"start": self.start} if self.start else {})
 
     def _classes(self) -> frozenset[type]:
@@ -305,5 +308,8 @@ def job_from_json(values: Mapping[str, Any]) -> tuple[Job, list[str]]:
     if digest_of((), step.files()) != values["files"]:
         raise ChangedError(" or ".join(step.files()))
     inputs = {role: source_from_json(source) for role, source in values["inputs"].items()}
-    job = Job(Path(values["root"]), values["name"], step, inputs, values["days"] and Days(*values["days"]))
-    return replace(job, start=values.get("start")), values["identity"]
+    days = values["days"] and Days(*values["days"])
+    if "until" in values:
+        days = days.until(values["until"])
+    job = Job(Path(values["root"]), values["name"], step, inputs, days, start=values.get("start"))
+    return job, values["identity"]

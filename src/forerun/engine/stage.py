@@ -43,6 +43,11 @@ class Period(Settings):
     start: Time | None = None
     """The date of day 0 in UTC, such as `2025-12-01T00:00`. The first analysis is one interval later."""
 
+    @property
+    def is_live(self) -> bool:
+        """Whether the days follow the reports that have arrived, so that no check may rest on their number."""
+        return False
+
     @model_validator(mode="after")
     def _has_dates(self) -> Self:
         if self.start and not 1700 + self.training_days / 365 < int(self.start[:4]) < 2250 - self.days / 365:
@@ -235,19 +240,24 @@ class Run:
         length = min(series.size, series.last - series.first + 1)
         resources = self.experiment.resources(step, states_a_day * length, length)
         self.stores[step.label() + suffix] = series
+        blocks = (block.until((days or self.span).end) for block in series.blocks())
         jobs = (
             Job(
                 self.plan.root,
                 series.name(block),
-                step.for_days(block),
+                self.for_block(step, block),
                 self._inputs(step, block, self),
                 block,
                 resources,
                 start=self.period.start,
             )
-            for block in series.blocks()
+            for block in blocks
         )
         self._share(suffix, series, jobs, parts, series.first, series.last)
+
+    def for_block(self, step: Step, block: Days) -> Step:
+        """Return the step of one block."""
+        return step.for_days(block)
 
     def _share(
         self, suffix: str, source: Source, jobs: Iterator[Job], parts: Parts | None, *span: int

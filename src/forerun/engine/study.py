@@ -183,7 +183,7 @@ class RerunDay(Step):
         delays = {}
         for each in plan.day(day):
             # A chain has a restart state only where its block begins.
-            days = Days(each.days.first if each.step.follows else day, day)
+            days = Days(each.days.first if each.step.follows else day, day).until(each.days.end)
             folder = each.name.rsplit("/", 1)[0]
             delays[folder] = each.step.delay
             inputs = {role: source for role, source in each.inputs.items() if not role.startswith(PART)}

@@ -19,9 +19,32 @@ class Days(NamedTuple):
             return f"day{self.first:04d}-{self.last:04d}"
         return f"before{1 - self.first:04d}-{1 - self.last:04d}"
 
+    @property
+    def end(self) -> int:
+        """The last second, counted from day 0."""
+        return self.last * DAY
+
     def times(self, every: int) -> range:
         """Return the multiples of ``every`` seconds that fall on these days."""
-        return range(((self.first - 1) * DAY // every + 1) * every, self.last * DAY + 1, every)
+        return range(((self.first - 1) * DAY // every + 1) * every, self.end + 1, every)
+
+    def until(self, end: int) -> "Days":
+        """Return the same days without what follows a time, which lies on the last of them or later."""
+        if end >= self.end:
+            return self
+        unfinished = _UnfinishedDays(self.first, self.last)
+        unfinished.cut_off = end
+        return unfinished
+
+
+class _UnfinishedDays(Days):
+    """Days of which the last is not over, as in the newest block of a live study."""
+
+    cut_off: int
+
+    @property
+    def end(self) -> int:
+        return self.cut_off
 
 
 @dataclass(frozen=True)

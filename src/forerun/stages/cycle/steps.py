@@ -96,7 +96,7 @@ class Cycle(CyclingStep):
     def cycles(
         self, job: Job, system: System, restart: Restart, observer: Observer
     ) -> Iterable[CycleOutcome]:
-        return system.run(restart, observer, job.days.last * DAY // self.interval)
+        return system.run(restart, observer, job.days.end // self.interval)
 
     def run(self, job: Job) -> Content:
         if parts := [job.read(role) for role in job.inputs if role.startswith(PART)]:
