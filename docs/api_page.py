@@ -43,7 +43,7 @@ _TOPICS = {
         "errors",
     ),
     "Extensions": ("engine", "stages", "report.view", "report.page"),
-    "Models and geometries": ("models", "geometry", "formats.user_code"),
+    "Models and geometries": ("models", "geometry", "formats.user_code", "formats.forcing"),
     "Observations and covariances": ("observing", "covariance", "real.table_network"),
     "Analysis and sensitivity": ("analysis", "sensitivity"),
     "Real ensembles": ("real", "formats", "report"),

@@ -43,6 +43,7 @@ from forerun.engine.stage import Stage as Stage
 from forerun.engine.study import read_study as read_study
 from forerun.engine.template import init_workspace as init_workspace
 from forerun.errors import ForerunError as ForerunError
+from forerun.formats.forcing.interpolation import with_forcing as with_forcing
 from forerun.formats.forecasts import read_forecasts as read_forecasts
 from forerun.formats.gridded.writing import write_forecasts as write_forecasts
 from forerun.formats.observations import read_observations as read_observations

@@ -10,7 +10,7 @@ import numpy as np
 from forerun.arrays import Array, Mask
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.seen import seen_by, unseen
-from forerun.errors import BlowUpError, ForerunError, MemberError, happening, require
+from forerun.errors import BlowUpError, ForerunError, InputError, MemberError, happening, require
 from forerun.kernels.compiled import kernel
 from forerun.models.base import Model
 from forerun.models.climate import first_states
@@ -211,6 +211,26 @@ class System:
         states = self.model.begin(states, stream(self.seed, "first parameters", cycle))
         with_control = self.scheme.has_control and members > 1
         return Restart(cycle, np.vstack([states.mean(axis=0), states]) if with_control else states)
+
+    def start_from(self, states: Array, cycle: int = 0, *, control_given: bool = False) -> Restart:
+        """Return a start from ``(member, size)`` states of one's own, exactly as they are.
+
+        An estimated parameter that is NaN is drawn. A scheme with a control gets the members' mean as that,
+        unless ``control_given`` says that it is the first of the states.
+        """
+        states = self.model.check_states(states)
+        members = states[1:] if control_given else states
+        if np.isnan(members).any():
+            drawn = self.model.begin(members, stream(self.seed, "first parameters", cycle))
+            members = np.where(np.isnan(members), drawn, members)
+        if not np.isfinite(members).all():
+            raise InputError("the first members must be finite")
+        if not self.scheme.has_control or len(states) == 1:
+            return Restart(cycle, members.copy())
+        control = members.mean(axis=0)
+        if control_given:
+            control = np.where(np.isnan(states[0]), control, states[0])
+        return Restart(cycle, np.vstack([control, members]))
 
     def run(self, restart: Restart, observer: Observer, last: int) -> Iterator[CycleOutcome]:
         """Yield the cycles after ``restart`` up to ``last``. ``observer`` gives a cycle's observations."""

@@ -13,7 +13,7 @@ from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.localization import Localization
 from forerun.errors import InputError, suggest
-from forerun.models.functions import arguments_of, call, numbers
+from forerun.models.calling import arguments_of, call, numbers
 from forerun.observing.observations import Network, ObservationSet
 
 OFFERED = (

@@ -6,11 +6,19 @@ from typing import Annotated
 import typer
 
 
-def check_model(file: Annotated[Path, typer.Argument(help="The model's Python file.")]) -> None:
+def check_model(
+    file: Annotated[Path, typer.Argument(help="The model's Python file.")],
+    forcing: Annotated[
+        str | None,
+        typer.Option(help="NetCDF or Zarr files for its step's argument forcing, as a quoted glob."),
+    ] = None,
+) -> None:
     """Test a model's shapes, its determinism, that it leaves its input alone, and its adjoint."""
     import forerun
 
     model = forerun.load_model(file)
+    if forcing:
+        model = forerun.with_forcing(model, forcing)
     checks = forerun.check_model(model)
     for check in checks:
         typer.echo(f"{'ok    ' if check.passed else 'FAILED'} {check.name}: {check.detail}")

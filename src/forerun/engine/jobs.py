@@ -20,6 +20,7 @@ from forerun.errors import BlowUpError, ChangedError, InputError
 from forerun.formats.files.digests import State, read_digest
 from forerun.formats.user_code.python_file import loaded_by
 from forerun.formats.user_code.watching import Watch, watching
+from forerun.models.forcing import Forcing
 from forerun.options import as_key, spelled
 from forerun.progress import LOGS, conclusions_in, listening, warnings_in
 from forerun.store.archive import Archive
@@ -115,6 +116,7 @@ class Job:
         also_runs: Further settings whose code it runs.
         start: The date of day 0 in its store, if the study has one.
         fresh: By a series' folder and then by day, datasets to read in place of the stored ones.
+        forcings: Those that its models have opened, by their globs.
     """
 
     root: Path
@@ -126,6 +128,7 @@ class Job:
     also_runs: tuple[Settings, ...] = ()
     start: str | None = None
     fresh: Mapping[str, Mapping[int, xr.Dataset]] = field(default_factory=dict)
+    forcings: dict[str, Forcing] = field(default_factory=dict, compare=False)
 
     @property
     def days(self) -> Days:
@@ -221,8 +224,10 @@ class Job:
         if self.block and self.step.built_in() and self.step.for_days(self.block) != self.step:
             raise ChangedError(f"What {self.name} reads")
         users_code = self.users_code()
+        running = replace(self, forcings={})
         with listening() as heard, watching() if users_code else nullcontext(Watch()) as watch:
-            made = self._write_outputs()
+            made = running._write_outputs()
+        spans = {files: forcing.span_read() for files, forcing in running.forcings.items()}
         if digest_of((), data) != before:
             raise ChangedError(" or ".join(data))
         record = replace(
@@ -233,6 +238,7 @@ class Job:
             files=self.loaded_files(watch) if users_code else {},
             warnings=warnings_in(heard),
             conclusions=conclusions_in(heard),
+            forcing={files: list(span) for files, span in spans.items() if span},
         )
         record.write(self.record)
 

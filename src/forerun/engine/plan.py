@@ -8,6 +8,8 @@ from forerun.engine.identity import file_digest
 from forerun.engine.idle import Watched
 from forerun.engine.jobs import Job
 from forerun.errors import InputError, SettingsError, suggest
+from forerun.formats.forcing.listing import list_forcing
+from forerun.models.forcing import SpanRead
 from forerun.store.blocks import Series, Source
 from forerun.store.records import Record, content_of, read_record
 
@@ -91,6 +93,7 @@ class Ledger:
     def __init__(self, root: Path) -> None:
         self._content = cache(partial(content_of, root))
         self._file_digest = cache(file_digest)
+        self._forcing = cache(list_forcing)
 
     def is_current(self, job: Job) -> bool:
         record = read_record(job.record)
@@ -100,6 +103,7 @@ class Ledger:
             [record.settings, record.code] == job.identity()
             and self.has_same_sources(record)
             and all(self._file_digest(path) == digest for path, digest in record.files.items())
+            and all(self._forcing(files).still_has(SpanRead(*span)) for files, span in record.forcing.items())
         )
 
     def has_same_sources(self, record: Record) -> bool:

@@ -14,8 +14,10 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    SerializerFunctionWrapHandler,
     Strict,
     WithJsonSchema,
+    model_serializer,
     model_validator,
 )
 from pydantic_core import PydanticCustomError
@@ -70,6 +72,20 @@ class Settings(StrictKeys):
     def files(self) -> list[str]:
         """Return the files that these settings, or any within them, read or run without importing them."""
         return [file for section in self._sections() for file in section.files()]
+
+
+def omitted_at_default(*keys: str) -> Any:
+    """Return a serializer, for a class's body, that leaves out some keys while they have their defaults.
+
+    It is for keys that are newer than a release, so that the release's stores keep their settings.
+    """
+
+    def dump_without(self: BaseModel, dump: SerializerFunctionWrapHandler) -> Any:
+        fields = type(self).model_fields
+        unset = [key for key in keys if getattr(self, key) == fields[key].default]
+        return {key: value for key, value in dump(self).items() if key not in unset}
+
+    return model_serializer(mode="wrap")(dump_without)
 
 
 FROM_A_LIST = Strict(False)

@@ -10,6 +10,7 @@ import numpy as np
 
 from forerun.arrays import Array, Indices
 from forerun.errors import BlowUpError, InputError, suggest
+from forerun.models.forcing import Forcing
 from forerun.models.space import Space as Space
 from forerun.units import format_duration
 
@@ -99,6 +100,10 @@ class Model(ABC):
             run: Tells the noise of the truth, of a free run and of the members apart.
         """
         return self
+
+    def forced_by(self, forcing: Forcing) -> Self:
+        """Return the model whose steps are given a forcing."""
+        raise InputError("only a model of your own takes files of forcing")
 
     def constants(self) -> dict[str, float]:
         """Return the parameters that can be estimated, with their values."""

@@ -9,7 +9,8 @@ import numpy as np
 from forerun.arrays import Array
 from forerun.errors import ForerunError, InputError
 from forerun.models.base import Model
-from forerun.models.functions import AdjointFunctionModel, FunctionModel, call, handed, taken, unlike_any_axis
+from forerun.models.calling import call, handed, taken, unlike_any_axis
+from forerun.models.functions import AdjointFunctionModel, FunctionModel
 from forerun.models.space import Space
 from forerun.streams import stream
 
@@ -38,15 +39,17 @@ def check_model(model: FunctionModel) -> list[Check]:
     """Check shapes, determinism, untouched input, independent members and the adjoint."""
     count = unlike_any_axis(model.space, _MEMBERS)
     space = model.space
+    forced_until = model.forced_until()
+    steps = _SPIN_UP_STEPS if forced_until is None else min(_SPIN_UP_STEPS, forced_until // model.step)
     try:
         starts = np.array([model.initial_state(np.random.default_rng(seed)) for seed in range(count)])
         model.forecast(starts[:1], [model.step])
-        states = model.forecast(starts, [_SPIN_UP_STEPS * model.step])[0]
+        states = model.forecast(starts, [steps * model.step])[0]
     except ForerunError as error:
         return [Check("shapes", False, str(error))]
     shapes = ", ".join(f"{name} {each.shape} in {each.units}" for name, each in space.variables.items())
     shapes = shapes if space.parts else f"shape {space.shape}"
-    checks = [Check("shapes", True, f"states of {shapes} stay finite for {_SPIN_UP_STEPS} steps")]
+    checks = [Check("shapes", True, f"states of {shapes} stay finite for {steps} steps")]
     for name, test in _tests(model):
         try:
             checks.append(Check(name, True, test(model, states)))

@@ -58,12 +58,20 @@ def first_states(
     The mean is c + √(1 − e²) (truth − c) + e a, with c the climate's mean, a a random anomaly and e the
     ``initial_error``; members add e times further anomalies. With e = 1 nothing of the truth remains,
     and so it is wherever the truth is NaN.
+
+    If all of the truth is NaN, the climate is all that is known. The members are then samples of it, moved so
+    that their mean is c.
     """
     require(initial_error=initial_error, above=0, most=1)
     require(members=members, least=1, whole=True)
-    if len(climate) <= members:
-        raise InputError(f"{members} members need at least {members + 1} samples of the climate")
+    has_truth = not np.isnan(truth).all()
+    needed = members + 1 if has_truth else members
+    if len(climate) < needed:
+        raise InputError(f"{members} members need at least {needed} samples of the climate")
     mean = climate.mean(axis=0, dtype=np.float64)
+    if not has_truth:
+        samples = climate[generator.permutation(len(climate))[:members]].astype(np.float64)
+        return np.asarray(mean + samples - samples.mean(axis=0))
     error = np.where(np.isnan(truth), 1.0, initial_error)
     anomalies = error * (climate[generator.permutation(len(climate))[: members + 1]] - mean)
     centre = mean + np.sqrt(1 - error**2) * np.nan_to_num(truth - mean) + anomalies[0]

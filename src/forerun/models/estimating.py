@@ -10,6 +10,7 @@ import numpy as np
 from forerun.arrays import Array, Indices
 from forerun.errors import InputError, require, suggest
 from forerun.models.base import Field, Model, part_of
+from forerun.models.forcing import Forcing
 from forerun.models.layouts import check_names
 from forerun.models.space import Space
 
@@ -67,6 +68,11 @@ class Estimating(Model):
     def at(self, *moment: Any, **named: Any) -> Self:
         model = self.model.at(*moment, **named)
         return self if model is self.model else replace(self, model=model)
+
+    def forced_by(self, forcing: Forcing) -> Self:
+        if "forcing" in self.estimates:
+            raise InputError("'forcing' cannot be both estimated and read from files: rename the parameter")
+        return replace(self, model=self.model.forced_by(forcing))
 
     def initial_state(self, generator: np.random.Generator) -> Array:
         return np.append(self.model.initial_state(generator), [each.mean for each in self.estimates.values()])

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isqrt
 from numbers import Real
-from traceback import extract_tb
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -15,119 +14,17 @@ import xarray as xr
 from forerun.arrays import Array, Indices
 from forerun.errors import BlowUpError, InputError, require
 from forerun.geometry import Geometry
-from forerun.models.base import AdjointModel, Model
+from forerun.models.base import AdjointModel
+from forerun.models.calling import arguments_of, call, handed, numbers, taken, unlike_any_axis
+from forerun.models.forcing import Forcing
 from forerun.models.layouts import array_space, dataset_space
-from forerun.models.space import Space
+from forerun.models.user_model import UserModel
+from forerun.options import Option
 from forerun.streams import stream
 from forerun.units import parse_duration
 
 # Up to this many steps, an adjoint run keeps every state instead of recomputing from checkpoints.
 _KEPT_STEPS = 64
-
-
-def describe(error: BaseException, file: str) -> str:
-    """Return an exception from a user's code, with the last line of ``file`` that it passed."""
-    lines = [frame.lineno for frame in extract_tb(error.__traceback__) if frame.filename == file]
-    line = lines[-1] if lines else getattr(error, "lineno", None)
-    return f"{file}{f', line {line}' if line else ''}: {type(error).__name__}: {error}"
-
-
-def call(function: Callable[..., Any], name: str, /, *arguments: Any, **named: Any) -> Any:
-    """Call a user's function, and tell its exception by the file and the line."""
-    try:
-        with np.errstate(all="ignore"):  # a blow-up is reported by its day instead
-            return function(*arguments, **named)
-    except (Exception, SystemExit) as error:
-        file = getattr(getattr(inspect.unwrap(function), "__code__", None), "co_filename", "the model")
-        raise InputError(f"{name} failed: {describe(error, file)}") from error
-
-
-def numbers(result: Any, name: str) -> Array:
-    """Return what a user's function gave, from NumPy, JAX or the like, as float64."""
-    values = np.asarray(result)
-    if values.dtype.kind not in "fiu":
-        raise InputError(f"{name} must return an array of real numbers, and returned {values!r:.60}")
-    return values.astype(np.float64, copy=False)
-
-
-def arguments_of(function: Callable[..., Any]) -> dict[str, Any]:
-    """Return a function's named arguments, each with its default or None."""
-    try:
-        found = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return {}
-    named = (each for each in found if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD))
-    return {each.name: None if each.default is each.empty else each.default for each in named}
-
-
-def handed(space: Space, states: Array, fill: float = np.nan) -> Any:
-    """Return flat states as a user's function takes them: by name for a dataset, or else one array."""
-    values = space.split(states, fill)
-    return values[space.variable] if space.coordinates is None and not space.parts else values
-
-
-def taken(space: Space, result: Any, name: str, *leading: int) -> Array:
-    """Return the inverse of ``handed``, after checking the names and shapes."""
-    if space.coordinates is None and not space.parts:
-        result = {space.variable: result}
-    elif not isinstance(result, Mapping) or set(result) != set(space.variables):
-        found = ", ".join(map(str, result)) if isinstance(result, Mapping) else f"a {type(result).__name__}"
-        raise InputError(f"{name} must return a dict of {', '.join(space.variables)}, and returned {found}")
-    values = {key: numbers(result[key], name) for key in space.variables}
-    for key, each in space.variables.items():
-        if values[key].shape != (shape := (*leading, *each.shape)):
-            raise InputError(
-                f"{name} was given {key if space.parts else 'states'} of shape {shape} and returned "
-                f"{values[key].shape}. The first axis is the member: use states[:, 0] and "
-                "np.roll(states, 1, axis=-1), and return the same shape"
-            )
-    return space.join(values)
-
-
-def unlike_any_axis(space: Space, least: int) -> int:
-    """Return a count of members that no axis has, so that an operation along the wrong axis shows."""
-    return next(n for n in range(least, 999) if all(n not in each.shape for each in space.variables.values()))
-
-
-class Moment(NamedTuple):
-    """What ``Model.at`` was given."""
-
-    time: int = 0
-    seed: int = 0
-    members: Indices | int | None = None
-    run: str = "members"
-
-    def numbers(self, count: int) -> Indices:
-        return np.arange(1, count + 1) if self.members is None else np.broadcast_to(self.members, count)
-
-
-@dataclass(frozen=True, eq=False)
-class UserModel(Model):
-    """A model that a user wrote, which may have parameters, a clock and noise."""
-
-    time_step: int
-    layout: Space
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    moment: Moment = Moment()  # noqa: RUF009
-
-    @property
-    def step(self) -> int:
-        return self.time_step
-
-    @property
-    def space(self) -> Space:
-        return self.layout
-
-    def at(
-        self, time: int, seed: int = 0, members: Indices | int | None = None, run: str = "members"
-    ) -> Self:
-        return replace(self, moment=Moment(int(time), seed, members, run))
-
-    def constants(self) -> dict[str, float]:
-        return {name: float(each) for name, each in self.parameters.items() if isinstance(each, Real)}
-
-    def integrate(self, states: Array, steps: Indices) -> Array:
-        return self.integrate_each(states, steps, {})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -145,11 +42,38 @@ class FunctionModel(UserModel):
 
     @cached_property
     def offered(self) -> set[str]:
-        """Which of ``time`` and ``generator`` the step is given. A value of its own makes one a parameter."""
+        """Which of ``time``, ``generator`` and ``forcing`` the step is given.
+
+        A value of its own makes one of the first two a parameter. So is ``forcing`` in a model without any.
+        """
         free = (
             name for name, default in self.arguments.items() if name not in self.parameters and not default
         )
-        return {"time", "generator"}.intersection(free)
+        offered = {"time", "generator"}.intersection(free)
+        return offered if self.forcing is None else offered | {"forcing"}
+
+    @property
+    def takes_forcing(self) -> bool:
+        return "forcing" in self.arguments and "forcing" not in self.parameters
+
+    @cached_property
+    def needs_forcing(self) -> bool:
+        """Whether the step's argument ``forcing``, which it must have, lacks a default."""
+        return inspect.signature(self.advance).parameters["forcing"].default is inspect.Parameter.empty
+
+    @property
+    def unforced_end(self) -> int:
+        """One step, since each reads the forcing at its start."""
+        return self.step
+
+    def forced_by(self, forcing: Forcing) -> Self:
+        if "forcing" in self.parameters:
+            raise InputError(
+                "step cannot be given both a forcing and a parameter 'forcing': rename the parameter"
+            )
+        if not self.takes_forcing:
+            raise InputError("step has no argument 'forcing' to be given it: write def step(states, forcing)")
+        return replace(self, forcing=forcing)
 
     def at(self, *moment: Any, **named: Any) -> Self:
         return super().at(*moment, **named) if self.offered else self
@@ -179,7 +103,18 @@ class FunctionModel(UserModel):
         With noise, each member has a call and a stream of its own, so that it does not depend on the others.
         """
         time, seed, _, run = self.moment
-        named = {**self.parameters, **({"time": time + step * self.step} if "time" in self.offered else {})}
+        now = time + step * self.step
+        named = dict(self.parameters)
+        if "time" in self.offered:
+            named["time"] = now
+        if self.forcing is not None:
+            named["forcing"] = self.forcing.at(now, spin_up=self.moment.is_spin_up)
+        elif self.takes_forcing and self.needs_forcing and "forcing" not in constants:
+            raise InputError(
+                "step has an argument 'forcing', and the model has none: name its files as ",
+                Option("forcing", "FILES"),
+                ", or give it a value among the parameters",
+            )
         if "generator" not in self.offered and (not constants or self._takes_many(constants)):
             yield slice(count), {**named, **constants}
             return
@@ -289,7 +224,7 @@ def function_model(
 
     Args:
         step: Takes ``(member, *shape)`` states and the ``parameters``, and returns them one step later. If
-            it has such arguments, it is given the ``time`` and a ``generator``.
+            it has such arguments, it is given the ``time``, a ``generator`` and any ``forcing``.
         initial_state: Takes a random generator and returns one state: an array on (x), (y, x) or
             (level, y, x); or an ``xarray.Dataset``, and then ``step`` takes and returns a dict of arrays.
         time_step: The time that one step stands for, such as ``1h``.

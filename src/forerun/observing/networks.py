@@ -11,7 +11,7 @@ from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError, require, suggest
 from forerun.geometry import periods
 from forerun.models.base import Model
-from forerun.models.functions import unlike_any_axis
+from forerun.models.calling import unlike_any_axis
 from forerun.models.layouts import checked_points
 from forerun.models.space import Space
 from forerun.observing.error_models import CorrelatedErrors, ErrorModel, IndependentErrors

@@ -11,7 +11,7 @@ import numpy as np
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.models.base import Field
-from forerun.models.functions import call, handed, numbers
+from forerun.models.calling import call, handed, numbers
 from forerun.models.space import Space
 
 NOT_LINEAR = (

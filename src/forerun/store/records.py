@@ -29,6 +29,7 @@ class Record:
         files: The digest of each further file that a user's code loaded, by path.
         warnings: What it warned of.
         conclusions: What it found, in a sentence each.
+        forcing: By a model's glob of forcing, the first and the last date that it read, and their digest.
     """
 
     digest: str
@@ -39,6 +40,7 @@ class Record:
     files: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     conclusions: list[str] = field(default_factory=list)
+    forcing: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def content(self) -> str:
@@ -47,6 +49,8 @@ class Record:
 
     def write(self, path: Path) -> None:
         rest = asdict(self)
+        if not self.forcing:
+            del rest["forcing"]
         lines = [rest.pop(name) for name in _HEAD]
         with replacing(path) as draft:
             draft.write_text("\n".join([*lines, json.dumps(rest), ""]), encoding="ascii")

@@ -35,7 +35,7 @@ def check_truth(source: Source, space: Space, times: NDArray[np.datetime64]) -> 
     """Raise an error if a truth does not fit the model, or has none of some times."""
     with _recorded_variables(source, space) as arrays:
         for name, array in arrays.items():
-            _unit_conversion(array, space.variables[name])  # which refuses units that do not convert
+            unit_conversion(array, space.variables[name])  # which refuses units that do not convert
         recorded = np.concatenate([array["time"].to_numpy() for array in arrays.values()])
         if not np.isin(times, recorded).any():
             first = _to_the_minute(recorded.min())
@@ -52,7 +52,7 @@ def read_truth(source: Source, space: Space, times: NDArray[np.datetime64]) -> A
     with _recorded_variables(source, space) as arrays:
         for name, array in arrays.items():
             variable = space.variables[name]
-            factor, offset = _unit_conversion(array, variable)
+            factor, offset = unit_conversion(array, variable)
             rows = array.indexes["time"].get_indexer(times)
             is_recorded = rows >= 0
             values = masked(array.variable).isel(time=rows[is_recorded]).to_numpy().astype(np.float64)
@@ -64,7 +64,7 @@ def _to_the_minute(time: np.datetime64) -> str:
     return str(time.astype("datetime64[m]"))
 
 
-def _unit_conversion(array: xr.DataArray, variable: Space) -> tuple[float, float]:
+def unit_conversion(array: xr.DataArray, variable: Space) -> tuple[float, float]:
     """Return the factor and the offset from a truth's units to the model's, if both state any."""
     units = str(array.attrs.get("units", ""))
     if not units or variable.units == "1":
@@ -105,7 +105,13 @@ def _on_model_axes(array: xr.DataArray, variable: Space) -> xr.DataArray:
     if len(time_dims) != 1 or array.indexes[time_dims[0]].has_duplicates:
         raise InputError("it needs one dimension of distinct dates, with CF units and the standard calendar")
     time_dim = time_dims[0]
-    space_dims = [dim for dim in array.dims if dim != time_dim]
+    array = on_model_grid(array, time_dim, variable)
+    return array if time_dim == "time" else array.rename({time_dim: "time"})
+
+
+def on_model_grid(array: xr.DataArray, leading: Hashable, variable: Space) -> xr.DataArray:
+    """Return a variable at the model's points, on a leading dimension and then on the model's axes."""
+    space_dims = [dim for dim in array.dims if dim != leading]
     _check_sizes(array, space_dims)
 
     dims = _dims_for_axes(array, space_dims, variable)
@@ -113,9 +119,9 @@ def _on_model_axes(array: xr.DataArray, variable: Space) -> xr.DataArray:
     key: dict[Hashable, Indices | slice | int] = dict.fromkeys(space_dims, 0)
     for dim, axis in zip(dims, variable.axes, strict=True):
         key[dim] = _model_points_along(array[dim], variable, axis)
-    array = array.isel(key).transpose(time_dim, *dims)
+    array = array.isel(key).transpose(leading, *dims)
     _check_positions(array, dims, variable)
-    return array if time_dim == "time" else array.rename({time_dim: "time"})
+    return array
 
 
 def _check_sizes(array: xr.DataArray, space_dims: Sequence[Hashable]) -> None:
@@ -153,8 +159,7 @@ def _dims_for_axes(array: xr.DataArray, space_dims: Sequence[Hashable], variable
     other_dims = [dim for dim in space_dims if dim not in matched.values() and array.sizes[dim] > 1]
     if len(other_dims) != len(other_axes):
         raise InputError(
-            f"it has the dimensions {tuple(space_dims)} besides its time, and the model "
-            f"{tuple(variable.axes)}"
+            f"it has the dimensions {tuple(space_dims)} in space, and the model {tuple(variable.axes)}"
         )
     matched.update(zip(other_axes, other_dims, strict=True))
     return [matched[axis] for axis in variable.axes]

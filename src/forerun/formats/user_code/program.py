@@ -12,26 +12,27 @@ import time
 from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from forerun.arrays import Array, Indices
 from forerun.errors import InputError, MemberError, require, suggest
 from forerun.formats.files.paths import naming
-from forerun.formats.user_code.state_files import read_first_state, read_state, write_state
+from forerun.formats.user_code.state_files import read_first_state, read_state, write_forcing, write_state
 from forerun.geometry import Geometry
-from forerun.models.functions import UserModel
+from forerun.models.forcing import Forcing
 from forerun.models.layouts import dataset_space
+from forerun.models.user_model import UserModel
 from forerun.progress import LOGS
 from forerun.streams import stream
 from forerun.units import HOUR, MINUTE, format_duration, parse_duration
 
 _PLACEHOLDER = re.compile(r"\{(\w+)\}")
 _REQUIRED_PLACEHOLDERS = ("input", "output", "seconds")
-_OPTIONAL_PLACEHOLDERS = ("time", "member", "seed")
+_OPTIONAL_PLACEHOLDERS = ("time", "member", "seed", "forcing")
 # A word that begins as a shell's redirection, pipe, separator or variable does.
 _SHELL_SYNTAX = re.compile(r"\d?[<>|&;]|\$[\w({]")
 # A seed is below this, to fit the signed 32-bit integer of a program in C or Fortran.
@@ -100,6 +101,17 @@ class ProgramModel(UserModel):
     at_once: int = 1
     runs: dict[int, float] = field(default_factory=dict)
 
+    @property
+    def takes_forcing(self) -> bool:
+        return any("{forcing}" in word for word in self.words) and "forcing" not in self.parameters
+
+    def forced_by(self, forcing: Forcing) -> Self:
+        if "forcing" in self.parameters:
+            raise InputError("the command cannot have both a forcing and a parameter 'forcing': rename that")
+        if not self.takes_forcing:
+            raise InputError("the command lacks {forcing}, which stands for the file that holds it")
+        return replace(self, forcing=forcing)
+
     def initial_state(self, generator: np.random.Generator) -> Array:
         return self.space.clip(self.first.copy())
 
@@ -108,8 +120,12 @@ class ProgramModel(UserModel):
 
         Each run of the program takes one member from one lead to the next.
         """
+        if self.takes_forcing and self.forcing is None:
+            raise InputError("the command has {forcing}, and the model has none: name its files")
         forecasts = np.empty((len(steps), *states.shape))
         members = self.moment.numbers(len(states))
+        if not self.moment.is_spin_up:
+            self.require_forcing(self.moment.time, self.moment.time + int(steps.max(initial=0)) * self.step)
         runs = _MemberRuns(log_folder=LOGS.get())
 
         def forecast_member(row: int) -> None:
@@ -151,9 +167,14 @@ class ProgramModel(UserModel):
         member = placeholders["member"]
         folder = Path(tempfile.mkdtemp(prefix=f"member{member}-time{placeholders['time']}-"))
         values = {**placeholders, "input": folder / "input.nc", "output": folder / "output.nc"}
+        if self.forcing is not None:
+            values["forcing"] = folder / "forcing.nc"
         words = [_PLACEHOLDER.sub(lambda found: str(values[found[1]]), word) for word in self.words]
         try:
             write_state(values["input"], self.template, self.space, state)
+            if self.forcing is not None:
+                span = values["time"], values["time"] + values["seconds"]
+                write_forcing(values["forcing"], self.forcing, *span, spin_up=self.moment.is_spin_up)
             self._execute(words, values["seconds"], folder / _LOG_NAME, runs)
             state = read_state(values["output"], self.space)
         except (InputError, OSError) as error:

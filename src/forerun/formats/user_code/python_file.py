@@ -10,7 +10,8 @@ from typing import Any
 
 from forerun.errors import InputError
 from forerun.formats.user_code.watching import Watch, is_installed, watching
-from forerun.models.functions import FunctionModel, describe, function_model
+from forerun.models.calling import describe
+from forerun.models.functions import FunctionModel, function_model
 
 _REQUIRED = ("step", "initial_state", "time_step")
 _OPTIONAL = ("adjoint", "geometry", "spacing", "points", "variable", "units")

@@ -15,6 +15,7 @@ from forerun.formats.files import limits
 from forerun.formats.files.compressed import file_kind
 from forerun.formats.gridded.cf import HUGE
 from forerun.formats.gridded.opening import open_arrays
+from forerun.models.forcing import Forcing
 from forerun.models.layouts import role_of
 from forerun.models.space import Space
 
@@ -58,6 +59,14 @@ def write_state(path: Path, template: Path, space: Space, state: Array) -> None:
             shaped = values.reshape(stored.shape)
             has_fill = any(key in stored.ncattrs() for key in _FILL_KEYS)
             stored[...] = np.ma.masked_invalid(shaped) if has_fill else shaped
+
+
+def write_forcing(path: Path, forcing: Forcing, first: int, last: int, *, spin_up: bool) -> None:
+    """Write the forcing of a run from one time to another. Its ``time`` is in seconds from the first."""
+    with _NETCDF_LOCK:
+        dataset = forcing.between(first, last, spin_up=spin_up).drop_encoding()
+        start = dataset["time"].to_numpy()[0].astype("datetime64[s]")
+        dataset.to_netcdf(path, encoding={"time": {"units": f"seconds since {start}", "dtype": "float64"}})
 
 
 def read_state(path: Path, space: Space) -> Array:

@@ -11,6 +11,9 @@ from forerun.analysis.cycling import Observer, Scheme, System
 from forerun.arrays import Array
 from forerun.covariance.static import FactoredCovariance
 from forerun.errors import InputError, require
+from forerun.formats.files.paths import Paths, naming
+from forerun.formats.forcing.interpolation import with_forcing
+from forerun.formats.gridded.first_members import FirstMembers
 from forerun.formats.gridded.truth import check_truth, read_truth
 from forerun.formats.tables.times import parse_time
 from forerun.models.base import Model
@@ -18,12 +21,13 @@ from forerun.models.checks import try_step
 from forerun.models.climate import free_run, sample_climate
 from forerun.models.climate import spin_up as spun_up
 from forerun.models.estimating import estimating
-from forerun.models.functions import UserModel
 from forerun.models.space import Space
+from forerun.models.user_model import UserModel
 from forerun.observing.networks import widened
 from forerun.observing.observations import Network
 from forerun.progress import warn
 from forerun.real.table_network import TableNetwork, reports_observer
+from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.store.cycles import CycleRecord
 from forerun.store.layout import dated, fields, flat, stored_names, to_times
 from forerun.streams import stream
@@ -48,7 +52,7 @@ def run_cycle(
     *,
     days: int,
     interval: str,
-    members: int = 1,
+    members: int | None = None,
     seed: int = 0,
     forecast_model: Model | None = None,
     spin_up: str = "100d",
@@ -59,28 +63,34 @@ def run_cycle(
     truth: str | Path | xr.Dataset | None = None,
     start: Any = None,
     climate: Array | None = None,
+    initial: FirstMembers | None = None,
+    forcing: Paths | xr.Dataset | None = None,
 ) -> xr.Dataset:
     """Make a truth or read one, observe it and cycle, giving the same bits as a study with the same settings.
 
     The arguments mean what the study's keys of the same names do; ``truth`` is its ``nature.file``, and
-    ``climate`` takes the place of its ``climatology``. A ``table_network`` needs no truth. The result holds
+    ``climate`` takes the place of its ``climatology``. ``initial`` may also be an xarray object or a
+    ``(member, size)`` array, and ``forcing`` a dataset. There is one member, unless ``members`` or
+    ``initial`` says otherwise. A ``table_network`` needs no truth. The result holds
     what a ``cycle`` store does, and over ``time`` any ``truth`` with the analysis's ``rmse``, an ensemble's
     ``spread``, and ``withheld_rmse``. With several variables each of those ends in a variable's name, as
     ``rmse_u``.
     """
     step = parse_duration(interval)
-    own = forecast_model or model
     start = start and str(parse_time(start))
     require(days=days, members=members, least=1, whole=True)
     require(initial_error=initial_error, above=0, most=1)
     require(seed=seed, whole=True)
     if not step or days * DAY < step:
         raise InputError(f"{days} days hold no cycle of {interval}")
+    model, own = _forced(model, forecast_model or model, forcing, start, days * DAY // step * step)
     if difference := own.space.difference(model.resolved_space):
         raise InputError(f"the forecast model's state must have the truth's shape, and has {difference}")
     try_step(forecaster := estimating(own, estimate))
     system = System(forecaster, scheme, step, seed, background_check)
     space = forecaster.space
+    given = None if initial is None else first_members(initial, forecaster, start)
+    members = members or (1 if given is None else len(given))
     for static in (each for each in vars(scheme).values() if isinstance(each, FactoredCovariance)):
         if (size := static.root(np.zeros((1, static.control_size))).size) != space.size:
             raise InputError(
@@ -106,14 +116,20 @@ def run_cycle(
         truths[:, : own.space.size] = model.resolved(run).astype(np.float32)
         for name in set(estimate or ()) & set(model.constants() if type(model) is type(own) else ()):
             truths[:, space.slices[name]] = model.constants()[name]
-    if climate is None:
+    if climate is None and given is not None:
+        climate = given
+    elif climate is None:
         climate = climatology(forecaster, samples=max(200, members + 1), spin_up=spin_up, seed=seed)
     elif np.ndim(climate) != 2 or climate.shape[1] != own.space.size:
         raise InputError(
             f"the climate must have the shape (sample, {own.space.size}), not {np.shape(climate)}"
         )
     climate = np.pad(climate[:, : own.space.size], [(0, 0), (0, space.size - own.space.size)])
-    restart = system.start(0, truths[0], climate, members, initial_error)
+    if given is None:
+        restart = system.start(0, truths[0], climate, members, initial_error)
+    else:
+        with naming("initial"):
+            restart = own_start(system, given, members)
     record = CycleRecord(system, len(restart.states), parse_duration(keep_members) if keep_members else None)
     observer = _observer(network, own.space, truths, climate, seed, start, times)
     for cycle in system.run(restart, observer, len(times) - 1):
@@ -122,6 +138,27 @@ def run_cycle(
     return dated(
         result.assign_attrs(warnings=_warnings(result, own, space, step) if scheme.assimilates else []), start
     )
+
+
+def _forced(
+    model: Model, forecaster: Model, forcing: Paths | xr.Dataset | None, start: str | None, end: int
+) -> tuple[Model, Model]:
+    """Return the two models with the forcing, if they take one. It must last until the cycle's ``end``."""
+    if forcing is not None:
+        if not start:
+            raise InputError("a forcing has dates, so give that of day 0 as start")
+        takers = [each for each in (model, forecaster) if isinstance(each, UserModel) and each.takes_forcing]
+        forced = {each: with_forcing(each, forcing, start) for each in dict.fromkeys(takers or [model])}
+        model = forced.get(model, model)
+        forecaster = forced.get(forecaster, forecaster)
+    for each in (model, forecaster):
+        if isinstance(each, UserModel) and each.forcing is not None:
+            if start and np.datetime64(start) != np.datetime64(each.forcing.start):
+                raise InputError(
+                    f"day 0 is {each.forcing.start} for the model's forcing, and start is {start}"
+                )
+            each.require_forcing(0, end)
+    return model, forecaster
 
 
 def _observer(

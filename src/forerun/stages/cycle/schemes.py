@@ -4,7 +4,7 @@ from abc import abstractmethod
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator, Field, JsonValue
+from pydantic import AfterValidator, Field, JsonValue, model_validator
 
 from forerun.analysis import solvers
 from forerun.analysis.cycling import Free, Scheme, System
@@ -16,8 +16,20 @@ from forerun.analysis.variational import Minimizer, Solver, require_adjoint
 from forerun.arrays import Array
 from forerun.covariance.localization import Localization
 from forerun.engine.registry import Entry, one_of, register
-from forerun.engine.settings import Count, File, Interval, Leads, Positive, Settings, Share, default
+from forerun.engine.settings import (
+    Count,
+    File,
+    Interval,
+    Leads,
+    Positive,
+    Settings,
+    Share,
+    blame,
+    default,
+    omitted_at_default,
+)
 from forerun.errors import InputError
+from forerun.formats.gridded.first_members import count_members
 from forerun.formats.user_code.python_file import defined_in
 from forerun.models.base import Model
 from forerun.sensitivity.gradient import Sensitivity
@@ -90,6 +102,9 @@ class CycleBase(Entry):
     if TYPE_CHECKING:
         members: Any
 
+    initial: File | None = None
+    """The first members, for day 0: NetCDF or Zarr on the model's grid, with an axis `member`. `members` may
+    then be left out. By default they are drawn from the `climatology`."""
     initial_error: Annotated[float, Field(gt=0, le=1)] = 0.3
     """The first states' error as a share of the climate's variability. At 1 they ignore the truth."""
     background_check: Positive | None = None
@@ -98,6 +113,24 @@ class CycleBase(Entry):
     """Archive every member this often, besides the times that later steps need."""
     estimate: dict[str, EstimateSettings] = Field(default={})
     """Parameters of the forecast model to estimate, by name. Each is scored as a variable."""
+    _as_released = omitted_at_default("initial")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _counts_members(cls, data: Any) -> Any:
+        lacks_count = isinstance(data, dict) and "members" in cls.model_fields and "members" not in data
+        if not lacks_count or not isinstance(data.get("initial"), str):
+            return data
+        with blame("initial"):
+            count = count_members(data["initial"])
+            if count < 2:
+                raise InputError(
+                    f"{data['initial']} holds no ensemble: it needs an axis 'member' of 2 or more"
+                )
+        return {**data, "members": count}
+
+    def files(self) -> list[str]:
+        return [self.initial, *super().files()] if self.initial else super().files()
 
     @abstractmethod
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
@@ -226,7 +259,7 @@ class PythonSchemeSettings(LocalizedFilterSettings):
     """Further keyword arguments for that."""
 
     def files(self) -> list[str]:
-        return [self.file]
+        return [self.file, *super().files()]
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
         advice = "It returns the analyses, as analyse(states, predicted, values, variance)"

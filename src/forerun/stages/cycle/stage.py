@@ -9,8 +9,10 @@ from forerun.engine.jobs import Job, Resources, Step
 from forerun.engine.registry import register
 from forerun.engine.settings import Count, blame, fault, require_multiples
 from forerun.engine.stage import Period, Run
+from forerun.models.norms import variability
 from forerun.stages.cycle import further_schemes, steps  # noqa: F401
 from forerun.stages.cycle.covariances import Learned, SpectralSettings, check_covariance
+from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
 from forerun.stages.cycle.steps import SingleObservationSettings
 from forerun.stages.nature.models import EstimateSettings
@@ -21,6 +23,8 @@ from forerun.units import DAY, day_of
 
 MINIMUM_ERRORS = 10
 _WITHOUT_MATRIX = ("letkf", "etkf", "free", "enkf_n", "particle", "enks", "ienks")
+# The keys of the later stages that measure errors in a norm.
+_MEASURING = ("sensitivity", "sensitivity_examples", "impact", "targeting")
 _SECONDS_A_THREAD = 20
 _MOST_THREADS = 8
 
@@ -53,6 +57,24 @@ class CycleStage(VerificationStage):
         """Whether the cycle archives its members before the analysis too."""
         return False
 
+    def climate_stand_in(self, period: Period) -> str | None:
+        if not self.cycle.initial or self._draws_members(period):
+            return None
+        if self.needs() & {"climatology", "static_covariance"} or self.verification.correlates:
+            return None
+        measures = self.verification.region or any(getattr(self, key, None) for key in _MEASURING)
+        if measures and self.space.parts:
+            # A norm divides each variable by its variability, which the members must then have.
+            space = self.forecast_model.build().space
+            states = first_members(self.cycle.initial, self.forecaster, period.start)[:, : space.size]
+            if not variability(space, states).all():
+                return None
+        return self.cycle.initial
+
+    def _draws_members(self, period: Period) -> bool:
+        """Say whether a cycle may start from the climate, as that of the training days does."""
+        return not self.cycle.initial or (self.has_truth and period.training_days > 0)
+
     def needs_members(self) -> Iterable[int]:
         """Hook: yield how often the cycle must archive its members."""
         return [self.cycle.keep_members or 0]
@@ -81,7 +103,7 @@ class CycleStage(VerificationStage):
         model = self.forecaster
         self.check_cycles("cycle.keep_members", [cycle.keep_members or 0])
         self.check_cycles("cycle.window", [getattr(cycle, "window", 0)])
-        if self.climatology.samples <= cycle.members:
+        if self._draws_members(period) and self.climatology.samples <= cycle.members:
             raise fault("climatology.samples", f"{cycle.members} members need {cycle.members + 1} or more")
         if len({(each.vertical, each.passes) for each in self.within(SpectralSettings)}) > 1:
             raise fault("cycle.static", "an experiment's spectral covariances may differ only in their scale")
@@ -91,9 +113,11 @@ class CycleStage(VerificationStage):
             )
         check_covariance("cycle", cycle, model, network := self.network)
         with blame("cycle"):
-            cycle.system(model, self.interval, Learned.stand_in(model.space), 0).scheme.check(
-                network, cycle.members
-            )
+            system = cycle.system(model, self.interval, Learned.stand_in(model.space), 0)
+            system.scheme.check(network, cycle.members)
+        if cycle.initial:
+            with blame("cycle.initial"):
+                own_start(system, first_members(cycle.initial, model, period.start), cycle.members)
         if iterate := getattr(cycle, "iterate", None):
             self.check_cycles("cycle.iterate", [*iterate.leads, iterate.every])
         if single := self.single_observation:

@@ -21,6 +21,7 @@ from forerun.observing.networks import point_network
 from forerun.observing.observations import Network
 from forerun.observing.operators import Derived, Interpolation
 from forerun.stages.cycle.covariances import Learned
+from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
 from forerun.stages.nature.regions import measure
 from forerun.stages.nature.steps import ModelStep, ObservingStep
@@ -62,20 +63,28 @@ class CyclingStep(SchemeStep):
         return {"simulate_observations": (days.first - day_of(self.cycle.history(self.interval)), days.last)}
 
     def starts_from(self, days: Days) -> Reads:
+        if self._own_members(days):
+            return {}
         truth = {"nature_run": (days.first - 1, days.first - 1)} if self.has_truth else {}
         return {**truth, "climatology": None}
+
+    def _own_members(self, days: Days) -> str | None:
+        """Return the file of first members, if a chain starts from it. The training days' does not."""
+        return self.cycle.initial if days.first > 0 else None
 
     def times(self, job: Job) -> range:
         """Return the times of the job's analyses."""
         return job.days.times(self.interval)
 
     def prepare(self, job: Job) -> tuple[System, Restart, Observer]:
-        """Continue from the previous block's restart state, or start near the truth of the day before."""
+        """Continue from the previous block's restart state, or start from given members or drawn ones."""
         system = self.system(job)
         interval = self.interval
         times = self.times(job)
         if "previous" in job.inputs:
             restart = restart_from_dataset(job.read("previous").open("restart"))
+        elif file := self._own_members(job.days):
+            restart = own_start(system, first_members(file, self.model, job.start), self.cycle.members)
         else:
             unknown = np.full(self.space.size, np.nan)
             truth = self.states(job, "nature_run", times.start - interval) if self.has_truth else unknown

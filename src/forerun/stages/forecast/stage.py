@@ -85,6 +85,9 @@ class ForecastStage(CycleStage):
         self.check_leads("forecast.leads", self.leads)
         if self.forecast and (self.forecast.members or 0) > self.cycle.members:
             raise fault("forecast.members", f"the cycle has only {self.cycle.members}")
+        if self.forecast:
+            last_start = period.days * DAY // self.forecast_every * self.forecast_every
+            self.require_forcing("forecast.leads", period, last_start + self.leads[-1])
 
     def check_last(self, period: Period) -> None:
         every = self.forecast_every

@@ -4,9 +4,9 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from math import nan
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue
+from pydantic import Field, JsonValue, PrivateAttr
 
 from forerun.engine.identity import digest_of
 from forerun.engine.registry import Entry, one_of, register
@@ -20,6 +20,7 @@ from forerun.engine.settings import (
     Settings,
     Share,
     default,
+    omitted_at_default,
 )
 from forerun.errors import InputError
 from forerun.formats.user_code.program import command_model, words_of
@@ -28,9 +29,11 @@ from forerun.geometry import Channel, Geometry, Ring, Torus
 from forerun.models.barotropic import Barotropic
 from forerun.models.base import Model
 from forerun.models.estimating import estimating
+from forerun.models.forcing import Forcing
 from forerun.models.lorenz63 import Lorenz63
 from forerun.models.lorenz96 import Lorenz96, TwoScaleLorenz96
 from forerun.models.qg import QGChannel
+from forerun.models.user_model import UserModel
 from forerun.units import Length
 
 _BUILT: dict[tuple[type, str, str], Model] = {}
@@ -52,6 +55,24 @@ class ModelBase(Entry):
     @abstractmethod
     def make(self) -> Model:
         """Return a new model."""
+
+    def forcing_files(self) -> str | None:
+        """Return the glob of the files that drive the model, if it has any."""
+        return None
+
+    def dated(self, start: str | None, opened: dict[str, Forcing]) -> Self:
+        """Return the settings of a model that can run, given the date of day 0.
+
+        Args:
+            start: That date, which a model with files of forcing needs.
+            opened: The forcings that are open, by their globs. This model's is added.
+        """
+        return self
+
+    def forced_until(self, start: str | None) -> int | None:
+        """Return the last time that a run can reach with today's files of forcing, or None without any."""
+        model = self.dated(start, {}).build()
+        return model.forced_until() if isinstance(model, UserModel) else None
 
     def _values(self) -> dict[str, Any]:
         return {
@@ -191,8 +212,46 @@ class ChannelSettings(ModelBase):
         return QGChannel(**self._values())
 
 
+class UserModelSettings(ModelBase):
+    """A model of a user's, which files may drive. It cannot read them until it is ``dated``."""
+
+    forcing: str | None = None
+    """NetCDF or Zarr files with an axis `time`, as a glob. They may grow, or be joined by new ones. The study
+    needs a `start`."""
+    _opened: Forcing | None = PrivateAttr(None)
+    _as_released = omitted_at_default("forcing")
+
+    def forcing_files(self) -> str | None:
+        return self.forcing
+
+    def dated(self, start: str | None, opened: dict[str, Forcing]) -> Self:
+        if self.forcing is None:
+            return self
+        from forerun.formats.forcing.interpolation import InterpolatedForcing
+        from forerun.formats.forcing.listing import as_text, list_forcing
+
+        if self.forcing not in opened:
+            listing = list_forcing(self.forcing)
+            if start is None:
+                raise InputError(
+                    f"it has dates, so give that of day 0, as in start: {as_text(listing.first)}"
+                )
+            opened[self.forcing] = InterpolatedForcing(listing, start)
+        dated = self.model_copy()
+        dated._opened = opened[self.forcing]
+        return dated
+
+    def build(self, estimate: Mapping[str, Settings] | None = None) -> Model:
+        if self._opened is None:
+            return super().build(estimate)
+        # The model that is kept for equal settings has no forcing, since its files change.
+        undated = self.model_copy()
+        undated._opened = None
+        return undated.build(estimate).forced_by(self._opened)
+
+
 @register
-class PythonModelSettings(ModelBase):
+class PythonModelSettings(UserModelSettings):
     """A model of your own, in one Python file."""
 
     kind: Literal["python"]
@@ -231,13 +290,13 @@ class GeometrySettings(Settings):
 
 
 @register
-class CommandSettings(ModelBase):
+class CommandSettings(UserModelSettings):
     """A program in any language, which reads one member's state from NetCDF and writes it some time later."""
 
     kind: Literal["command"]
     run: str
-    """The command, with `{input}`, `{output}` and `{seconds}`, and if wanted `{time}`, `{member}` and
-    `{seed}`."""
+    """The command, with `{input}`, `{output}` and `{seconds}`, and if wanted `{time}`, `{member}`,
+    `{seed}` and `{forcing}`."""
     initial: File
     """A NetCDF file with one state. Each input is a copy of it, with the member's values."""
     time_step: Interval
@@ -258,7 +317,7 @@ class CommandSettings(ModelBase):
         return [self.initial, *(word for word in words_of(self.run) if os.path.isfile(word))]  # noqa: PTH113
 
     def make(self) -> Model:
-        given = self.model_dump(exclude={"kind", "geometry"})
+        given = self.model_dump(exclude={"kind", "geometry", "forcing"})
         return command_model(**given, geometry=self.geometry.build() if self.geometry else None)
 
 

@@ -16,9 +16,12 @@ from forerun.engine.settings import (
     require_multiples,
 )
 from forerun.engine.stage import Period, Run, Stage
+from forerun.formats.forcing.listing import list_forcing
 from forerun.formats.user_code.python_file import recording_loads
 from forerun.models.base import Model, Space
 from forerun.models.checks import try_step
+from forerun.models.forcing import Forcing
+from forerun.models.user_model import UserModel
 from forerun.observing.observations import Network
 from forerun.stages.nature import steps
 from forerun.stages.nature.models import EstimateSettings, ModelSettings
@@ -115,6 +118,30 @@ class NatureStage(Stage):
                 "training_days", f"{what} is learned on training days: give at least {day_of(duration)}"
             )
 
+    def climate_stand_in(self, period: Period) -> str | None:
+        """Return the file of first members that takes the place of the free run, if nothing needs one."""
+        return None
+
+    def require_forcing(self, key: str, period: Period, last: int, *, of_truth: bool = False) -> None:
+        """Raise a fault if a model's forcing does not last until a time. A live study waits instead."""
+        settings = self.model if of_truth else self.forecast_model
+        if not settings.forcing_files():
+            return
+        first = -period.training_days * DAY if self.has_truth else 0
+        with blame(key):
+            model = settings.dated(period.start, {}).build()
+            assert isinstance(model, UserModel)
+            model.require_forcing(first, first if period.is_live else last)
+
+    def _check_forcing(self, period: Period) -> None:
+        is_own = self.forecast_model.forcing_files() != self.model.forcing_files()
+        last_cycle = period.days * DAY // self.interval * self.interval
+        self.require_forcing("forecast_model.forcing" if is_own else "model.forcing", period, last_cycle)
+        if self.has_truth and not self.nature.file:
+            # The truth runs to the end of the day on which the last forecast ends.
+            days = period.days + day_of(getattr(self, "longest_lead", 0))
+            self.require_forcing("model.forcing", period, days * DAY, of_truth=True)
+
     def check(self, period: Period) -> None:
         require_multiples("interval", [self.interval], self.nature_every, "nature.every")
         if self.model.needs():
@@ -125,20 +152,25 @@ class NatureStage(Stage):
             raise fault("forecast_model.forcing", "it is estimated from a model of kind lorenz96_two_scale")
         with blame("forecast_model"):
             model = self.forecast_model.build()
+        self._check_forcing(period)
+        forcings: dict[str, Forcing] = {}
         with blame("model"), recording_loads(self.model.files()):
-            try_step(truth)
+            try_step(self.model.dated(period.start, forcings).build())
         with blame("forecast_model"), recording_loads(self.forecast_model.files()):
-            try_step(model)
+            forecast_model = self.forecast_model.dated(period.start, forcings)
+            try_step(forecast_model.build())
         if difference := model.space.difference(truth.resolved_space):
             raise fault("forecast_model", f"its state has {difference}: make them the same")
         with blame("cycle.estimate"):
-            try_step(self.forecaster)
+            try_step(forecast_model.build(self.estimate))
         free = truth if self.climatology.of == "model" else model
+        with blame("cycle.initial"):
+            runs_freely = not self.climate_stand_in(period)
         for key, stepper, duration in (
             ("nature.every" if self.nature.every else "interval", truth, self.nature_every),
-            ("nature.spin_up", truth, self.nature.spin_up),
-            ("nature.spin_up", free, self.nature.spin_up),
-            ("climatology.spacing", free, self.climatology.spacing),
+            ("nature.spin_up", truth, self.nature.spin_up if self.has_truth else 0),
+            ("nature.spin_up", free, self.nature.spin_up if runs_freely else 0),
+            ("climatology.spacing", free, self.climatology.spacing if runs_freely else 0),
             ("interval", model, self.interval),
         ):
             require_multiples(key, [duration], stepper.step, "the model's time step")
@@ -160,6 +192,9 @@ class NatureStage(Stage):
         period = run.period
         climate = self.climatology
         needs = self.needs()
+        if not run.plan.jobs:  # once for a study
+            for files in {self.model.forcing_files(), self.forecast_model.forcing_files()} - {None}:
+                list_forcing(str(files)).warn_of_files()
         common: dict[str, Any] = {"spin_up": self.nature.spin_up, "seed": period.seed}
         span = Days(-period.training_days, period.days + day_of(run.longest_lead))
         if self.nature.file:
@@ -179,7 +214,9 @@ class NatureStage(Stage):
             "model": getattr(self, climate.of),
             "estimate": self.estimate if climate.of != "model" else {},
         }
-        run.add(run.step(steps.Climatology, **common), climate.samples)
+        run.add(
+            run.step(steps.Climatology, stand_in=self.climate_stand_in(period), **common), climate.samples
+        )
         run.training = run.branch("training", span=Days(1 - period.training_days, 0))
         if "model_error" in needs:
             leads = sorted(set(self.gather("error_leads")) - {0})
@@ -189,7 +226,10 @@ class NatureStage(Stage):
     def observe(self, run: Run) -> None:
         """Add the observations of a run's days."""
         if self.observing.is_real:
-            run.add_blocks(run.step(steps.ReadObservations, estimate={}), DAY / self.interval)
+            has_climate = not self.climate_stand_in(run.period)
+            run.add_blocks(
+                run.step(steps.ReadObservations, estimate={}, has_climate=has_climate), DAY / self.interval
+            )
             run.stores["simulate_observations"] = run.stores["read_observations"]
         else:
             run.add_blocks(run.step(steps.SimulateObservations), DAY / self.interval)

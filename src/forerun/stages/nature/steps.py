@@ -11,9 +11,9 @@ from pydantic import Field
 
 from forerun.analysis.cycling import Observer
 from forerun.arrays import Array
-from forerun.engine.jobs import Content, Job, Step
+from forerun.engine.jobs import Content, Job, Reads, Step
 from forerun.engine.registry import register
-from forerun.engine.settings import Duration
+from forerun.engine.settings import Duration, omitted_at_default
 from forerun.errors import InputError, happening
 from forerun.geometry import Sphere
 from forerun.models.base import Model, Space
@@ -36,12 +36,12 @@ class Simulating(Step):
     in_memory = True
 
     def informed(self, job: Job) -> Self:
-        if "estimate_forcing" not in job.inputs:
-            return self
-        forcing = {"forcing": float(job.read("estimate_forcing").open()["forcing"])}
         models = {
-            key: value.model_copy(update=forcing) for key, value in self if isinstance(value, ModelBase)
+            key: value.dated(job.start, job.forcings) for key, value in self if isinstance(value, ModelBase)
         }
+        if "estimate_forcing" in job.inputs:
+            forcing = {"forcing": float(job.read("estimate_forcing").open()["forcing"])}
+            models = {key: value.model_copy(update=forcing) for key, value in models.items()}
         return self.model_copy(update=models)
 
 
@@ -193,14 +193,30 @@ class FreeRun(Simulating):
 
 @register
 class Climatology(FreeRun):
-    """States of a free run."""
+    """States of a free run.
+
+    Attributes:
+        stand_in: A file of first members to store in their place, where nothing needs a free run.
+    """
+
+    stand_in: str | None = None
+    _as_released = omitted_at_default("stand_in")
+
+    def files(self) -> list[str]:
+        return [self.stand_in, *super().files()] if self.stand_in else super().files()
 
     def run(self, job: Job) -> Content:
         model = self.model.build()
         space = model.resolved_space
-        states = model.resolved(self.states("climatology")[:, : model.space.size])
-        samples = {"sample": np.arange(self.samples)}
-        return xr.Dataset(fields(space, space.variable, states, samples, "state of a free run"))
+        if self.stand_in:
+            from forerun.formats.gridded.first_members import read_first_members
+
+            states = read_first_members(self.stand_in, space, start=job.start)
+        else:
+            states = model.resolved(self.states("climatology")[:, : model.space.size])
+        samples = {"sample": np.arange(len(states))}
+        long_name = "first member" if self.stand_in else "state of a free run"
+        return xr.Dataset(fields(space, space.variable, states, samples, long_name))
 
 
 @register
@@ -274,15 +290,20 @@ class ReadObservations(ModelStep):
     Attributes:
         stamp: A digest of the block's own rows and of those by which quality control judges them, so that
             later reports rerun no earlier day.
+        has_climate: Whether there is a free run, against which quality control can check them.
     """
 
     in_memory = False
-    uses = ("climatology",)
 
     observing: TableNetworkSettings
     interval: Duration
     start: str | None
     stamp: str = ""
+    has_climate: bool = True
+    _as_released = omitted_at_default("has_climate")
+
+    def reads(self, days: Days) -> Reads:
+        return {"climatology": None}
 
     def for_days(self, days: Days) -> Self:
         import pandas as pd
@@ -298,9 +319,8 @@ class ReadObservations(ModelStep):
     def run(self, job: Job) -> Content:
         table = self.observing.reports(self.space)
         times = job.days.times(self.interval)
-        listed: xr.Dataset = table.listed(
-            self.sample(job, "climatology"), to_times([0], self.start)[0], self.interval, times
-        )
+        climate = self.sample(job, "climatology")
+        listed: xr.Dataset = table.listed(climate, to_times([0], self.start)[0], self.interval, times)
         return listed.assign_coords(used_at=to_times(listed["used_at"].to_numpy()))
 
 

@@ -10,8 +10,8 @@ import xarray as xr
 from forerun.arrays import Array, Indices
 from forerun.engine.jobs import Content, Job, Reads
 from forerun.engine.registry import register
-from forerun.models.functions import UserModel
 from forerun.models.space import Space
+from forerun.models.user_model import UserModel
 from forerun.progress import warn
 from forerun.stages.nature.steps import Measuring, ObservingStep
 from forerun.stages.verification.settings import Method, VerificationSettings
