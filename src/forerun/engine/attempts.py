@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from forerun.errors import StoreError
+from forerun.store.json_text import plain_json
 
 ACCOUNT = "latest.json"
 _MARKER = "logs/latest.attempt"
@@ -62,7 +63,7 @@ def fail_attempt(root: Path, reason: str) -> None:
         others = [each for each in account["warnings"] if not each.startswith(_FAILED)]
         account["warnings"] = [_FAILED + reason, *others]
         with replacing(root / ACCOUNT) as draft:
-            draft.write_text(json.dumps(account, indent=1, ensure_ascii=False) + "\n", "utf-8")
+            draft.write_text(plain_json(account, indent=1, ensure_ascii=False) + "\n", "utf-8")
 
 
 def last_failure(root: Path) -> str | None:

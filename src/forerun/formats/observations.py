@@ -1,6 +1,5 @@
 """Read observations from one file or many into one tidy table, an ``ObservationTable``."""
 
-import json
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -31,6 +30,7 @@ from forerun.formats.tables.places import read_station_list
 from forerun.formats.tables.table import COLUMNS, OPTIONAL_COLUMNS, ObservationTable, Reading
 from forerun.formats.tables.tidy import Carried, tidy, tidy_sheet
 from forerun.options import Option
+from forerun.store.json_text import parse_record, record_json
 
 Observations = pd.DataFrame | xr.Dataset | ObservationTable
 """What the public functions take as observations."""
@@ -261,7 +261,7 @@ def observations_dataset(table: ObservationTable) -> xr.Dataset:
     """Return a tidy table as a dataset to store, which ``as_table`` turns back."""
     names = [name for name in (*COLUMNS, *OPTIONAL_COLUMNS) if name in table.rows]
     columns = {name: ("observation", table.rows[name].to_numpy()) for name in names}
-    return xr.Dataset(columns, attrs={_STORED_READING: json.dumps(table.reading.to_attributes())})
+    return xr.Dataset(columns, attrs={_STORED_READING: record_json(table.reading.to_attributes())})
 
 
 def _table_of_dataset(
@@ -272,5 +272,5 @@ def _table_of_dataset(
         return tidy_dataset(dataset, options, carried, among_many=among_many)
     names = [name for name in (*COLUMNS, *OPTIONAL_COLUMNS) if name in dataset.variables]
     rows = pd.DataFrame({name: dataset[name].to_numpy() for name in names})
-    reading = Reading.from_attributes(json.loads(dataset.attrs[_STORED_READING]))
+    reading = Reading.from_attributes(parse_record(dataset.attrs[_STORED_READING]))
     return ObservationTable(rows, reading)

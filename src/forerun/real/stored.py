@@ -8,7 +8,6 @@ attribute ``record``, and ``NAME_mos_*`` hold the arrays.
 ``mos`` or ``update``, which turns them into a typed record.
 """
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,6 +22,7 @@ from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import naming
 from forerun.formats.gridded.opening import open_arrays
 from forerun.formats.gridded.writing import write_forecasts
+from forerun.store.json_text import parse_record, record_json
 from forerun.store.zarr_files import FORMAT_VERSION, write_store
 from forerun.units.physical import known_unit
 
@@ -78,7 +78,7 @@ def pack(array: xr.DataArray, part: str, record: Mapping[str, Any], arrays: Mapp
     stem = f"{array.name}_{part}"
     heading = {"variable": array.name, "part": part, "units": array.attrs.get("units", "")}
     # The value of this scalar means nothing. It is there to carry the attribute.
-    variables = {stem: xr.Variable((), np.int8(1), attrs={_RECORD: json.dumps({**heading, **record})})}
+    variables = {stem: xr.Variable((), np.int8(1), attrs={_RECORD: record_json({**heading, **record})})}
     for name, values in arrays.items():
         axes = [f"{stem}_{name}_axis{number}" for number in range(np.ndim(values))]
         variables[f"{stem}_{name}"] = xr.Variable(axes, values)
@@ -88,7 +88,7 @@ def pack(array: xr.DataArray, part: str, record: Mapping[str, Any], arrays: Mapp
 def records(trained: xr.Dataset) -> list[dict[str, Any]]:
     """Return the JSON record of each part that was learned."""
     holders = [array for array in trained.data_vars.values() if _RECORD in array.attrs]
-    return [json.loads(array.attrs[_RECORD]) for array in holders]
+    return [parse_record(array.attrs[_RECORD]) for array in holders]
 
 
 def unpack(
@@ -101,7 +101,7 @@ def unpack(
     stem = f"{array.name}_{part}"
     if trained is None or stem not in trained:
         return None
-    record = json.loads(trained[stem].attrs[_RECORD])
+    record = parse_record(trained[stem].attrs[_RECORD])
     units = array.attrs.get("units", "")
     if _usual_spelling(units) != _usual_spelling(record["units"]):
         raise InputError(

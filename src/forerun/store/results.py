@@ -1,6 +1,5 @@
 """A study's folder of results, read through its manifest."""
 
-import json
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from forerun.progress import warn
 from forerun.store.archive import Archive, join_blocks, join_starts
 from forerun.store.atomic import replacing
 from forerun.store.blocks import Series, Source, source_from_json, source_to_json, store_names
+from forerun.store.json_text import parse_record, record_json
 from forerun.store.records import outdated_stores
 from forerun.store.zarr_files import FORMAT_VERSION, check_store, list_groups
 from forerun.verification.tables import Subject
@@ -42,7 +42,7 @@ class Results:
     def read(cls, root: str | Path) -> "Results":
         path = Path(root) / MANIFEST
         try:
-            manifest = json.loads(path.read_bytes())
+            manifest = parse_record(path.read_bytes())
         except (OSError, ValueError):
             raise StoreError(
                 f"{path} is missing or damaged: is this a study's folder? Run the study."
@@ -71,7 +71,7 @@ class Results:
 
     def write(self) -> None:
         with replacing(self.root / MANIFEST) as draft:
-            draft.write_text(json.dumps(self.values(), indent=1) + "\n", encoding="utf-8")
+            draft.write_text(record_json(self.values(), indent=1) + "\n", encoding="utf-8")
 
     def stores(self, wanted: Callable[[str], bool] = bool) -> list[str]:
         """Return the names of every run's stores, or of those with a wanted role."""

@@ -5,10 +5,8 @@ of a small job. So the chunks are written and read here, and xarray does the CF 
 """
 
 import base64
-import json
 from collections.abc import Iterator, Mapping
 from itertools import product
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from forerun.errors import InputError
+from forerun.store.json_text import plain_json
 from forerun.store.xarray_internals import cf_encoded, lazy_variable, with_named_coordinates
 
 # Its threads would write a chunk's blocks in any order, and so change the digest.
@@ -40,11 +39,6 @@ class Chunks:
         self.chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         self.codecs = [each["name"] for each in metadata["codecs"] if each["name"] != "bytes"]
         self._kept: tuple[object, NDArray[Any]] = None, np.empty(0)
-
-    @property
-    def count(self) -> int:
-        """The number of chunks."""
-        return prod(-(-length // size) for length, size in zip(self.shape, self.chunks, strict=True))
 
     def _cover(self, shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
         """Yield each chunk's slices in a block of some shape."""
@@ -144,7 +138,7 @@ def _plain(value: Any) -> Any:
 def write_metadata(folder: Path, metadata: Mapping[str, Any]) -> None:
     """Write the ``zarr.json`` of an array or a group."""
     folder.mkdir(parents=True, exist_ok=True)
-    text = json.dumps(metadata, default=_plain)
+    text = plain_json(metadata, default=_plain)
     (folder / "zarr.json").write_text(text, encoding="ascii")
 
 

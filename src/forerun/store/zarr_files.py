@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Iterable, Mapping
 from functools import cache
+from math import ceil, prod
 from operator import attrgetter
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -15,7 +16,8 @@ from forerun import __version__
 from forerun.errors import StoreError
 from forerun.store import machine
 from forerun.store.atomic import replacing
-from forerun.store.zarr_arrays import PARTS, Chunks, read_group, write_group, write_metadata
+from forerun.store.json_text import plain_json
+from forerun.store.zarr_arrays import PARTS, read_group, write_group, write_metadata
 
 FORMAT_VERSION = 1
 
@@ -48,7 +50,7 @@ def provenance(settings: Mapping[str, Any], seed: int | None) -> dict[str, Any]:
         "forerun_source_digest": source_digest(),
         "forerun_libraries": machine.libraries(),
         "forerun_processor": machine.processor(),
-        "forerun_settings": json.dumps(settings, sort_keys=True, default=str),
+        "forerun_settings": plain_json(settings, sort_keys=True, default=str),
         "forerun_seed": "none" if seed is None else seed,
     }
 
@@ -149,32 +151,61 @@ def check_store(path: str | Path, *, thorough: bool = True) -> dict[str, Any]:
             "Upgrade Forerun."
         )
     files = _content(path)
-    if sum(files.values()) != size or (thorough and _digest(path, files) != digest):
+    if sum(files.values()) == size and (not thorough or _digest(path, files) == digest):
+        return attributes
+    if is_own_store(path):
         raise StoreError(f"{path} is damaged: a chunk is missing, cut short or changed. {_REMEDY}")
-    return attributes
+    raise StoreError(
+        f"{path} was saved again by another program, so its digest no longer holds. Commands read it, but it "
+        f"cannot be checked, or be one of a study's own stores. If it is one: {_REMEDY}"
+    )
 
 
 def is_own_store(path: Path) -> bool:
-    """Say whether Forerun was the last to write a store. One that xarray saved again has our attributes."""
+    """Say whether Forerun was the last to write a store. One that xarray saved again has our attributes.
+
+    The zarr library indents its JSON, and Forerun does not. But that library wrote our earliest stores too.
+    """
     text = (path / "zarr.json").read_bytes() if (path / "zarr.json").exists() else b""
     if b"forerun_digest" not in text or b"\n" not in text:
         return b"forerun_digest" in text
-    # The zarr library indents its JSON, and wrote our earliest stores too: with Blosc, and with every chunk.
     try:
-        root, *_ = (nodes := _nodes(path)).values()
-        files = _content(path)
-        if sum(files.values()) == root["attributes"]["forerun_bytes"]:
-            return True
-        arrays = {name: Chunks(path / name, node) for name, node in nodes.items() if "shape" in node}
-    except (ValueError, KeyError):
-        return b'"consolidated_metadata": {' in text or not text.rstrip().endswith(b"}")
-    # Others leave out a chunk of zeros, such as that of a single start.
-    lost = any(
-        sum(file.startswith(f"{name}/c") for file in files) < array.count
-        for name, array in arrays.items()
-        if name not in ("init", "member") or array.shape != (1,)
+        root = json.loads(text)
+    except ValueError:
+        return True  # and damaged
+    attributes = root.get("attributes", {})
+    if not root.get("consolidated_metadata") or "forerun_digest" not in attributes:
+        return False
+    files = _content(path)
+    if sum(files.values()) == attributes.get("forerun_bytes"):
+        return True
+    is_early = "forerun_libraries" not in attributes
+    arrays = {name: node for name, node in _nodes(path).items() if "shape" in node}
+    return any(
+        _lacks_chunks(name, node, files) and _had_every_chunk(path / name, node, is_early)
+        for name, node in arrays.items()
     )
-    return lost and all("blosc" in array.codecs for array in arrays.values())
+
+
+def _lacks_chunks(name: str, node: Mapping[str, Any], files: Iterable[str]) -> bool:
+    chunk_shape = node["chunk_grid"]["configuration"]["chunk_shape"]
+    count = prod(ceil(length / max(size, 1)) for length, size in zip(node["shape"], chunk_shape, strict=True))
+    return sum(file.startswith(f"{name}/c") for file in files) < count
+
+
+def _had_every_chunk(folder: Path, node: Mapping[str, Any], is_early: bool) -> bool:
+    """Say whether an array that lacks a chunk has lost it.
+
+    Forerun writes every chunk. The zarr library leaves out one that holds only the fill value, as the Zarr 3
+    specification allows. In release 0.1's stores, what a chunk may have held is all there is to go by.
+    """
+    record = folder / "zarr.json"
+    if not record.exists() or b"\n" not in record.read_bytes():
+        return True
+    is_blosc = any(codec["name"] == "blosc" for codec in node["codecs"])
+    is_axis = node.get("dimension_names") == [folder.name]
+    needs_values = prod(node["shape"]) > 1 and (is_axis or "float" in str(node["data_type"]))
+    return is_early and is_blosc and needs_values
 
 
 def _nodes(path: Path) -> dict[str, Any]:

@@ -15,13 +15,22 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
+from forerun.units.physical import known_unit
 
 PERIODS = "periods"
 STEP_TYPES = {"accum": "sum", "avg": "mean", "max": "maximum", "min": "minimum"}
 """CF's cell method for each of ecCodes' types of step."""
 
 # Such as "time: sum" or "lead_time: area: mean", where one method may serve several axes.
-_METHOD_OVER_TIME = re.compile(r"(?:time|lead|step|period)\w*: *(?:\w+: *)*(sum|mean|maximum|minimum)")
+_METHOD_OVER_TIME = re.compile(r"(?:time|lead|step|period|\bt\b)\w* *: *(?:\w+: *)*(\w+)", re.IGNORECASE)
+# CF's methods that are understood, and other spellings of them that files have.
+_STATISTICS = STEP_TYPES | {name: name for name in STEP_TYPES.values()}
+_STATISTICS |= {"average": "mean", "accumulation": "sum", "accumulated": "sum", "total": "sum"}
+# An amount that gathers over time, by its standard name. Snow that lies, or water on leaves, is a state.
+_SUMMED = re.compile(r"^(?!.*(surface_snow|canopy)).*(amount|integral)")
+_FALLEN = re.compile(r"precip|(?<![a-z])rain|snowfall|prcp|apcp|^tp\b", re.IGNORECASE)
+# The water in the air, and a gauge's running total, are in millimetres too.
+_HELD = re.compile("precipitable|cumulative|running|since", re.IGNORECASE)
 # Leads in hours are equal if they agree to this many decimals, which is a third of a second.
 _DECIMALS = 4
 
@@ -48,7 +57,7 @@ class Periods:
 
     def to_attributes(self) -> dict[str, str]:
         """Return the attribute that states these periods."""
-        listed = [[lead, period.begin, period.end] for lead, period in self.by_lead.items()]
+        listed = [[lead, *period] for lead, period in self.by_lead.items() if np.isfinite(period).all()]
         return {PERIODS: json.dumps(listed)}
 
     def at(self, hours: Array) -> Array:
@@ -71,10 +80,30 @@ def stated_periods(array: xr.DataArray) -> Array | None:
     return periods.at(array["lead"].to_numpy() / np.timedelta64(1, "h"))
 
 
+def methods_over_time(attrs: Mapping[Any, Any]) -> list[str]:
+    """Return the methods that ``cell_methods`` names for an axis of time, such as ``point`` or ``median``."""
+    without_comments = re.sub(r"\(.*?\)", "", str(attrs.get("cell_methods", "")))
+    return [method.lower() for method in _METHOD_OVER_TIME.findall(without_comments)]
+
+
 def statistic_of(attrs: Mapping[Any, Any]) -> str:
     """Return sum, mean, maximum or minimum, or nothing if the attributes name none over time."""
-    without_comments = re.sub(r"\(.*?\)", "", str(attrs.get("cell_methods", "")))
-    found = _METHOD_OVER_TIME.search(without_comments)
-    if found:
-        return found[1]
+    for method in methods_over_time(attrs):
+        if method in _STATISTICS:
+            return _STATISTICS[method]
     return STEP_TYPES.get(str(attrs.get("GRIB_stepType")), "")
+
+
+def statistic_of_cells(array: xr.DataArray) -> str:
+    """Return what a variable is of the cells that its time's bounds give, or nothing for an instant.
+
+    Without ``cell_methods``, an amount is the sum over its cell and all else an instant (CF, section 7.3).
+    """
+    stated = statistic_of(array.attrs)
+    if stated or methods_over_time(array.attrs):
+        return stated
+    if _SUMMED.search(str(array.attrs.get("standard_name"))):
+        return "sum"
+    is_depth = known_unit(str(array.attrs.get("units"))) in ("mm", "cm", "m", "inch")
+    description = f"{array.name} {array.attrs.get('long_name', '')}"
+    return "sum" if is_depth and _FALLEN.search(description) and not _HELD.search(description) else ""

@@ -13,6 +13,7 @@ import xarray as xr
 from forerun.errors import StoreError
 from forerun.formats.files.paths import check_output
 from forerun.store.atomic import replacing
+from forerun.store.json_text import plain_json
 from forerun.units.physical import cf_units
 
 SUFFIXES = (".zarr", ".nc")
@@ -127,7 +128,7 @@ def _storable(value: Any) -> Any:
     """Return an attribute as it is if NetCDF can hold it, and otherwise as JSON."""
     if _fits_netcdf(value):
         return value
-    return json.dumps(value, default=_for_json)
+    return plain_json(value, default=_for_json)
 
 
 def _fits_netcdf(value: Any) -> bool:

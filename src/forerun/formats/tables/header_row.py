@@ -9,7 +9,7 @@ from forerun.errors import InputError
 from forerun.formats.names import name_key
 from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.times import looks_like_time
-from forerun.formats.tables.zones import split_zone
+from forerun.formats.zones import split_zone
 from forerun.options import Option
 from forerun.units.physical import known_unit, split_units
 

@@ -99,6 +99,7 @@ def _merged_reading(tables: Mapping[File, ObservationTable]) -> Reading:
         unreadable=unreadable,
         faults=faults,
         meanings=meanings,
+        cf_attributes={name: stated for each in readings for name, stated in each.cf_attributes.items()},
         carried=carried,
         named=_distinct(each.named or [] for each in readings),
         together=[list(names) for names in sorted(together)],

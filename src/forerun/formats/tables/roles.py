@@ -9,7 +9,7 @@ import pandas as pd
 from forerun.errors import InputError, suggest
 from forerun.formats.names import name_key, single_spaced
 from forerun.formats.tables.options import ROLES
-from forerun.formats.tables.zones import split_zone
+from forerun.formats.zones import split_zone
 from forerun.options import Option
 from forerun.units.physical import split_units
 

@@ -25,6 +25,7 @@ class Reading:
         unreadable: By variable, why its column could not be read. That is an error once it is needed.
         faults: By variable, the single cells that were left out.
         meanings: By variable, its usual name, where a provider's layout tells it.
+        cf_attributes: By variable, the attributes that say what it is, if a dataset gives its standard name.
         carried: The units of each further column that describes the rows, such as a level.
         named: The ``name_key`` of every name by which an option may mean one of the variables. It becomes
             None once the options have been checked against it.
@@ -54,6 +55,7 @@ class Reading:
     maxima: dict[str, dict[str, float]] = field(default_factory=dict)
     excluded: list[list[str]] = field(default_factory=list)
     wanted_from: int | None = None
+    cf_attributes: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def to_attributes(self) -> dict[str, Any]:
         """Return the record as plain values, for a store or for the frame that a user is handed."""

@@ -12,7 +12,7 @@ from forerun.errors import InputError
 from forerun.formats.tables.options import TIME_ROLES, TableOptions
 from forerun.formats.tables.roles import DATE_PARTS, as_text
 from forerun.formats.tables.times import EPOCHS, looks_like_time, parse_times
-from forerun.formats.tables.zones import StandardTime, parse_zone, split_zone
+from forerun.formats.zones import StandardTime, parse_zone, split_zone
 from forerun.options import Option
 
 # How many cells tell what a column holds: a few, since the first may be empty.

@@ -13,7 +13,7 @@ import pandas as pd
 from forerun.errors import InputError
 from forerun.formats.names import single_spaced
 from forerun.formats.tables.numbers import SHOWN_CHARACTERS, cell_place
-from forerun.formats.tables.zones import parse_zone
+from forerun.formats.zones import parse_zone
 from forerun.options import Option
 from forerun.units import DAY
 

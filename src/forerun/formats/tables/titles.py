@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from forerun.errors import InputError
 from forerun.formats.names import name_key
-from forerun.formats.tables.zones import parse_zone
+from forerun.formats.zones import parse_zone
 from forerun.options import Option
 from forerun.units import HOUR, MINUTE
 from forerun.units.physical import split_units

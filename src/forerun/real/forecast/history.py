@@ -4,12 +4,13 @@ This travels with the variable through files, in attributes, so that nothing is 
 module reads and writes them.
 """
 
-import json
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from forerun.store.json_text import parse_record, record_json
 
 _CALIBRATED = "forerun_calibrated"
 _UPDATES = "forerun_updates"
@@ -111,7 +112,7 @@ def mark_terrain(array: xr.DataArray) -> None:
 
 def updates_of(array: xr.DataArray) -> list[UpdateRecord]:
     """Return a variable's updates, oldest first."""
-    return [_decoded(each) for each in json.loads(array.attrs.get(_UPDATES, "[]"))]
+    return [_decoded(each) for each in parse_record(array.attrs.get(_UPDATES, "[]"))]
 
 
 def mark_calibrated(array: xr.DataArray) -> None:
@@ -122,7 +123,7 @@ def mark_calibrated(array: xr.DataArray) -> None:
 def mark_updated(array: xr.DataArray, update: UpdateRecord) -> None:
     """Record on a variable one more update."""
     listed = [_encoded(each) for each in (*updates_of(array), update)]
-    array.attrs[_UPDATES] = json.dumps(listed, separators=(",", ":"))
+    array.attrs[_UPDATES] = record_json(listed, separators=(",", ":"))
 
 
 def _encoded(update: UpdateRecord) -> dict[str, Any]:

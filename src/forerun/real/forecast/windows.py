@@ -12,7 +12,7 @@ import pandas as pd
 
 from forerun.arrays import Array
 from forerun.errors import InputError
-from forerun.formats.tables.zones import parse_zone
+from forerun.formats.zones import parse_zone
 from forerun.units import DAY, HOUR, MINUTE, parse_duration
 
 _CLOCK_HOURS = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*[-–]\s*(\d\d?)(?::([0-5]\d))?")

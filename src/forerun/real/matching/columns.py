@@ -27,6 +27,7 @@ from forerun.real.forecast.quantities import (
 from forerun.real.matching.derived_wind import derived_wind
 from forerun.real.matching.exclusions import note_unknown_variables
 from forerun.real.matching.headers import HeaderIndex
+from forerun.real.matching.standard_names import with_standard_names
 from forerun.units.physical import split_units
 
 _MOST_HEADERS_TOLD = 30
@@ -52,7 +53,7 @@ def variable_rows(forecasts: xr.Dataset, table: ObservationTable) -> dict[str, O
     arrays = {str(name): array for name, array in forecasts.data_vars.items()}
     stations = _station_names(forecasts)
     table = _named_after_its_file(with_elevations(table), stations)
-    index = HeaderIndex(table)
+    index = HeaderIndex(with_standard_names(table, forecasts))
 
     found = {}
     for name, array in arrays.items():

@@ -1,6 +1,5 @@
 """What a real study hands on: its newest start, and an account of the run."""
 
-import json
 from datetime import UTC, datetime
 from math import isfinite
 from typing import Any
@@ -38,6 +37,7 @@ from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
 from forerun.store.atomic import replacing
 from forerun.store.blocks import store_names
+from forerun.store.json_text import plain_json
 from forerun.store.records import read_record
 
 # A warning names so many stations. The account's `suspect_stations` has them all.
@@ -208,7 +208,7 @@ class Latest(Updating):
         }
         for name in (f"runs/{datetime.now(UTC):%Y%m%dT%H%M%S}.json", "latest.json"):
             with replacing(job.root / name) as draft:
-                draft.write_text(json.dumps(account, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+                draft.write_text(plain_json(account, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
         end_attempt(job.root)
         return {}
 

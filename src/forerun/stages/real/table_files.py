@@ -1,6 +1,5 @@
 """A real study's tables: how they enter its catalogue, and how a job reads its hours. Times are seconds."""
 
-import json
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,6 +20,7 @@ from forerun.stages.real.arrivals import Arrival, Inbox, PassingError, is_glob, 
 from forerun.stages.real.catalogue import Catalogue, Fault, File, TableContents, Version, in_order
 from forerun.stages.real.fetching import fetched
 from forerun.stages.real.survey import digest, survey_table
+from forerun.store.json_text import parse_record, record_json
 from forerun.store.zarr_files import open_store, write_store
 
 # Beside a table's own columns, its store has each row's hash and its number of arrival.
@@ -252,7 +252,7 @@ def _seconds(times: np.ndarray) -> np.ndarray:
 def _packed(table: ObservationTable, arrived: np.ndarray, hashes: np.ndarray) -> xr.Dataset:
     """Return a table as a dataset to store. Text becomes integer codes, which are quick to read."""
     stored = xr.Dataset({_ARRIVED: ("row", arrived), _HASH: ("row", hashes)})
-    stored.attrs = {"table": json.dumps(table.reading.to_attributes()), "columns": [*table.rows, _ARRIVED]}
+    stored.attrs = {"table": record_json(table.reading.to_attributes()), "columns": [*table.rows, _ARRIVED]}
     for name, column in table.rows.items():
         if column.dtype.kind in "fM":
             stored[name] = "row", column.to_numpy()
@@ -274,4 +274,4 @@ def _unpacked(path: Path, first: float, last: float) -> ObservationTable:
             np.array(array.attrs["labels"], object)[values] if "labels" in array.attrs else values
         )
     table = pd.DataFrame(columns, columns=stored.attrs["columns"])
-    return ObservationTable(table, Reading.from_attributes(json.loads(stored.attrs["table"])))
+    return ObservationTable(table, Reading.from_attributes(parse_record(stored.attrs["table"])))

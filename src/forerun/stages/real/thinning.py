@@ -5,7 +5,6 @@ which its stations are interpolated, and so learns from what is left just what i
 """
 
 import hashlib
-import json
 from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any
@@ -21,6 +20,7 @@ from forerun.formats.gridded.pieces import FieldLabels, Piece, name_by_kind
 from forerun.real.forecast.places import Places
 from forerun.stages.real.catalogue import Catalogue, Thinned
 from forerun.stages.real.survey import digest
+from forerun.store.json_text import parse_record, record_json
 from forerun.store.zarr_files import open_store, write_store
 
 
@@ -53,7 +53,7 @@ def thin(catalogue: Catalogue, copy: str, contents: ForecastContents, points: In
     values = np.concatenate([_at_points(piece, points).ravel() for piece in pieces])
     described = {"pieces": [_description(piece) for piece in pieces], "attributes": attributes}
     stored = xr.Dataset({"values": ("value", values), "points": ("point", points)})
-    stored.attrs["contents"] = json.dumps(described, default=_plain)
+    stored.attrs["contents"] = record_json(described, default=_plain)
     name = f"thinned-{digest(copy, points.tolist(), stored.attrs)}"
     write_store(catalogue.copy_of(name), stored, settings={})
     return Thinned(values=name, grid=grid)
@@ -63,7 +63,7 @@ def thinned_pieces(catalogue: Catalogue, thinned: Thinned) -> ForecastContents:
     """Return what ``thin`` has stored, as pieces on the whole grid."""
     stored = open_store(catalogue.copy_of(thinned.values)).load()
     space = open_store(catalogue.copy_of(thinned.grid)).load().drop_attrs(deep=False).drop_encoding()
-    described = json.loads(stored.attrs["contents"])
+    described = parse_record(stored.attrs["contents"])
     points = stored["points"].to_numpy()
     rest = stored["values"].to_numpy()
     pieces = []
