@@ -22,10 +22,10 @@ from forerun.real.forecast.history import (
     is_calibrated,
     is_updated,
 )
+from forerun.real.forecast.levels import level_of
 from forerun.real.forecast.orography import with_ground
 from forerun.real.forecast.periods import is_total, own_periods, statistic, with_periods
 from forerun.real.forecast.places import Places
-from forerun.real.forecast.quantities import level_of
 from forerun.real.stored import read_trained, stored_parts
 from forerun.real.train import describe_trained
 

@@ -32,7 +32,8 @@ from forerun.observing.networks import (
 from forerun.observing.observations import Network, ObservationSet
 from forerun.options import Option
 from forerun.progress import note
-from forerun.real.forecast.quantities import Quantity, quantity_of
+from forerun.real.forecast.quantities import quantity_of
+from forerun.real.forecast.vocabulary import Quantity
 from forerun.real.matching.columns import variable_rows
 from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.matching.model_rows import ModelLocator, coordinates_of, further_columns, model_rows

@@ -121,6 +121,15 @@ def conversion(source: str, target: str, seconds: int = 0) -> tuple[float, float
     return one - zero, zero
 
 
+def convertible(source: str, target: str, seconds: int = 0) -> bool:
+    """Say whether values can be converted from one unit to another. ``seconds`` is as in ``conversion``."""
+    try:
+        conversion(source, target, seconds)
+    except InputError:
+        return False
+    return True
+
+
 def cf_units(text: str) -> str:
     """Return units as UDUNITS spells them, for which C is the coulomb and ms the millisecond."""
     if _SI.fullmatch(text):

@@ -31,6 +31,9 @@ _SUMMED = re.compile(r"^(?!.*(surface_snow|canopy)).*(amount|integral)")
 _FALLEN = re.compile(r"precip|(?<![a-z])rain|snowfall|prcp|apcp|^tp\b", re.IGNORECASE)
 # The water in the air, and a gauge's running total, are in millimetres too.
 _HELD = re.compile("precipitable|cumulative|running|since", re.IGNORECASE)
+# Statistics that are not the quantity itself, by CF's names and by those of GRIB's types of step.
+_OTHER_METHODS = {"standard_deviation", "variance", "range", "root_mean_square"}
+_OTHER_STEP_TYPES = ("sd", "rms", "diff", "cov", "ratio", "stdanom", "composite")
 # Leads in hours are equal if they agree to this many decimals, which is a third of a second.
 _DECIMALS = 4
 
@@ -107,3 +110,9 @@ def statistic_of_cells(array: xr.DataArray) -> str:
     is_depth = known_unit(str(array.attrs.get("units"))) in ("mm", "cm", "m", "inch")
     description = f"{array.name} {array.attrs.get('long_name', '')}"
     return "sum" if is_depth and _FALLEN.search(description) and not _HELD.search(description) else ""
+
+
+def is_other_statistic(attrs: Mapping[Any, Any]) -> bool:
+    """Say whether values are a statistic over time that no station reports, such as a standard deviation."""
+    by_cf = _OTHER_METHODS.intersection(methods_over_time(attrs))
+    return bool(by_cf) or attrs.get("GRIB_stepType") in _OTHER_STEP_TYPES

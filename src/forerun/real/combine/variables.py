@@ -8,8 +8,10 @@ from forerun.errors import InputError
 from forerun.formats.gridded.periods import has_periods
 from forerun.formats.gridded.winds import ALONG_GRID
 from forerun.progress import note, warn
+from forerun.real.forecast.levels import level_of, other_level, other_surface
 from forerun.real.forecast.periods import statistic
-from forerun.real.forecast.quantities import level_of, other_level, own_names, quantity_of, usual_names
+from forerun.real.forecast.quantities import quantity_of
+from forerun.real.forecast.vocabulary import own_names, usual_names
 from forerun.real.forecast.winds import winds_by_level
 from forerun.units.physical import conversion
 
@@ -86,6 +88,8 @@ def _same_variable(wanted: xr.DataArray, first: xr.Dataset, source: xr.Dataset) 
 def _are_comparable(wanted: xr.DataArray, array: xr.DataArray) -> bool:
     """Say whether nothing shows two variables to differ: their level, their statistic or their axes."""
     if ALONG_GRID in wanted.attrs or ALONG_GRID in array.attrs:
+        return False
+    if other_surface(wanted) != other_surface(array):
         return False
     statistics = {statistic(wanted), statistic(array)}
     if len(statistics) > 1 and statistics not in _COMPARABLE:

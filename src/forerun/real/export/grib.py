@@ -29,7 +29,8 @@ from forerun.options import Option
 from forerun.progress import note
 from forerun.real.export.statistics import Product, in_blocks
 from forerun.real.forecast.blocks import lead_hours
-from forerun.real.forecast.quantities import level_of, quantity_of
+from forerun.real.forecast.levels import level_of
+from forerun.real.forecast.quantities import quantity_of
 from forerun.store.atomic import replacing
 from forerun.units.physical import conversion
 

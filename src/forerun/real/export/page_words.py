@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 
 from forerun.real.export.statistics import Product
+from forerun.real.forecast.levels import other_level
 from forerun.real.forecast.periods import is_total, period_lengths
-from forerun.real.forecast.quantities import other_level, quantity_of
+from forerun.real.forecast.quantities import quantity_of
 from forerun.real.forecast.retiming import over_periods
 from forerun.units.physical import known_unit
 

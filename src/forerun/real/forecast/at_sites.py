@@ -17,8 +17,8 @@ from forerun.real.forecast.heights import (
     standard_temperature,
 )
 from forerun.real.forecast.places import Descent, Sites
-from forerun.real.forecast.quantities import convertible, is_direction
-from forerun.units.physical import conversion
+from forerun.real.forecast.quantities import is_direction
+from forerun.units.physical import conversion, convertible
 
 PlaceAdjustment = Callable[[Array, Indices], Array]
 """Takes ``(start, lead, member, place)`` values and those places' numbers, and returns corrected values."""

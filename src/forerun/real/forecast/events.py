@@ -14,7 +14,8 @@ from forerun.errors import InputError, suggest
 from forerun.formats.names import name_key
 from forerun.options import Option
 from forerun.progress import note
-from forerun.real.forecast.quantities import other_level, quantity_of
+from forerun.real.forecast.levels import other_level
+from forerun.real.forecast.quantities import quantity_of
 from forerun.units.physical import conversion
 
 Thresholds = str | Sequence[str]

@@ -16,7 +16,9 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.real.forecast.ground import GRAVITY
-from forerun.real.forecast.quantities import level_of, other_level, own_names, quantity_of, usual_names
+from forerun.real.forecast.levels import level_of, other_level
+from forerun.real.forecast.quantities import quantity_of
+from forerun.real.forecast.vocabulary import own_names, usual_names
 from forerun.units.physical import conversion, known_unit
 
 LAPSE_RATE = 0.0065

@@ -19,10 +19,10 @@ from forerun.arrays import Array, Indices
 from forerun.formats.gridded.periods import LeadPeriod, Periods, has_periods, stated_periods, statistic_of
 from forerun.progress import note
 from forerun.real.forecast.blocks import lead_hours
-from forerun.real.forecast.quantities import convertible, quantity_of
+from forerun.real.forecast.quantities import quantity_of
 from forerun.real.stored import stored_parts
 from forerun.units import HOUR
-from forerun.units.physical import split_period
+from forerun.units.physical import convertible, split_period
 
 # Rain and sunshine in units like these are amounts. In others, such as mm/h or W/m², they are rates.
 _AMOUNT_UNITS = {"rain": ("mm",), "sun": ("J/m2", "s")}

@@ -23,11 +23,11 @@ from forerun.real.forecast.history import is_raw
 from forerun.real.forecast.instants import on_circle, on_line, under_sun, with_spread_kept
 from forerun.real.forecast.periods import is_total, own_periods, period_lengths, seconds, statistic, steps
 from forerun.real.forecast.places import Places
-from forerun.real.forecast.quantities import convertible, is_direction, quantity_of
+from forerun.real.forecast.quantities import is_direction, quantity_of
 from forerun.real.forecast.sharing import Rate, as_amounts, as_means, covering_extremes, shared_out
 from forerun.real.forecast.sun import Sun
 from forerun.units import HOUR
-from forerun.units.physical import split_period
+from forerun.units.physical import convertible, split_period
 
 Limits = tuple[Array, Array]
 """The lowest and the highest value of a variable, each for all places or for each ``(place,)``."""

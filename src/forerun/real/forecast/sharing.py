@@ -49,19 +49,13 @@ def shared_out(values: Array, periods: Array, asked: Array, rate: Rate | None = 
     Without a rate, or in a step where it is zero throughout, the amount is shared out evenly.
     """
     result = np.full((len(values), len(asked), *values.shape[2:]), np.nan)
-    given = np.flatnonzero(np.isfinite(periods).all(axis=1))
-    if not len(given):
-        return result
-    spans = seconds(periods[given])
-    edges = np.unique(spans)
-    leads = np.flatnonzero(np.isfinite(asked).all(axis=1))
-    wanted = seconds(asked[leads])
-    inside = (wanted[:, 0] >= edges[0]) & (wanted[:, 1] <= edges[-1])
-    if not inside.any():
+    given, spans, edges = _given_periods(periods)
+    leads = _leads_within(asked, edges)
+    if not len(leads):
         return result
 
-    parts = np.array([part for begin, end in wanted[inside] for part in _parts(begin, end, edges)])
-    lead_of_part = np.repeat(leads[inside], 3)
+    parts = np.array([part for begin, end in seconds(asked[leads]) for part in _parts(begin, end, edges)])
+    lead_of_part = np.repeat(leads, 3)
     has_length = parts[:, 1] > parts[:, 0]
     parts = parts[has_length]
     first_edges = edges[np.searchsorted(edges, parts[:, 0], side="right") - 1]
@@ -71,7 +65,7 @@ def shared_out(values: Array, periods: Array, asked: Array, rate: Rate | None = 
     weights = between(spans, np.eye(len(given)), wholes)
     shares = _shares(parts, wholes, rate)
 
-    result[:, leads[inside]] = 0
+    result[:, leads] = 0
     for part, lead in enumerate(lead_of_part[has_length]):
         if np.isnan(weights[part]).any():
             result[:, lead] = np.nan
@@ -80,6 +74,22 @@ def shared_out(values: Array, periods: Array, asked: Array, rate: Rate | None = 
         whole = sum(weights[part, each] * values[:, given[each]] for each in needed)
         result[:, lead] += whole * shares[:, part].reshape(-1, *[1] * (values.ndim - 2))
     return result
+
+
+def _given_periods(periods: Array) -> tuple[Indices, Indices, Indices]:
+    """Return the leads that have a period, those periods in seconds, and all their edges in order."""
+    given = np.flatnonzero(np.isfinite(periods).all(axis=1))
+    spans = seconds(periods[given])
+    return given, spans, np.unique(spans)
+
+
+def _leads_within(asked: Array, edges: Indices) -> Indices:
+    """Return the leads whose asked period lies between the first and the last of some edges in seconds."""
+    leads = np.flatnonzero(np.isfinite(asked).all(axis=1))
+    if not len(edges):
+        return leads[:0]
+    begins, ends = seconds(asked[leads]).T
+    return np.asarray(leads[(begins >= edges[0]) & (ends <= edges[-1])])
 
 
 def _parts(begin: int, end: int, edges: Indices) -> list[tuple[int, int]]:
@@ -109,17 +119,15 @@ def covering_extremes(values: Array, periods: Array, asked: Array, how: str) -> 
     It is exact where they tile it. Elsewhere it is a limit, which some part of each given period reaches.
     """
     result = np.full((len(values), len(asked), *values.shape[2:]), np.nan)
-    given = np.flatnonzero(np.isfinite(periods).all(axis=1))
+    given, spans, edges = _given_periods(periods)
     if not len(given):
         return result
-    spans = seconds(periods[given])
-    edges = np.unique(spans)
     covers = (spans[:, 0] <= edges[:-1, None]) & (spans[:, 1] >= edges[1:, None])
     shortest = given[np.where(covers, period_lengths(periods[given]), np.inf).argmin(axis=1)]
     pick = np.max if how == "maximum" else np.min
-    for lead in np.flatnonzero(np.isfinite(asked).all(axis=1)):
+    for lead in _leads_within(asked, edges):
         begin, end = seconds(asked[lead])
         touched = (edges[:-1] < end) & (edges[1:] > begin)
-        if edges[0] <= begin and end <= edges[-1] and covers[touched].any(axis=1).all():
+        if covers[touched].any(axis=1).all():
             result[:, lead] = pick(values[:, shortest[touched]], axis=1)
     return result

@@ -6,7 +6,7 @@ import pandas as pd
 import xarray as xr
 
 from forerun.errors import InputError
-from forerun.formats.gridded.periods import statistic_of
+from forerun.formats.gridded.periods import is_other_statistic, statistic_of
 from forerun.formats.gridded.winds import ALONG_GRID
 from forerun.formats.names import name_key, station_key
 from forerun.formats.observations import stations_in_file_name
@@ -15,15 +15,10 @@ from forerun.formats.tables.options import ROLES
 from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
 from forerun.progress import note
+from forerun.real.forecast.levels import level_of, other_level, other_surface
 from forerun.real.forecast.places import Places
-from forerun.real.forecast.quantities import (
-    is_direction,
-    is_longitude,
-    level_of,
-    other_level,
-    own_names,
-    quantity_of,
-)
+from forerun.real.forecast.quantities import is_direction, is_longitude, quantity_of
+from forerun.real.forecast.vocabulary import own_names
 from forerun.real.matching.derived_wind import derived_wind
 from forerun.real.matching.exclusions import note_unknown_variables
 from forerun.real.matching.headers import HeaderIndex
@@ -117,7 +112,11 @@ def _header_names(array: xr.DataArray) -> set[str]:
     """
     quantity = quantity_of(array)
     own = set(own_names(array))
+    if is_other_statistic(array.attrs):
+        return set()
     plain = {*quantity.names.split(), name_key(array.attrs.get("standard_name", ""))} - {""}
+    if other_surface(array):
+        plain |= own
     level = other_level(array)
     if level:
         with_level = {name + name_key(level) for name in plain}

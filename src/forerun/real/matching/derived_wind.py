@@ -13,9 +13,11 @@ import pandas as pd
 import xarray as xr
 
 from forerun.arrays import Array
+from forerun.formats.gridded.periods import statistic_of
 from forerun.formats.names import name_key
 from forerun.progress import note
-from forerun.real.forecast.quantities import AT_10M, level_of, own_names, usual_names
+from forerun.real.forecast.levels import AT_10M, level_of, other_surface
+from forerun.real.forecast.vocabulary import listed_quantity, usual_names
 from forerun.real.forecast.winds import DIRECTION_AT_10M
 from forerun.real.matching.headers import HeaderIndex
 from forerun.units.physical import conversion
@@ -28,7 +30,10 @@ _DECIMALS = 9
 
 def derived_wind(index: HeaderIndex, array: xr.DataArray) -> pd.DataFrame | None:
     """Return rows that observe a forecast's wind, or None if it is no wind or cannot be derived."""
-    names = set(own_names(array))
+    quantity = listed_quantity(array)
+    if quantity is None or statistic_of(array.attrs) in ("maximum", "minimum"):
+        return None
+    names = set(quantity.names.split())
     if names & usual_names("u10"):
         return _component(index, array, np.sin)
     if names & usual_names("v10"):
@@ -71,8 +76,8 @@ def _speed(index: HeaderIndex, array: xr.DataArray) -> pd.DataFrame | None:
 def _headers_on_level(index: HeaderIndex, names: Iterable[str], array: xr.DataArray) -> list[str]:
     """Return the headers that have one of some names on a variable's level, as ``wind_speed_100m`` has."""
     level = level_of(array)
-    suffix = ""
-    if level.units and level != AT_10M:
+    suffix = name_key(other_surface(array))
+    if not suffix and level.units and level != AT_10M:
         suffix = name_key(f"{level.value:g}{level.units}")
     return index.named({name + suffix for name in names})
 

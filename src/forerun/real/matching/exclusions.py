@@ -20,7 +20,8 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
 from forerun.progress import note, warn
 from forerun.real.forecast.places import place_numbers
-from forerun.real.forecast.quantities import own_names, quantity_of
+from forerun.real.forecast.quantities import quantity_of
+from forerun.real.forecast.vocabulary import own_names
 from forerun.units.physical import split_units
 
 Exclusions: TypeAlias = str | int | PathLike[str] | pd.DataFrame | Iterable[str | int | PathLike[str]] | None

@@ -13,7 +13,7 @@ from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.chaining import over
 from forerun.real.forecast.periods import own_periods, statistic
 from forerun.real.forecast.places import Sites
-from forerun.real.forecast.quantities import Quantity
+from forerun.real.forecast.vocabulary import Quantity
 from forerun.real.matching.rejections import GROSS, INCONSISTENT, REASON_OF_FAULT, Tally
 
 NO_FORECAST = "where the forecast is missing"

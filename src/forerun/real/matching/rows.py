@@ -17,7 +17,8 @@ from forerun.options import Option
 from forerun.progress import Usage, note, quietly
 from forerun.real.forecast.periods import statistic
 from forerun.real.forecast.places import Sites
-from forerun.real.forecast.quantities import Quantity, quantity_of
+from forerun.real.forecast.quantities import quantity_of
+from forerun.real.forecast.vocabulary import Quantity
 from forerun.real.matching.amounts import LONGEST_INSTANT, OTHER_PERIOD, Amounts, Purpose, needs_periods
 from forerun.real.matching.exclusions import is_excluded, station_labels
 from forerun.real.matching.observed import Matched

@@ -20,10 +20,10 @@ from forerun.observing.quality.series import Faults, find_faults
 from forerun.observing.quality.witnesses import Witnesses
 from forerun.real.forecast.heights import height_gradient
 from forerun.real.forecast.places import Sites
-from forerun.real.forecast.quantities import Quantity, convertible, usual_names
+from forerun.real.forecast.vocabulary import Quantity, usual_names
 from forerun.real.matching.observed import Matched
 from forerun.real.matching.rejections import REASON_OF_FAULT
-from forerun.units.physical import conversion
+from forerun.units.physical import conversion, convertible
 
 _ONE_HOUR = np.timedelta64(1, "h")
 # A wind or a humidity differs between sound stations by so many times its ordinary forecast error.

@@ -1,6 +1,5 @@
 """What an observed variable is by its CF ``standard_name``, where a dataset states one."""
 
-import re
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -11,15 +10,11 @@ from forerun.formats.names import name_key
 from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
 from forerun.progress import note
-from forerun.real.forecast.quantities import other_level, own_names, quantity_of
+from forerun.real.forecast.levels import other_level
+from forerun.real.forecast.quantities import quantity_of
+from forerun.real.forecast.vocabulary import OTHER_STANDARD_NAME, own_names
 from forerun.real.forecast.winds import DIRECTION_AT_10M
 from forerun.units.physical import split_period, split_units
-
-# CF's names for what is not the air's weather, though a file may call it temperature or speed.
-_NOT_OF_THE_AIR = re.compile(
-    r"sea_(water|ice|surface_(?!wave))|soil_|surface_(temperature|air_pressure|snow)|platform_"
-    r"|(air_potential|wet_bulb|virtual)_temperature"
-)
 
 
 class _StatedQuantity(NamedTuple):
@@ -103,7 +98,7 @@ def _contradicts(standard_name: str, by_name: _StatedQuantity) -> bool:
     stated = quantity_of(xr.DataArray(name=standard_name))
     if stated.names:
         return stated.names != by_name.names
-    return bool(_NOT_OF_THE_AIR.match(standard_name))
+    return bool(OTHER_STANDARD_NAME.search(standard_name))
 
 
 def _own_names_of_all(forecasts: xr.Dataset) -> set[str]:

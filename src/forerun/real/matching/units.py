@@ -15,10 +15,11 @@ from forerun.options import Option
 from forerun.progress import note
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.periods import period_lengths
-from forerun.real.forecast.quantities import ordinary_error, require_possible
+from forerun.real.forecast.quantities import ordinary_error, quantity_of
+from forerun.real.forecast.vocabulary import Quantity
 from forerun.real.matching.observed import Matched
 from forerun.units import HOUR
-from forerun.units.physical import conversion, known_unit
+from forerun.units.physical import conversion, convertible, known_unit
 
 _ZERO_CELSIUS = 273.15
 # By the forecast's units, what takes a temperature on the other scale to them.
@@ -86,22 +87,13 @@ def power_of_time(array: xr.DataArray, units: str) -> int:
         # A wind times a period is a length, but no amount of rain.
         is_wind = "m/s" in (known_unit(units), known_unit(target))
         for power in (1, -1):
-            if not is_wind and _converts(units, target, power):
+            if not is_wind and convertible(units, target, power):
                 return power
         raise InputError(
             f"{array.name}: {error}, the forecast's units. Give the right ones with ",
             Option("units", {array.name: "UNITS"}),
         ) from None
     return 0
-
-
-def _converts(source: str, target: str, power: int) -> bool:
-    """Say whether one unit, times a power of a second, can be converted to another."""
-    try:
-        conversion(source, target, power)
-    except InputError:
-        return False
-    return True
 
 
 def converted(array: xr.DataArray, rows: pd.DataFrame) -> Array:
@@ -219,6 +211,26 @@ def fitted(array: xr.DataArray, matched: Matched, has_units: Mask) -> Matched:
     )
 
 
+def require_possible(array: xr.DataArray, values: np.ndarray) -> None:
+    """Refuse a temperature, a wind or a humidity if the median of some of its values cannot be.
+
+    That is how a forecast in °C looks when its file says kelvin.
+    """
+    quantity = quantity_of(array)
+    units = array.attrs.get("units")
+    finite = values[np.isfinite(values)]
+    if quantity.height and units and finite.size and not _has_possible_median(quantity, finite):
+        raise InputError(
+            f"the forecast's {array.name} is about {np.median(finite):.4g} {units}, which is impossible: "
+            "correct its attribute 'units', or its values"
+        )
+
+
+def _has_possible_median(quantity: Quantity, values: Array) -> bool:
+    low, high = quantity.possible
+    return bool(low <= np.median(values) <= high)
+
+
 def _ordinary_error(sample: ForecastSample) -> float:
     """Return the size of an ordinary forecast error, for a quantity that has no such figure of its own."""
     return float(ordinary_error(np.median(np.abs(sample.forecast)), sample.deviation))
@@ -229,10 +241,10 @@ def _fits(sample: ForecastSample, matched: Matched, all_have_units: bool) -> boo
 
     If the units are stated, a forecast that is far off has simply gone wrong, unless the values are absurd.
     """
-    low, high = matched.quantity.possible
+    quantity = matched.quantity
     # A temperature, a wind or a humidity in stated units needs only a median that is physically possible.
-    if all_have_units and np.isfinite(high) and matched.quantity.height:
-        return bool(low <= np.median(sample.observed) <= high)
+    if all_have_units and np.isfinite(quantity.possible[1]) and quantity.height:
+        return _has_possible_median(quantity, sample.observed)
     if all_have_units:
         limit = _NEAR_IF_STATED
     elif len(sample.observed) < _FEW_OBSERVATIONS:

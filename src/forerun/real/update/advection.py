@@ -12,8 +12,8 @@ from forerun.errors import InputError
 from forerun.geometry import EARTH_RADIUS
 from forerun.observing.neighbours import nearest
 from forerun.real.forecast.blocks import lead_hours
+from forerun.real.forecast.levels import level_of
 from forerun.real.forecast.places import Places
-from forerun.real.forecast.quantities import level_of
 from forerun.real.forecast.winds import EASTWARD_AT_10M, WindComponents, winds_by_level
 from forerun.real.matching.observed import Matched
 from forerun.units import HOUR

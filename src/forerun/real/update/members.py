@@ -23,7 +23,7 @@ from forerun.real.forecast.blocks import ForecastBlock, columns
 from forerun.real.forecast.periods import in_steps
 from forerun.real.forecast.physical_limits import fade, never_falling
 from forerun.real.forecast.places import Places
-from forerun.real.forecast.quantities import Quantity
+from forerun.real.forecast.vocabulary import Quantity
 from forerun.real.mos.bounds import Bounds
 from forerun.real.mos.calibrator import Calibrator
 from forerun.real.update.site_members import SiteCorrection

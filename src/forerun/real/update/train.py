@@ -16,7 +16,7 @@ from forerun.preemptive.blended.update import BlendedUpdate
 from forerun.progress import note, quietly
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.history import grid_spacing_of
-from forerun.real.forecast.quantities import Quantity
+from forerun.real.forecast.vocabulary import Quantity
 from forerun.real.matching.archive import Paired
 from forerun.real.matching.observed import Matched
 from forerun.real.matching.rows import match

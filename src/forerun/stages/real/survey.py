@@ -27,7 +27,8 @@ from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.table import ObservationTable
 from forerun.real.forecast.blocks import slices
 from forerun.real.forecast.periods import statistic
-from forerun.real.forecast.quantities import quantity_of, require_possible
+from forerun.real.forecast.quantities import quantity_of
+from forerun.real.matching.units import require_possible
 from forerun.stages.real.amounts import require_periods
 from forerun.stages.real.catalogue import ForecastPlaces, Forecasts, HeldStart
 
