@@ -49,6 +49,7 @@ class InterpolatedForcing:
     listing: ForcingListing
     start: str
     _span: tuple[int, int] | None = None
+    _missing: dict[str, tuple[int, int]] = field(default_factory=dict)
     _said: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -87,7 +88,7 @@ class InterpolatedForcing:
         """
         date = self._day_zero + time
         self._admit(time, spin_up)
-        variables: dict[str, Any] = {}
+        variables: dict[Any, Any] = {}
         fixed = {}
         for name in self.listing.names_at(date):
             earlier, *later = self.listing.deciding(name, date, date)
@@ -161,7 +162,19 @@ class InterpolatedForcing:
         values, digests = self._stretch(held.file, name, stretch)
         if offset >= len(digests) or digests[offset] != held.digest:
             raise ChangedError(held.file)
+        self._warn_of_holes(name, held, values[offset])
         return np.asarray(values[offset])
+
+    def _warn_of_holes(self, name: str, held: Held, values: Array) -> None:
+        """Tell once of values that are missing at some dates only. A mask is the same at all of them."""
+        count = int(np.isnan(values).sum())
+        usual_count, usual_date = self._missing.setdefault(name, (count, held.date))
+        if count != usual_count and name not in self._said:
+            self._said.add(name)
+            warn(
+                f"In {self.listing.label}, '{name}' lacks {count} values at {as_text(held.date)} and "
+                f"{usual_count} at {as_text(usual_date)}. The model is given NaN: is a file half written?"
+            )
 
     def _read_header(self, file: str) -> _Header:
         listed = self.listing.surveys[file]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from forerun.arrays import Array
@@ -170,7 +171,7 @@ def survey(source: ForcingSource) -> FileSurvey:
 
 def _dates(dataset: xr.Dataset) -> dict[int, int]:
     """Return the date at each position that has one. Dates that were stored as fractions are rounded."""
-    index = dataset.indexes["time"].round("s")
+    index = pd.DatetimeIndex(dataset.indexes["time"]).round("s")
     twice = index[index.duplicated() & index.notna()]
     if len(twice):
         raise InputError(f"it has the time {twice[0].isoformat()} twice: keep one")

@@ -147,7 +147,9 @@ def _forced(
     if forcing is not None:
         if not start:
             raise InputError("a forcing has dates, so give that of day 0 as start")
-        takers = [each for each in (model, forecaster) if isinstance(each, UserModel) and each.takes_forcing]
+        takers: list[Model] = [
+            each for each in (model, forecaster) if isinstance(each, UserModel) and each.takes_forcing
+        ]
         forced = {each: with_forcing(each, forcing, start) for each in dict.fromkeys(takers or [model])}
         model = forced.get(model, model)
         forecaster = forced.get(forecaster, forecaster)

@@ -10,7 +10,7 @@ from forerun.engine.registry import register
 from forerun.engine.settings import Count, blame, fault, require_multiples
 from forerun.engine.stage import Period, Run
 from forerun.models.norms import variability
-from forerun.stages.cycle import further_schemes, steps  # noqa: F401
+from forerun.stages.cycle import further_schemes, steps, variational  # noqa: F401
 from forerun.stages.cycle.covariances import Learned, SpectralSettings, check_covariance
 from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from forerun.engine.settings import Interval, Name, Settings, default, fault
 from forerun.errors import suggest
 from forerun.stages.cycle.covariances import Static
-from forerun.stages.cycle.schemes import MinimizerSettings
+from forerun.stages.cycle.variational import MinimizerSettings
 
 
 class RegressionSettings(Settings):

@@ -7,7 +7,7 @@ import numpy as np
 from forerun.engine.registry import register
 from forerun.engine.settings import blame, fault
 from forerun.engine.stage import Period, Run
-from forerun.stages.cycle.schemes import CorrectionSettings, IterationSettings, RepetitionSettings
+from forerun.stages.cycle.variational import CorrectionSettings, IterationSettings, RepetitionSettings
 from forerun.stages.forecast.stage import ForecastStage
 from forerun.stages.nature.regions import norm_of
 from forerun.stages.sensitivity import steps

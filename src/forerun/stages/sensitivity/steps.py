@@ -25,8 +25,8 @@ from forerun.sensitivity import gradient
 from forerun.sensitivity.impact import analysis_impacts
 from forerun.sensitivity.physics import energy_by_physics
 from forerun.stages.cycle.covariances import TaperSettings
-from forerun.stages.cycle.schemes import CorrectionSettings, LaterLeads
 from forerun.stages.cycle.steps import CyclingStep, SchemeStep
+from forerun.stages.cycle.variational import CorrectionSettings, LaterLeads
 from forerun.stages.forecast.steps import ForecastStep
 from forerun.stages.nature.regions import RegionSettings, norm_of
 from forerun.stages.nature.steps import Measuring

@@ -8,7 +8,7 @@ import numpy as np
 from forerun.report.drawing import log_scale
 from forerun.report.page import Figure, Finding, Part, panels
 from forerun.report.view import View, rows
-from forerun.stages.cycle.schemes import RepetitionSettings
+from forerun.stages.cycle.variational import RepetitionSettings
 from forerun.stages.sensitivity.stage import SensitivityStage
 from forerun.units import HOUR
 
