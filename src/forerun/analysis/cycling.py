@@ -7,30 +7,21 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from forerun.analysis.bias import Biases
+from forerun.analysis.screening import DIAGNOSTICS, Screened, screen
 from forerun.arrays import Array, Mask
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.seen import seen_by, unseen
 from forerun.errors import BlowUpError, ForerunError, InputError, MemberError, happening, require
-from forerun.kernels.compiled import kernel
 from forerun.models.base import Model
 from forerun.models.climate import first_states
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.operators import Interpolation
-from forerun.observing.quality import background_check
 from forerun.streams import stream
 from forerun.units import day_of
 
 Observer = Callable[[int], ObservationSet]
 
-# Innovations are divided by their observations' errors, so that those of different units can be averaged.
-DIAGNOSTICS = {
-    "observations": "observations assimilated",
-    "missing": "observations without a value",
-    "rejected": "observations that failed the background check",
-    "innovation_mean": "mean innovation, in observation errors",
-    "innovation_variance": "mean squared innovation, in observation-error variances",
-    "expected_variance": "the same as the background and observation errors predict it",
-}
 _NONE_REJECTED = np.empty((0, 2))
 # The most values of the members that are kept between two analyses, for the reports of those times.
 _PATH_VALUES = 2**27
@@ -84,7 +75,9 @@ class Context:
 
     def observer(self, cycle: int) -> ObservationSet:
         """Return the observations that were accepted in a cycle within the system's ``history``."""
-        observations = self.source(cycle).present()
+        observations = self.source(cycle).at(cycle * self.system.interval).present()
+        if "biased" in observations.network.labels:
+            observations = Biases.of(self.memory).corrected(observations)
         rejected = self.memory.get("rejected", _NONE_REJECTED)
         if not len(rejected):
             return observations
@@ -159,7 +152,7 @@ class CycleOutcome:
     """The outcome of one cycle.
 
     Attributes:
-        observations: All that arrived, as the background sees them.
+        observations: All that arrived, as the background sees them, less any estimated biases.
         passed: Of those that were present, which passed the checks. None if there was no check.
         expected: The background's variance at those that were present.
     """
@@ -172,6 +165,12 @@ class CycleOutcome:
     observations: ObservationSet
     passed: Mask | None
     expected: Array
+
+    @property
+    def biases(self) -> dict[str, float]:
+        """The estimated bias of each instrument that has reported so far."""
+        biases = Biases.of(self.restart.memory)
+        return dict(zip(biases.names, biases.estimate.tolist(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -243,7 +242,7 @@ class System:
         """Return analyses after further observations of the same time, for a scheme without memory."""
         prior = Ensemble(states, self.scheme.has_control)
         context = Context(self, cycle, states, lambda _: observations, {})
-        screened = self._screen(prior, seen_by(prior, observations), context)[0]
+        screened = self._screen(prior, seen_by(prior, observations), context)[0].accepted
         return Ensemble(self.model.settle(self.scheme.analyse(prior, screened, context)), prior.has_control)
 
     def leads(self, restart: Restart, observations: ObservationSet) -> Sequence[int]:
@@ -295,7 +294,7 @@ class System:
         if "first_cycle" not in memory:
             memory["first_cycle"] = np.array(restart.cycle)
         context = Context(self, restart.cycle + 1, restart.states, observer, memory)
-        arrived = observer(context.cycle)
+        arrived = observer(context.cycle).at(context.cycle * self.interval)
         leads = self.leads(restart, arrived)
         path = self.forecast(restart, leads) if path is None else path
         if not self.scheme.assimilates:  # the withheld stations still judge it
@@ -303,8 +302,8 @@ class System:
         try:
             background = self.scheme.forecasted(path[-1], context)
             arrived = self._seen(background, arrived, path, leads)
-            observations, passed, expected = self._screen(background, arrived, context)
-            states = self.scheme.analyse(background, observations, context)
+            screened, expected = self._screen(background, arrived, context)
+            states = self.scheme.analyse(background, screened.accepted, context)
             if self.revision is not None:
                 states = self.revision.revise(states, context)
             if states.shape != path.shape[1:] or not np.vdot(states, states) < np.inf:
@@ -316,49 +315,29 @@ class System:
         analysis = self.scheme.analysed(states, context)
         restart = Restart(context.cycle, states, memory)
         noted = context.diagnostics, context.products
-        return CycleOutcome(background, analysis, restart, *noted, arrived, passed, expected)
+        return CycleOutcome(
+            background, analysis, restart, *noted, screened.arrived, screened.passed, expected
+        )
 
     def _screen(
         self, background: Ensemble, arrived: ObservationSet, context: Context
-    ) -> tuple[ObservationSet, Mask | None, Array]:
-        """Return the observations to assimilate, which passed, and their variances; and note statistics."""
-        observations = present = arrived.present()
-        error = present.network.errors.variance
-        innovation = present.innovation(background.estimate)
-        variance = expected = self.scheme.background_variance(background, present.network)
-        keep = None
-        scale = present.network.labels.get("scale")
-        if self.background_check is not None or scale is not None:
-            keep = background_check(innovation, variance + error, self.background_check or np.inf)
-            if scale is not None:
-                keep &= background_check(innovation, variance + error + scale**2)
-            observations = present.select(keep)
-            innovation, variance, error = innovation[keep], variance[keep], error[keep]
-            earlier = context.memory.get("rejected", _NONE_REJECTED)
+    ) -> tuple[Screened, Array]:
+        """Return the screened observations and the background's variance at them, and note the outcome."""
+        memory = context.memory
+        present = arrived.present()
+        variance = self.scheme.background_variance(background, present.network)
+        biases = Biases.of(memory) if "biased" in arrived.network.labels else None
+        screened = screen(background, arrived, present, variance, self.background_check, biases)
+        context.diagnostics.update(screened.diagnostics)
+        if screened.biases is not None:
+            memory.update(screened.biases.to_memory())
+        if screened.passed is not None:
+            earlier = memory.get("rejected", _NONE_REJECTED)
             recent = earlier[earlier[:, 0] >= context.cycle - self.history]
-            now = np.column_stack([np.full((~keep).sum(), context.cycle), np.flatnonzero(~keep)])
-            context.memory["rejected"] = np.vstack([recent, now])
-        count = len(innovation)
-        noted = context.diagnostics
-        noted["observations"], noted["rejected"] = count, len(expected) - count
-        withheld = arrived.network.labels.get("withheld")
-        noted["missing"] = (
-            len(arrived.values) - len(expected) - (0 if withheld is None else int(withheld.sum()))
-        )
-        means = _innovation_means(innovation, variance, error)
-        noted["innovation_mean"], noted["innovation_variance"], noted["expected_variance"] = means
-        return observations, keep, expected
-
-
-@kernel
-def _innovation_means(innovation: Array, variance: Array, error: Array) -> tuple[float, float, float]:
-    """Return the means of d/σ, d²/σ² and 1 + H P Hᵀ/σ², which are NaN without observations."""
-    first = second = expected = 0.0
-    for j in range(len(error)):
-        first += innovation[j] / np.sqrt(error[j])
-        second += innovation[j] * innovation[j] / error[j]
-        expected += 1 + variance[j] / error[j]
-    return first / len(error), second / len(error), expected / len(error)
+            rejected = np.flatnonzero(~screened.passed)
+            now = np.column_stack([np.full(len(rejected), context.cycle), rejected])
+            memory["rejected"] = np.vstack([recent, now])
+        return screened, variance
 
 
 def single_observation_increment(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError, require, suggest
-from forerun.geometry import periods
+from forerun.geometry import Geometry, periods
 from forerun.models.base import Model
-from forerun.models.calling import unlike_any_axis
+from forerun.models.calling import call, unlike_any_axis
 from forerun.models.layouts import checked_points
 from forerun.models.space import Space
 from forerun.observing.error_models import CorrelatedErrors, ErrorModel, IndependentErrors
@@ -204,7 +205,7 @@ def station_network(
 
 def function_network(
     model: Model,
-    observe: Callable[[Any], Any],
+    observe: Callable[..., Any],
     error: Error,
     *,
     points: Any = None,
@@ -215,9 +216,11 @@ def function_network(
 
     Args:
         model: Whose states ``observe`` takes, as its ``step`` does.
-        observe: Returns ``(member, observation)`` values.
+        observe: Returns ``(member, observation)`` values. If it has such an argument, it is given the
+            ``time``, in seconds from day 0.
         error: As for ``point_network``.
-        points: ``(observation, dimensions)`` places, for localization.
+        points: ``(observation, dimensions)`` places, for localization; or a function of the time that
+            returns them.
         levels: Each observation's level, for localization in the vertical.
         variables: What each observation is of: a variable of the model, or any other name.
     """
@@ -230,10 +233,17 @@ def function_network(
             if np.ndim(values) and np.shape(values) != (operator.count,):
                 raise InputError(f"{name}s must have one entry for each of the {operator.count} observations")
             labels[name] = np.full(operator.count, values, None if name == "variable" else float)
-    if points is not None and space.geometry is not None:
+    if callable(points) and space.geometry is not None:
+        operator = replace(operator, track=partial(_points_at, points, space.geometry, operator.count))
+        points = operator.places()
+    elif points is not None and space.geometry is not None:
         points = checked_points(space.geometry, points, operator.count)
     errors = errors_of(space, labels["variable"], error)
     return Network(operator, errors, points if space.geometry else None, labels=labels)
+
+
+def _points_at(points: Callable[[int], Any], geometry: Geometry, count: int, time: int) -> Array:
+    return checked_points(geometry, call(points, "points", time), count)
 
 
 def widened(network: Network, own: int, size: int) -> Network:

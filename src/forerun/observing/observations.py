@@ -1,7 +1,7 @@
 """Networks, and the sets of observations that they give."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isfinite
 from typing import Any
 
@@ -26,6 +26,8 @@ class Network:
         labels: What else is known of each observation, by name. ``variable``, ``level`` and ``station`` (a
             number) are as they say. ``lag`` is the seconds by which it precedes the analysis, ``withheld``
             keeps it out of every analysis, and ``scale`` is an innovation that is never a gross error.
+            ``instrument`` is a name, and ``biased`` says that its bias is estimated.
+        variables: All the values that the label ``variable`` may have, if they are not the model's.
     """
 
     operator: Operator
@@ -33,6 +35,7 @@ class Network:
     points: Array | None = None
     origin: "tuple[Network, Mask] | None" = None
     labels: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    variables: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         given: Any = self
@@ -68,12 +71,23 @@ class Network:
         if last is None or not (last.origin and np.array_equal(last.origin[1], keep)):
             points = None if self.points is None else self.points[keep]
             labels = {name: values[keep] for name, values in self.labels.items()}
-            last = Network(
-                self.operator.select(keep), self.errors.select(keep), points, (self, keep.copy()), labels
-            )
+            operator = self.operator.select(keep)
+            origin = self, keep.copy()
+            last = Network(operator, self.errors.select(keep), points, origin, labels, self.variables)
             if getattr(self.operator, "prior", None) is None:  # a circle would keep an ensemble in memory
                 self.__dict__["_last"] = last
         return last
+
+    def at(self, time: int) -> "Network":
+        """Return the network at some seconds from day 0. It differs only if ``observe`` takes the time."""
+        if not getattr(self.operator, "needs_time", False):
+            return self
+        operator: Any = self.operator
+        timed = operator.at(time)
+        places = timed.places()
+        if places is None:
+            return replace(self, operator=timed, origin=(self, np.ones(len(self), bool)))
+        return replace(self, operator=timed, points=places, origin=None)
 
     @property
     def linear(self) -> Operator:
@@ -92,6 +106,8 @@ class Network:
 
     def observe(self, truth: Array, generator: np.random.Generator) -> "ObservationSet":
         """Simulate observations of a ``(size,)`` state."""
+        if getattr(self.operator, "needs_time", False):
+            raise InputError("observe takes the time: give it in seconds, as in network.at(time).observe")
         return ObservationSet(self.operator(truth) + self.draw_errors(generator), self)
 
 
@@ -114,6 +130,12 @@ class ObservationSet:
     def select(self, keep: Mask) -> "ObservationSet":
         """Return some of the observations."""
         return self if keep.all() else ObservationSet(self.values[keep], self.network.select(keep))
+
+    def at(self, time: int) -> "ObservationSet":
+        """Return the observations of some time, whose operator is given that time if it takes one."""
+        if not getattr(self.network.operator, "needs_time", False):
+            return self
+        return ObservationSet(self.values, self.network.at(time))
 
     def present(self) -> "ObservationSet":
         """Return the observations that have a finite value, and are not withheld."""

@@ -11,7 +11,7 @@ import numpy as np
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.models.base import Field
-from forerun.models.calling import call, handed, numbers
+from forerun.models.calling import arguments_of, call, handed, numbers
 from forerun.models.space import Space
 
 NOT_LINEAR = (
@@ -122,6 +122,18 @@ class Leading:
     def linear(self) -> bool | None:
         return getattr(self.operator, "linear", None)
 
+    @property
+    def needs_time(self) -> bool:
+        return getattr(self.operator, "needs_time", False)
+
+    def at(self, time: int) -> "Leading":
+        assert isinstance(self.operator, FunctionOperator)
+        return replace(self, operator=self.operator.at(time))
+
+    def places(self) -> Array | None:
+        assert isinstance(self.operator, FunctionOperator)
+        return self.operator.places()
+
     def __call__(self, states: Array) -> Array:
         return self.operator(states[..., : self.own])
 
@@ -136,26 +148,53 @@ class Leading:
 
 @dataclass(frozen=True, eq=False)
 class FunctionOperator:
-    """The ``kept`` ones of the ``count`` values that a user's function gives for each member."""
+    """The ``kept`` ones of the ``count`` values that a user's function gives for each member.
 
-    function: Callable[[Any], Any]
+    Attributes:
+        time: The seconds from day 0, for a function that has such an argument. None until ``at`` sets it.
+        track: Gives the ``(count, dimensions)`` places at a time, if they move.
+    """
+
+    function: Callable[..., Any]
     space: Space
     count: int
     kept: Indices
+    time: int | None = None
+    track: Callable[[int], Array] | None = None
 
     linear = False
 
     @classmethod
-    def of(cls, function: Callable[[Any], Any], space: Space, states: Array) -> "FunctionOperator":
+    def of(cls, function: Callable[..., Any], space: Space, states: Array) -> "FunctionOperator":
         """Return the operator of a function that is tried on some states."""
-        shape = numbers(call(function, "observe", handed(space, states.copy())), "observe").shape
+        shape = cls(function, space, 0, np.arange(0))._values(states.copy()).shape
         operator = cls(function, space, shape[-1] if shape else 0, np.arange(shape[-1] if shape else 0))
         operator(states)
         return operator
 
+    @cached_property
+    def _takes_time(self) -> bool:
+        return "time" in arguments_of(self.function)
+
+    @property
+    def needs_time(self) -> bool:
+        """Whether the values or the places depend on a time that has not been set."""
+        return self.time is None and (self._takes_time or self.track is not None)
+
+    def at(self, time: int) -> "FunctionOperator":
+        return replace(self, time=int(time))
+
+    def places(self) -> Array | None:
+        """Return the kept observations' places at the operator's time, if they move."""
+        return None if self.track is None else self.track(self.time or 0)[self.kept]
+
+    def _values(self, rows: Array) -> Array:
+        named = {"time": self.time or 0} if self._takes_time else {}
+        return numbers(call(self.function, "observe", handed(self.space, rows), **named), "observe")
+
     def __call__(self, states: Array) -> Array:
         rows = self.space.clip(states.reshape(-1, states.shape[-1]).astype(np.float64))
-        values = numbers(call(self.function, "observe", handed(self.space, rows)), "observe")
+        values = self._values(rows)
         if values.shape != (len(rows), self.count) or not self.count:
             raise InputError(
                 f"observe was given {len(rows)} members and returned the shape {values.shape}: it must "

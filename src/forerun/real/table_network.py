@@ -1,10 +1,10 @@
 """A table of real reports as a cycle's observations, read and checked as an update's are.
 
 ``table_network`` reads the table. ``TableNetwork.listed`` checks its reports and sorts them into cycles, and
-``reports_observer`` hands one cycle's reports to the analysis.
+``listed_reports`` hands one cycle's reports to the analysis.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,55 +15,61 @@ import pandas as pd
 import xarray as xr
 
 from forerun.analysis.cycling import Observer
-from forerun.arrays import Array, Mask
-from forerun.errors import InputError, require
+from forerun.arrays import Array, Indices, Mask
+from forerun.errors import InputError, require, suggest
 from forerun.formats.observations import as_table, read_tables
+from forerun.formats.tables.kept_columns import OBSERVED
 from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.table import ObservationTable, Reading
+from forerun.formats.tables.times import parse_time
+from forerun.formats.user_code.python_file import defined_in
 from forerun.models.space import Space
-from forerun.observing.error_models import IndependentErrors
-from forerun.observing.networks import (
-    in_order,
-    observed_variables,
-    placed_network,
-    widened,
-    withheld_stations,
-)
-from forerun.observing.observations import Network, ObservationSet
+from forerun.observing.networks import in_order, observed_variables, withheld_stations
+from forerun.observing.observations import Network
+from forerun.observing.report_operator import ReportFunction, check_arguments
 from forerun.options import Option
 from forerun.progress import note
-from forerun.real.forecast.quantities import quantity_of
-from forerun.real.forecast.vocabulary import Quantity
+from forerun.real.instruments import BiasGroups, with_instruments
+from forerun.real.listed_reports import (
+    LABELS,
+    observations_of,
+    operator_network,
+    operator_observer,
+    reports_observer,
+)
 from forerun.real.matching.columns import variable_rows
 from forerun.real.matching.exclusions import Exclusions, with_exclusions
-from forerun.real.matching.model_rows import ModelLocator, coordinates_of, further_columns, model_rows
-from forerun.real.matching.observed import Matched
-from forerun.real.matching.quality import near_climate, with_positive_error
-from forerun.real.matching.rejections import Tally
-from forerun.real.matching.rows import match
-from forerun.real.matching.series_checks import without_plain_faults
+from forerun.real.matching.model_rows import coordinates_of, further_columns, model_rows
+from forerun.real.matching.rejections import Tally, rejected_reports
+from forerun.real.operator_rows import Errors, checked_rows, frame_columns, operator_columns, operator_rows
+from forerun.real.variable_checks import as_forecast, checked_variable, scale_of_reports
+from forerun.streams import stream
+from forerun.units import parse_duration
 
-# A model's ordinary error is taken as at least this share of its climate's standard deviation. The usual
-# errors of quantities are those of a good weather forecast. A cycle that starts from the climate errs more.
-_SHARE_OF_CLIMATE = 0.5
-# The columns of ``TableNetwork.listed``, besides those of the place.
-_LISTED = ("used_at", "lag", "value", "error", "scale", "variable", "level", "name", "withheld")
+_SECOND = np.timedelta64(1, "s")
 
 
 @dataclass(frozen=True, eq=False)
 class TableNetwork:
-    """Reports of a model's variables, at any places and times. ``table_network`` makes one.
+    """Reports at any places and times, of a model's variables or for a user's operator.
+
+    ``table_network`` makes one.
 
     Attributes:
         space: The model's.
         rows: The tidy table's rows of the observed variables, with the columns that ``model_rows`` adds, and
-            with ``withheld``, which is true for the stations that no analysis uses.
+            with ``withheld``, which is true for the stations that no analysis uses. With an operator or a
+            bias, they also have those that ``with_instruments`` adds.
         reading: How the table was read.
+        through: With an operator, its network in a cycle without reports.
+        bias: Which instruments have a bias to estimate.
     """
 
     space: Space
     rows: pd.DataFrame
     reading: Reading
+    through: Network | None = None
+    bias: BiasGroups | None = None
 
     @cached_property
     def _times(self) -> np.ndarray:
@@ -74,9 +80,13 @@ class TableNetwork:
         return np.asarray((self._times > after) & (self._times <= until))
 
     def require_reports(self, after: np.datetime64, until: np.datetime64) -> None:
-        """Raise an error if no report lies between two times."""
+        """Raise an error if no report lies between two times, or if an anchor has none at all."""
+        if self.bias is not None:
+            self.bias.require_anchors(self.rows, self.reading.source)
         if self.between(after, until).any():
             return
+        if self.rows.empty:
+            raise InputError(f"{self.reading.source} has no reports")
         first, last = np.array([self._times.min(), self._times.max()], "datetime64[m]")
         begin, end = np.array([after, until], "datetime64[m]")
         raise InputError(
@@ -84,144 +94,170 @@ class TableNetwork:
             f"and {end}: set the date of day 0, as in start: {first}"
         )
 
-    def checked(self, climate: Array) -> tuple[pd.DataFrame, dict[str, Tally]]:
+    def checked(
+        self, climate: Array | None, is_climate: bool = True
+    ) -> tuple[pd.DataFrame, dict[str, Tally]]:
         """Return the rows that pass quality control, and each variable's tally.
 
         Their ``value`` is in the model's units, and their ``scale`` is an ordinary forecast error.
 
         Args:
-            climate: ``(sample, size)`` states of the model, which stand for a forecast in the checks.
+            climate: ``(sample, size)`` states of the model, which stand for a forecast in the checks. An
+                operator's reports need none.
+            is_climate: False if those are only some states, such as the first members. They then tell
+                whether a variable is the quantity of its name, and no report is judged by them.
         """
-        usable = []
-        tallies = {}
-        for key, rows in self.rows.groupby("variable", sort=False):
-            name = str(key)
-            matched = self._checked_variable(name, rows, climate[:, self.space.slices[name]])
-            matched.tally.used = len(matched.values)
-            tallies[name] = matched.tally
-            usable.append(rows.loc[matched.row].assign(value=matched.values, scale=matched.scale))
-            note(f"{name}: {matched.tally}")
-        if all(rows.empty for rows in usable):
-            counts = ". ".join(f"{name}: {tally}" for name, tally in tallies.items())
-            raise InputError(f"{self.reading.source}: no observation could be used. {counts}")
-        return pd.concat(usable), tallies
+        if self.through is not None:
+            usable, tallies = checked_rows(self.rows, self.reading.excluded)
+            usable = usable.assign(scale=scale_of_reports(usable))
+        elif climate is None:
+            raise InputError(
+                "reports of the model's own variables need some of its states, such as the members"
+            )
+        else:
+            parts = [self.rows[:0].assign(scale=0.0)]
+            tallies = {}
+            for key, rows in self.rows.groupby("variable", sort=False):
+                name = str(key)
+                table = ObservationTable(rows, self.reading)
+                states = climate[:, self.space.slices[name]]
+                part, tallies[name] = checked_variable(self.space, name, table, states, is_climate)
+                parts.append(part)
+            usable = pd.concat(parts)
+        for name, tally in tallies.items():
+            note(f"{name}: {tally}")
+        return usable, tallies
 
-    def _checked_variable(self, name: str, rows: pd.DataFrame, climate: Array) -> Matched:
-        """Return one variable's usable reports, given its ``(sample, element)`` values in the climate."""
-        variable = self.space.variables[name]
-        mean = climate.mean(axis=0, dtype=np.float64)
-        deviation = climate.std(axis=0, dtype=np.float64)
-        # These two members have the climate's mean and standard deviation.
-        array = _as_forecast(variable, np.array([mean - deviation, mean + deviation]))
-        matched = match(
-            array,
-            places=ModelLocator(variable, coordinates_of(self.space)),
-            table=ObservationTable(rows, self.reading),
-            limits={},
-            quantity=_model_quantity(array, climate, deviation),
-        )
-        matched = without_plain_faults(matched)
-        matched = with_positive_error(matched, rows["error"][matched.row].to_numpy())
-        return near_climate(matched, rows["error"][matched.row].to_numpy(), climate)
-
-    def listed(self, climate: Array, start: np.datetime64, interval: int, times: range) -> xr.Dataset:
+    def listed(
+        self,
+        climate: Array | None,
+        start: np.datetime64,
+        interval: int,
+        times: range,
+        *,
+        is_climate: bool = True,
+        may_be_empty: bool = False,
+    ) -> xr.Dataset:
         """Return the checked reports of some cycles. Each goes to the first analysis no earlier than it.
 
         Args:
-            climate: ``(sample, size)`` states of the model.
+            climate: As for ``checked``.
             start: The date of the time 0.
             interval: The seconds from one analysis to the next.
             times: The times of the wanted analyses, in seconds.
+            is_climate: As for ``checked``.
+            may_be_empty: Whether it is no error if none of the table's rows can be used.
 
         Returns:
-            A column for each of ``_LISTED`` and of the place's coordinates, along the axis ``used_at``. That
-            is the time of a report's analysis, and ``lag`` the seconds by which the report is older.
+            Along the axis ``used_at``, a column for the ``value``, the ``error``, each of the ``LABELS`` and
+            of the place's coordinates, and those of any operator's frame. ``used_at`` is the time of a
+            report's analysis, and ``lag`` the seconds by which the report is older. The attribute
+            ``rejected`` has those cycles' rejected reports as JSON.
         """
-        rows, tallies = self.checked(climate)
-        observed_at = (rows["time"].to_numpy() - start) // np.timedelta64(1, "s")
-        # The seconds from each report to the next multiple of the interval, or 0 if it is on one.
-        lag = -observed_at % interval
-        rows = rows.assign(used_at=observed_at + lag, lag=lag)
-        rows = rows[(rows["used_at"] >= times.start) & (rows["used_at"] < times.stop)]
-        columns = {name: rows[name].to_numpy() for name in (*_LISTED, *coordinates_of(self.space))}
-        # The reports are sorted by analysis, then oldest first, and then as a simulated network's would be.
-        order = in_order(observations_of(self.space, columns).network)
+        rows, tallies = self.checked(climate, is_climate)
+        told = [f"{name}: {tally}" for name, tally in tallies.items()]
+        if rows.empty and not may_be_empty:
+            raise InputError(f"{self.reading.source}: no observation could be used. {'. '.join(told)}")
+
+        def of_wanted_cycles(reports: pd.DataFrame) -> pd.DataFrame:
+            observed_at = (reports["time"].to_numpy() - start) // _SECOND
+            # The seconds from each report to the next multiple of the interval, or 0 if it is on one.
+            lag = -observed_at % interval
+            used_at = observed_at + lag
+            return reports.assign(used_at=used_at, lag=lag)[(used_at >= times.start) & (used_at < times.stop)]
+
+        columns = self._columns(of_wanted_cycles(rows))
+        # The reports are sorted by analysis, then oldest first, and then by what they are.
+        order = self._content_order(columns)
         order = order[np.lexsort([-columns["lag"][order], columns["used_at"][order]])]
+        rejected = of_wanted_cycles(rejected_reports(tallies)).drop(columns=["used_at", "lag"])
         return xr.Dataset(
             {name: ("used_at", values[order]) for name, values in columns.items()},
-            attrs={"tallies": [f"{name}: {tally}" for name, tally in tallies.items()]},
+            attrs={"tallies": told, "rejected": rejected.to_json(orient="records", date_format="iso")},
         )
 
+    def _columns(self, rows: pd.DataFrame) -> dict[str, Any]:
+        names = ["used_at", "value", "error", *LABELS, *coordinates_of(self.space)]
+        columns = {name: rows[name].to_numpy() for name in names if name in rows}
+        if self.through is None:
+            return columns
+        if self.through.variables == (OBSERVED,):
+            columns["variable"] = np.full(len(rows), OBSERVED, object)
+        return columns | frame_columns(rows)
 
-def _as_forecast(variable: Space, members: Array) -> xr.DataArray:
-    """Return a variable's ``(member, element)`` values as a forecast of one start and one lead."""
-    return xr.DataArray(
-        members[None, None],
-        coords={"init": [np.datetime64(0, "ns")], "lead": [np.timedelta64(0, "ns")]},
-        dims=("init", "lead", "member", "element"),
-        name=variable.variable,
-        attrs=dict(variable.attributes),
-    )
+    def _content_order(self, columns: Mapping[str, Any]) -> Indices:
+        """Return an order of reports that does not depend on that of the table's rows or files.
+
+        For the model's own variables it is that of a simulated network.
+        """
+        if self.through is not None:
+            keys = [name for name in ("instrument", *coordinates_of(self.space), "name") if name in columns]
+            keys += sorted(set(columns) - set(keys))
+            return pd.DataFrame(columns).sort_values(keys).index.to_numpy()
+        first = np.argsort(columns.get("instrument", columns["variable"]), kind="stable")
+        network = observations_of(self.space, {name: each[first] for name, each in columns.items()}).network
+        return first[in_order(network)]
+
+    def observer(
+        self,
+        start: Any,
+        interval: str | int,
+        states: Array | None = None,
+        *,
+        is_climate: bool = False,
+        size: int | None = None,
+    ) -> Observer:
+        """Return what gives each cycle's observations to ``System.advance``.
+
+        Args:
+            start: The date of cycle 0.
+            interval: The time between analyses, such as ``6h``, or its seconds.
+            states: ``(member, size)``, such as the first members. An operator's reports need none.
+            is_climate: Whether those sample the model's climate, so that reports may be judged by them.
+            size: Of the cycled state, if estimated parameters follow the model's own elements.
+        """
+        step = parse_duration(interval) if isinstance(interval, str) else interval
+        require(interval=step, least=1, whole=True)
+        date = start if isinstance(start, np.datetime64) else np.datetime64(parse_time(start))
+        always = range(np.iinfo(np.int64).min, np.iinfo(np.int64).max)
+        listed = self.listed(states, date, step, always, is_climate=is_climate)
+        columns = {str(name): each.to_numpy() for name, each in listed.variables.items()}
+
+        def reports(cycle: int) -> dict[str, Any]:
+            rows = slice(*np.searchsorted(columns["used_at"], [cycle * step, cycle * step + 1]))
+            return {name: values[rows] for name, values in columns.items()}
+
+        if self.through is not None:
+            return operator_observer(self.through, reports)
+        return reports_observer(self.space, size or self.space.size, reports)
+
+    def withholding_below(self, threshold: float) -> "TableNetwork":
+        """Return the network that withholds each station whose name's hash, from 0 to 1, is below that."""
+        names = [name for name in self.rows["name"].unique() if stream(0, name).random() < threshold]
+        return replace(self, rows=self.rows.assign(withheld=self.rows["name"].isin(names)))
 
 
-def _model_quantity(array: xr.DataArray, climate: Array, deviation: Array) -> Quantity:
-    """Return what is known of a model's variable, as far as its climate bears that out."""
-    quantity = quantity_of(array)
-    low, high = quantity.possible
-    if not low <= climate.min() <= climate.max() <= high:
-        return Quantity()  # the name is that of a quantity, but the model's values are not
-    if not quantity.error:
-        return quantity
-    typical_deviation = float(np.mean(deviation**2)) ** 0.5
-    return replace(quantity, error=max(quantity.error, _SHARE_OF_CLIMATE * typical_deviation))
-
-
-def observations_of(space: Space, reports: Mapping[str, Any]) -> ObservationSet:
-    """Return the observations in some rows of ``TableNetwork.listed``, given as an array for each column."""
-    coordinates = [reports[name] for name in coordinates_of(space)]
-    no_coordinates = np.empty((len(reports["value"]), 0))  # all there is for a model without places
-    places = np.column_stack([no_coordinates, *coordinates])
-    labels = {name: reports[name] for name in ("variable", "level", "lag", "scale", "withheld", "name")}
-    labels["variable"] = labels["variable"].astype(str)
-    network = placed_network(space, places, labels, IndependentErrors(reports["error"] ** 2))[0]
-    return ObservationSet(reports["value"], network)
-
-
-def reports_observer(space: Space, size: int, reports: Callable[[int], Mapping[str, Any]]) -> Observer:
-    """Return the function that gives a cycle's observations.
-
-    A cycle whose reports differ from the last one's only in their values gets the same network object. So
-    what an analysis has worked out for that network, such as its localization, serves again.
-
-    Args:
-        space: The model's.
-        size: Of the cycled state, in which estimated parameters may follow the model's own elements.
-        reports: Gives a cycle's rows of ``TableNetwork.listed``, as an array for each column.
-    """
-    last_layout = pd.DataFrame()
-    network: Network | None = None
-
-    def observe(cycle: int) -> ObservationSet:
-        nonlocal last_layout, network
-        columns = reports(cycle)
-        layout = pd.DataFrame({name: columns[name] for name in columns if name not in ("value", "used_at")})
-        if network is None or not last_layout.equals(layout):
-            network = widened(observations_of(space, columns).network, space.size, size)
-            last_layout = layout
-        return ObservationSet(columns["value"], network)
-
-    return observe
+def carried_columns(
+    space: Space, error: Errors, variables: Sequence[str] | None, has_operator: bool, bias: BiasGroups | None
+) -> dict[str, list[str]]:
+    """Return the columns that a table's reader must carry for a cycle."""
+    if has_operator:
+        return operator_columns(space)
+    wanted = [space.variables[name] for name in observed_variables(space, variables)]
+    return further_columns(space, wanted, with_error=error is None) | (bias.carried if bias else {})
 
 
 def table_network(
     space: Space,
-    table: str | Path | pd.DataFrame | xr.Dataset,
+    table: str | Path | pd.DataFrame | xr.Dataset | ObservationTable,
     error: float | str | Mapping[str, float | str] | None = None,
     *,
     variables: Sequence[str] | None = None,
     withhold: float = 0.0,
     options: TableOptions | None = None,
     exclude: Exclusions = None,
+    operator: ReportFunction | str | Path | None = None,
+    bias: Mapping[str, Any] | None = None,
 ) -> TableNetwork:
     """Return real observations to cycle on. The arguments mean what the keys of ``network: table`` do.
 
@@ -234,39 +270,81 @@ def table_network(
         withhold: The share of the stations that no analysis uses, so that they can judge it.
         options: How to read the table.
         exclude: Stations never to use: names, or a table of them.
+        operator: ``observe(states, reports)``, or a Python file that defines it. It is given a frame of the
+            table's rows, and returns what each member would show in each: ``(member, row)``.
+        bias: Such as ``{"by": "instrument", "anchors": ["sonde"]}``. A bias is estimated for each value of
+            that column, but for the anchors.
     """
     require(withhold=withhold, least=0, most=1)
-    wanted = [space.variables[name] for name in observed_variables(space, variables)]
-    carried = further_columns(space, wanted, with_error=error is None)
+    groups = None if bias is None else BiasGroups.of(bias)
+    through = None if operator is None else operator_network(space, report_function(operator), variables)
+    carried = carried_columns(space, error, variables, through is not None, groups)
     if isinstance(table, str | Path):
         tidy = read_tables(table, options, carried=carried)
     else:
         tidy = as_table(table, options, carried)
     tidy = with_exclusions(tidy, exclude)
-    # Every variable is looked for, so that the column of an unobserved one is not taken for another's.
-    stand_ins = {name: _as_forecast(each, np.zeros((1, 2))) for name, each in space.variables.items()}
-    found = variable_rows(xr.Dataset(stand_ins), tidy)
+    # A tidy table may be a few days of a longer one, and lack a variable in that time.
+    required = [] if isinstance(table, ObservationTable) else list(variables or ())
 
-    parts = []
-    for variable in wanted:
-        name = variable.variable
-        if name in found:
-            parts.append(model_rows(space, variable, found[name], error))
-        elif variables:
-            raise InputError(
-                f"{tidy.source} has no reports of {name}: name their column, as in ",
-                Option("columns", {name: "HEADER"}),
-            )
-    if not parts:
-        raise InputError(f"{tidy.source} has no reports of {', '.join(each.variable for each in wanted)}")
-    rows = pd.concat(parts, ignore_index=True)
+    if tidy.rows.empty:
+        rows = _no_rows(space, tidy, groups)
+    elif through is None:
+        rows = _variables_rows(space, tidy, error, variables, required)
+    else:
+        absent = sorted(set(required) - set(tidy.rows["variable"]))
+        if absent:
+            choices = suggest(absent[0], tidy.rows["variable"].unique())
+            raise InputError(f"{tidy.source} has no rows whose 'variable' is {absent[0]}. {choices}")
+        rows = operator_rows(space, tidy, error, variables)
+    if len(tidy.rows) and (through is not None or groups is not None):
+        by_variable = through is not None or bool(space.parts)
+        rows = with_instruments(rows, groups, tidy.source, by_variable=by_variable)
     rows["withheld"] = rows["name"].isin(_withheld_names(rows, withhold))
-    return TableNetwork(space, rows, tidy.reading)
+    return TableNetwork(space, rows, tidy.reading, through, groups)
+
+
+def report_function(operator: ReportFunction | str | Path) -> ReportFunction:
+    """Return a user's ``observe(states, reports)``, which may be given as its file."""
+    if isinstance(operator, str | Path):
+        advice = "An operator's file defines observe(states, reports), which returns (member, row)"
+        function: ReportFunction = defined_in(operator, ["observe"], [], advice=advice)["observe"]
+    else:
+        function = operator
+    check_arguments(function)
+    return function
+
+
+def _no_rows(space: Space, table: ObservationTable, bias: BiasGroups | None) -> pd.DataFrame:
+    """Return the rows of an empty table, with all the columns that a cycle needs."""
+    numbers = dict.fromkeys([*coordinates_of(space), "level", "error"], np.nan)
+    rows = table.rows.assign(**numbers, name="", instrument="", inside=False)
+    return rows if bias is None else rows.assign(biased=False)
+
+
+def _variables_rows(
+    space: Space, table: ObservationTable, error: Errors, variables: Sequence[str] | None, required: list[str]
+) -> pd.DataFrame:
+    """Return the rows that observe some of the model's variables, by default any."""
+    wanted = observed_variables(space, variables)
+    # Every variable is looked for, so that the column of an unobserved one is not taken for another's.
+    stand_ins = {name: as_forecast(each, np.zeros((1, 2))) for name, each in space.variables.items()}
+    found = variable_rows(xr.Dataset(stand_ins), table)
+    absent = [name for name in required if name not in found]
+    if absent:
+        raise InputError(
+            f"{table.source} has no reports of {absent[0]}: name their column, as in ",
+            Option("columns", {absent[0]: "HEADER"}),
+        )
+    parts = [model_rows(space, space.variables[name], found[name], error) for name in wanted if name in found]
+    if not parts:
+        raise InputError(f"{table.source} has no reports of {', '.join(wanted)}")
+    return pd.concat(parts, ignore_index=True)
 
 
 def _withheld_names(rows: pd.DataFrame, share: float) -> list[str]:
     """Return the names of the stations to withhold: a share of those that have a value inside the grid."""
-    if not share:
+    if not share or rows.empty:
         return []
     names = np.unique(rows["name"][rows["inside"]].to_numpy(str))
     return list(names[withheld_stations(list(names), share)])

@@ -136,6 +136,8 @@ class Archive:
 
 def join_blocks(blocks: Sequence[xr.Dataset]) -> xr.Dataset:
     """Join consecutive blocks, each variable along the time dimension that it has."""
+    if "instrument" in blocks[0].dims:  # A later block has those of the earlier ones, and perhaps more.
+        blocks = [block.reindex(instrument=blocks[-1]["instrument"]) for block in blocks]
     joined = blocks[0].drop_dims(TIME_DIMENSIONS, errors="ignore")
     for dimension in TIME_DIMENSIONS:
         if dimension in blocks[0].dims:

@@ -1,13 +1,16 @@
 """Cycles and restart states as datasets."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from forerun.analysis.bias import Biases
 from forerun.analysis.cycling import CycleOutcome, Restart, System
 from forerun.arrays import Array
+from forerun.observing.observations import ObservationSet
 from forerun.store.layout import fields, member_numbers, to_times
 from forerun.verification.innovations import SUMS, USES, departures, sums_by_variable
 
@@ -53,6 +56,7 @@ class CycleRecord:
         self._reports: list[dict[str, Array]] = []
         self._sums: list[dict[str, Array]] = []
         self._observed: list[str] = []
+        self._biases: list[Biases] = []
 
     def add(self, cycle: CycleOutcome) -> None:
         time = cycle.restart.cycle * self._system.interval
@@ -71,10 +75,12 @@ class CycleRecord:
             self._states[name].append(values.astype(np.float32))
         self._diagnostics.append([cycle.diagnostics[name] for name in self._described])
         variables = (network := cycle.observations.network).labels.get("variable")
+        if "biased" in network.labels:
+            self._biases.append(Biases.of(cycle.restart.memory))
         if variables is not None and (len(network) or "lag" in network.labels):
             # Each cycle of a table has observations of its own, but all of the model's variables.
             names = self._system.model.space.variables if "lag" in network.labels else np.unique(variables)
-            self._observed = self._observed or [*map(str, names)]
+            self._observed = self._observed or [*map(str, network.variables or names)]
             found = departures(
                 cycle.observations, cycle.background, cycle.analysis, cycle.passed, cycle.expected
             )
@@ -110,7 +116,36 @@ class CycleRecord:
         for name, (_, attributes) in _REPORTS.items():
             arrays[name] = ("used_at", np.concatenate([each[name] for each in self._reports]), attributes)
         used_at = times["time"].repeat([len(each["use"]) for each in self._reports])
-        return xr.Dataset(arrays, {"observed": self._observed, "used_at": used_at})
+        dataset = xr.Dataset(arrays, {"observed": self._observed, "used_at": used_at})
+        return dataset.assign(_biases_by_cycle(self._biases)) if self._biases else dataset
+
+
+def _biases_by_cycle(cycles: list[Biases]) -> dict[str, xr.DataArray]:
+    """Return the estimates on ``(time, instrument)``, with NaN before an instrument's first report."""
+    names = cycles[-1].names  # no instrument is ever forgotten
+    estimates, spreads = np.full((2, len(cycles), len(names)), np.nan)
+    for row, biases in enumerate(cycles):
+        columns = np.searchsorted(names, biases.names)
+        estimates[row, columns] = biases.estimate
+        spreads[row, columns] = np.sqrt(biases.variance)
+    described = {
+        "bias": (estimates, "estimated bias of the instrument's reports"),
+        "bias_spread": (spreads, "standard deviation of that estimate"),
+    }
+    coordinates = {"instrument": np.array(names, object)}
+    return {
+        name: xr.DataArray(values, coordinates, ("time", "instrument"), attrs={"long_name": text})
+        for name, (values, text) in described.items()
+    }
+
+
+def less_stored_biases(observations: ObservationSet, block: xr.Dataset, time: int) -> ObservationSet:
+    """Return a cycle's observations less the biases that a block of ``CycleRecord`` has for its time."""
+    estimates = block["bias"].sel(time=to_times([time])[0])
+    bias_of = dict(zip(estimates["instrument"].to_numpy(), np.nan_to_num(estimates.to_numpy()), strict=True))
+    labels = dict(observations.network.labels)
+    biases = np.array([bias_of.get(name, 0.0) for name in labels["instrument"]]) * labels.pop("biased")
+    return ObservationSet(observations.values - biases, replace(observations.network, labels=labels))
 
 
 def restart_to_dataset(restart: Restart) -> xr.Dataset:

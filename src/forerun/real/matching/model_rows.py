@@ -21,7 +21,7 @@ from forerun.units.physical import conversion
 
 # The likeliest first. A table's own "pressure level" comes before an axis's "z", which may be a variable too.
 _LEVEL_HEADERS = ("level", "pressurelevel", *LEVEL.names)
-_ERROR_HEADERS = ("error", "obserror", "observationerror")
+ERROR_HEADERS = ("error", "obserror", "observationerror")
 # A station without a name is called by its coordinates, to this many decimals: about 10 m, in degrees.
 _NAME_DECIMALS = 4
 
@@ -39,26 +39,31 @@ class ModelLocator:
     Attributes:
         variable: That variable's space.
         coordinates: The columns that give a report's place.
+        by_instrument: Whether each ``instrument`` at a place is a site of its own. They have biases, so they
+            neither contradict each other nor bear witness for their neighbours.
     """
 
     variable: Space
     coordinates: list[str]
+    by_instrument: bool = False
     is_grid: bool = True
 
     @property
     def located(self) -> bool:
-        return self.coordinates == ["lat", "lon"] and not _has_levels(self.variable)
+        return self.coordinates == ["lat", "lon"] and not (_has_levels(self.variable) or self.by_instrument)
 
     def locate(self, table: pd.DataFrame) -> tuple[Sites, Indices]:
         """Return the distinct places and levels that are inside the grid, and each row's site or −1."""
         positions = table[[*self.coordinates, "level"]].to_numpy(np.float64)
+        if self.by_instrument:
+            positions = np.column_stack([positions, pd.factorize(table["instrument"], sort=True)[0]])
         # Infinity stands in for NaN, which np.unique would never take to equal another.
         distinct, position_of_row = np.unique(
             np.nan_to_num(positions, nan=np.inf), axis=0, return_inverse=True
         )
         distinct[np.isinf(distinct)] = np.nan
-        places = distinct[:, :-1]
-        operator, inside = to_places(self.variable, places, levels=distinct[:, -1])
+        places = distinct[:, : len(self.coordinates)]
+        operator, inside = to_places(self.variable, places, levels=distinct[:, len(self.coordinates)])
         sites, site_of_position = sites_inside(operator, places, inside)
         return sites, site_of_position[position_of_row.ravel()]
 
@@ -75,7 +80,7 @@ def further_columns(space: Space, observed: Sequence[Space], with_error: bool) -
         headers = [*vertical_axes, *_LEVEL_HEADERS]
         columns["level"] = [header for header in headers if header not in space.variables]
     if with_error:
-        columns["error"] = list(_ERROR_HEADERS)
+        columns["error"] = list(ERROR_HEADERS)
     return columns
 
 
@@ -106,14 +111,12 @@ def model_rows(
 
     rows = table.rows.assign(variable=name)
     for column in (*coordinates, "level"):
-        stated_units = table.reading.carried.get(column)
-        model_units = _model_units(column, space, variable)
-        if column not in needed:
+        if column in needed:
+            rows[column] = in_model_units(rows[column], table.reading.carried.get(column), space, variable)
+        else:
             rows[column] = np.nan
-        elif stated_units and model_units:
-            rows[column] *= conversion(stated_units, model_units)[0]
     if error is None:
-        rows["error"] *= _error_factors(rows, table.reading.carried["error"], variable.units)
+        rows["error"] *= error_factors(rows, table.reading.carried["error"], variable.units)
     else:
         rows["error"] = errors_of(space, np.array([name]), error).variance[0] ** 0.5
 
@@ -135,15 +138,18 @@ def _require_columns(table: ObservationTable, name: str, columns: list[str]) -> 
         )
 
 
-def _model_units(column: str, space: Space, variable: Space) -> str:
-    """Return the model's units of a coordinate or of the level. They are empty if nothing is converted."""
-    if column == "level":
-        return variable.level_units
+def in_model_units(
+    column: "pd.Series[float]", stated_units: str | None, space: Space, variable: Space
+) -> "pd.Series[float]":
+    """Return a coordinate or the level in the model's units, if both it and the model state theirs."""
     in_metres = space.geometry is not None and space.geometry.unit == "m"
-    return "m" if column in ("x", "y") and in_metres else ""
+    model_units = "m" if column.name in ("x", "y") and in_metres else ""
+    if column.name == "level":
+        model_units = variable.level_units
+    return column * conversion(stated_units, model_units)[0] if stated_units and model_units else column
 
 
-def _error_factors(rows: pd.DataFrame, error_units: str, model_units: str) -> "pd.Series[float]":
+def error_factors(rows: pd.DataFrame, error_units: str, model_units: str) -> "pd.Series[float]":
     """Return the factor that takes each row's error to the model's units.
 
     An error is in the units of its column or, if that states none, in those of its row's value.
@@ -156,23 +162,28 @@ def _error_factors(rows: pd.DataFrame, error_units: str, model_units: str) -> "p
 
 
 def _with_names(rows: pd.DataFrame, place_columns: list[str]) -> pd.DataFrame:
-    """Return rows with their station's ``name``, which is its coordinates if the table gives none.
+    """Return rows with their station's ``name``.
 
     A named station that gives its place on only some of its rows gets it on all of them, in place.
     """
-    key_of = {station: station_key(station) for station in rows["station"].unique()}
-    names = rows["station"].map(key_of)
-    if not place_columns:
-        return rows.assign(name=names)
-    is_unnamed = names == ""
-    places = rows[place_columns]
-    first_given = places.groupby(names.to_numpy()).transform("first")
-    keeps_own = places.notna().all(axis=1) | is_unnamed
-    rows[place_columns] = places.where(keeps_own, first_given, axis=0)
+    if place_columns:
+        names = station_names(rows, [])
+        places = rows[place_columns]
+        first_given = places.groupby(names.to_numpy()).transform("first")
+        keeps_own = places.notna().all(axis=1) | (names == "")
+        rows[place_columns] = places.where(keeps_own, first_given, axis=0)
+    return rows.assign(name=station_names(rows, place_columns))
 
-    texts = rows.loc[is_unnamed, place_columns].round(_NAME_DECIMALS).astype(str)
-    joined = texts[place_columns[0]]
-    for column in place_columns[1:]:
-        joined = joined.str.cat(texts[column], sep=" ")
-    names[is_unnamed] = joined
-    return rows.assign(name=names)
+
+def station_names(rows: pd.DataFrame, place_columns: list[str]) -> "pd.Series[str]":
+    """Return each row's station as it is compared, or its coordinates if the table names none."""
+    key_of = {station: station_key(station) for station in rows["station"].unique()}
+    names = rows["station"].map(key_of).astype(object)
+    is_unnamed = names == ""
+    if place_columns and is_unnamed.any():
+        texts = rows.loc[is_unnamed, place_columns].round(_NAME_DECIMALS).astype(str)
+        joined = texts[place_columns[0]]
+        for column in place_columns[1:]:
+            joined = joined.str.cat(texts[column], sep=" ")
+        names[is_unnamed] = joined.fillna("")
+    return names

@@ -26,7 +26,7 @@ from forerun.models.user_model import UserModel
 from forerun.observing.networks import widened
 from forerun.observing.observations import Network
 from forerun.progress import warn
-from forerun.real.table_network import TableNetwork, reports_observer
+from forerun.real.table_network import TableNetwork
 from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.store.cycles import CycleRecord
 from forerun.store.layout import dated, fields, flat, stored_names, to_times
@@ -100,6 +100,8 @@ def run_cycle(
     real = isinstance(network, TableNetwork)
     if isinstance(network, TableNetwork):
         network.require_reports(*to_times([0, times[-1]], start))
+        if network.through is not None:
+            scheme.check(network.through, members)
     else:
         scheme.check(network, members)
         if getattr(network.operator, "size", own.space.size) != own.space.size:
@@ -116,6 +118,7 @@ def run_cycle(
         truths[:, : own.space.size] = model.resolved(run).astype(np.float32)
         for name in set(estimate or ()) & set(model.constants() if type(model) is type(own) else ()):
             truths[:, space.slices[name]] = model.constants()[name]
+    is_climate = climate is not None or given is None
     if climate is None and given is not None:
         climate = given
     elif climate is None:
@@ -131,7 +134,11 @@ def run_cycle(
         with naming("initial"):
             restart = own_start(system, given, members)
     record = CycleRecord(system, len(restart.states), parse_duration(keep_members) if keep_members else None)
-    observer = _observer(network, own.space, truths, climate, seed, start, times)
+    if isinstance(network, TableNetwork):
+        day_0 = to_times([0], start)[0]
+        observer = network.observer(day_0, step, climate, is_climate=is_climate, size=space.size)
+    else:
+        observer = _simulating(widened(network, own.space.size, space.size), truths, step, seed)
     for cycle in system.run(restart, observer, len(times) - 1):
         record.add(cycle)
     result = _scored(record.dataset(), space, truths[1:])
@@ -163,24 +170,9 @@ def _forced(
     return model, forecaster
 
 
-def _observer(
-    network: Network | TableNetwork,
-    own: Space,
-    truths: Array,
-    climate: Array,
-    seed: int,
-    start: str | None,
-    times: range,
-) -> Observer:
-    if isinstance(network, TableNetwork):
-        listed = network.listed(climate, to_times([0], start)[0], times.step, times[1:])
-        columns = {str(name): each.to_numpy() for name, each in listed.variables.items()}
-        edges = np.searchsorted(columns["used_at"], times, side="right")
-        return reports_observer(
-            own, truths.shape[1], lambda n: {k: v[edges[n - 1] : edges[n]] for k, v in columns.items()}
-        )
-    wide = widened(network, own.size, truths.shape[1])
-    return lambda n: wide.observe(truths[n], stream(seed, "observations", n))
+def _simulating(network: Network, truths: Array, interval: int, seed: int) -> Observer:
+    """Return what observes the ``(cycle, size)`` truth."""
+    return lambda n: network.at(n * interval).observe(truths[n], stream(seed, "observations", n))
 
 
 def _scored(result: xr.Dataset, space: Space, truths: Array) -> xr.Dataset:
@@ -194,11 +186,21 @@ def _scored(result: xr.Dataset, space: Space, truths: Array) -> xr.Dataset:
         for score, values in squares.items():
             mean = np.average(values[:, space.slices[name]], 1, each.areas)
             result[stored_names(space, score)[name]] = "time", np.sqrt(mean), {"units": each.units}
-        if name in result.get("observed", ()) and (sums := result.sel(observed=name))["count_withheld"].any():
-            mean = (
-                sums["sum_withheld_analysis"] / sums["count_withheld"].where(sums["count_withheld"] > 0)
-            ).values
-            result[stored_names(space, "withheld_rmse")[name]] = "time", np.sqrt(mean), {"units": each.units}
+    return _with_withheld_scores(result, space)
+
+
+def _with_withheld_scores(result: xr.Dataset, space: Space) -> xr.Dataset:
+    """Return a cycle with the analysis's misfit at withheld stations, for each variable that has any."""
+    names = [str(name) for name in np.asarray(result.get("observed", ()))]
+    for name in names:
+        sums = result.sel(observed=name, drop=True)
+        count = sums["count_withheld"]
+        if count.any():
+            misfit = np.sqrt(sums["sum_withheld_analysis"] / count.where(count > 0))
+            units = space.variables[name].units if name in space.variables else ""
+            is_one_of_several = len(names) > 1 or (name in space.variables and bool(space.parts))
+            score = f"withheld_rmse_{name}" if is_one_of_several else "withheld_rmse"
+            result[score] = "time", np.asarray(misfit), {"units": units}
     return result
 
 

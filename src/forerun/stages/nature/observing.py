@@ -2,19 +2,23 @@
 
 import os
 from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from forerun.analysis.cycling import Observer
 from forerun.arrays import Array
 from forerun.engine.identity import digest_of
 from forerun.engine.registry import Entry, one_of, register
-from forerun.engine.settings import Amounts, Count, File, Positive, Seed, Settings, fault
+from forerun.engine.settings import Amounts, Count, File, Positive, Seed, Settings, fault, omitted_at_default
 from forerun.engine.tables import StationNames, TableSettings, table_keys
 from forerun.errors import InputError
+from forerun.formats.files.paths import expand_paths
 from forerun.formats.user_code.python_file import defined_in
 from forerun.formats.user_code.watching import unwatched
 from forerun.models.base import Model
@@ -176,8 +180,8 @@ class PythonNetworkSettings(PointSettings):
 
     network: Literal["python"]
     file: File
-    """It defines `observe(states)`, and perhaps `points`, `levels`, `variables`, and `error` or
-    `covariance`."""
+    """It defines `observe(states)` or `observe(states, time)`, and perhaps `points`, `levels`, `variables`,
+    and `error` or `covariance`."""
 
     def build(self, model: Model) -> Network:
         optional = ("points", "levels", "variables", "error", "covariance")
@@ -190,6 +194,15 @@ class PythonNetworkSettings(PointSettings):
         return function_network(model, error=error, **defined)
 
 
+class BiasSettings(Settings):
+    """Biases that the cycle estimates from the innovations, and takes out of the reports."""
+
+    by: str
+    """A column of the table. Each of its values is an instrument, with a bias of its own."""
+    anchors: list[str | int] = Field(default=[])
+    """The values that are taken as unbiased. Without any, the biases also take up the model's own."""
+
+
 @register
 class TableNetworkSettings(VariableSettings):
     """Real observations. Each is assimilated by the first analysis that is no earlier than it."""
@@ -197,45 +210,90 @@ class TableNetworkSettings(VariableSettings):
     is_real = True
 
     network: Literal["table"]
-    file: File
-    """A table as `forerun update` takes it, with a `level` where the variable has several. Without `error`,
-    it needs a column of that name."""
+    file: Annotated[str, Field(min_length=1)]
+    """A table as `forerun update` takes it, with a `level` where the variable has several, or a glob of such
+    tables. Without `error`, it needs a column of that name."""
     table: TableSettings = TableSettings()
     """How to read it."""
     exclude: StationNames = Field(default=[])
     """A station never to use, a table with the column `station` and perhaps `variable`, or a list of them."""
     withhold: Withheld = 0.0
     """The share of the stations that no analysis uses, and that score them."""
+    operator: File | None = None
+    """A Python file that defines `observe(states, reports)`, which returns `(member, row)`. Every row then
+    goes through it, and `variables` names values of the table's column `variable`."""
+    bias: BiasSettings | None = None
+    """Estimate a bias for each instrument."""
+    _as_released = omitted_at_default("operator", "bias")
+
+    def files(self) -> list[str]:
+        return [*filter(None, [self.operator]), *super().files()]
 
     def build(self, model: Model) -> Network:
         """Return no observations, since each cycle has others."""
-        network = point_network(model.resolved_space, 1.0, np.empty(0, int))
+        space = model.resolved_space
+        if self.operator:
+            return self._operator_network(space)
+        network = point_network(space, 1.0, np.empty(0, int))
         return replace(network, labels={"lag": np.empty(0, int)})
 
+    def _operator_network(self, space: Space) -> Network:
+        from forerun.real.listed_reports import operator_network
+        from forerun.real.table_network import report_function
+
+        assert self.operator
+        return operator_network(space, report_function(self.operator), self.variables)
+
+    def observer(self, space: Space, size: int, reports: Callable[[int], Mapping[str, Any]]) -> Observer:
+        """Return what gives each cycle's observations of states of some size, from its listed reports."""
+        from forerun.real.listed_reports import operator_observer, reports_observer
+
+        if self.operator:
+            return operator_observer(self._operator_network(space), reports)
+        return reports_observer(space, size, reports)
+
+    def carried(self, space: Space) -> dict[str, list[str]]:
+        """Return the columns that the reader of a file must carry."""
+        from forerun.real.instruments import BiasGroups
+        from forerun.real.table_network import carried_columns
+
+        groups = BiasGroups.of(dict(self.bias)) if self.bias else None
+        return carried_columns(space, self.error, self.variables, bool(self.operator), groups)
+
+    def network_of(self, space: Space, table: Any, withheld_below: float | None = None) -> Any:
+        """Return the ``TableNetwork`` of some files, or of an ``ObservationTable`` with ``carried`` columns.
+
+        With ``withheld_below``, a station is withheld by its own name alone, as ``withholding_below`` says.
+        """
+        from forerun.formats.tables.options import TableOptions
+        from forerun.real.table_network import table_network
+
+        with table_keys("observing.table"):
+            network = table_network(
+                space,
+                table,
+                self.error,
+                variables=self.variables,
+                withhold=self.withhold if withheld_below is None else 0.0,
+                options=TableOptions(**dict(self.table)),
+                exclude=self.exclude,
+                operator=self.operator,
+                bias=dict(self.bias) if self.bias else None,
+            )
+        return network if withheld_below is None else network.withholding_below(withheld_below)
+
     def reports(self, space: Space) -> Any:
-        """Return the ``TableNetwork``."""
+        """Return the ``TableNetwork`` of the ``file``."""
         with unwatched():  # a job has a digest of its own rows, so that later reports do not rerun it
-            files = [self.file, *filter(os.path.isfile, self.exclude)]
+            tables = [str(file) for file in expand_paths(self.file) if isinstance(file, Path)]
+            files = [*tables, *filter(os.path.isfile, self.exclude), *self.files()]
             return _table(self.model_dump_json(), space, digest_of((), files))
 
 
 @lru_cache(maxsize=2)
 def _table(settings: str, space: Space, _: str) -> Any:
-    from forerun.formats.tables.options import TableOptions
-    from forerun.real.table_network import table_network
-
     own = TableNetworkSettings.model_validate_json(settings)
-    options = TableOptions(**dict(own.table))
-    with table_keys("observing.table"):
-        return table_network(
-            space,
-            own.file,
-            own.error,
-            variables=own.variables,
-            withhold=own.withhold,
-            options=options,
-            exclude=own.exclude,
-        )
+    return own.network_of(space, own.file)
 
 
 @register

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import xarray as xr
@@ -25,9 +25,13 @@ from forerun.observing.quality.series import MEMORY
 from forerun.stages.nature.models import EstimateSettings, ModelBase, ModelSettings
 from forerun.stages.nature.observing import ObservingSettings, TableNetworkSettings
 from forerun.store.blocks import Days
+from forerun.store.cycles import less_stored_biases
 from forerun.store.layout import fields, flat, to_leads, to_times
 from forerun.streams import stream
 from forerun.units import DAY, day_of
+
+if TYPE_CHECKING:
+    from forerun.real.table_network import TableNetwork
 
 
 class Simulating(Step):
@@ -110,14 +114,16 @@ class ObservingStep(ModelStep):
         """Return what gives the observations of the cycles at ``times``."""
         stored = job.read("simulate_observations")
         interval = self.interval
-        if self.observing.is_real:
-            from forerun.real.table_network import reports_observer
-
+        if isinstance(self.observing, TableNetworkSettings):
             own = self.forecast_model.build().space
-            return reports_observer(own, self.space.size, lambda cycle: stored.reports(cycle * interval))
+            observe = self.observing.observer(own, self.space.size, lambda n: stored.reports(n * interval))
+            if self.observing.bias is None or "cycle" not in job.inputs:
+                return observe
+            cycles = job.read("cycle")  # The step follows the cycle, and takes the biases that it found.
+            return lambda n: less_stored_biases(observe(n), cycles.on(day_of(n * interval)), n * interval)
         values = dict(zip(times, stored.at("value", times), strict=True))
         network = self.fitted(self.observing.build)
-        return lambda cycle: ObservationSet(values[cycle * interval], network)
+        return lambda cycle: ObservationSet(values[cycle * interval], network.at(cycle * interval))
 
 
 @register
@@ -274,7 +280,7 @@ class SimulateObservations(Simulating):
         space = model.resolved_space
         network = self.observing.build(model)
         values = [
-            network.observe(truth, stream(self.seed, "observations", time // self.interval)).values
+            network.at(time).observe(truth, stream(self.seed, "observations", time // self.interval)).values
             for time, truth in zip(
                 times, job.read("nature_run").states(space.variable, times, space), strict=True
             )
@@ -317,10 +323,14 @@ class ReadObservations(ModelStep):
         return self.model_copy(update={"stamp": hashlib.sha256(content).hexdigest()[:16]})
 
     def run(self, job: Job) -> Content:
-        table = self.observing.reports(self.space)
+        return self.listed(job, self.observing.reports(self.space))
+
+    def listed(self, job: Job, table: "TableNetwork", *, may_be_empty: bool = False) -> xr.Dataset:
+        """Return the store of a table's reports for the job's cycles."""
         times = job.days.times(self.interval)
-        climate = self.sample(job, "climatology")
-        listed: xr.Dataset = table.listed(climate, to_times([0], self.start)[0], self.interval, times)
+        start = to_times([0], self.start)[0]
+        states = self.sample(job, "climatology")
+        listed = table.listed(states, start, self.interval, times, is_climate=self.has_climate, may_be_empty=may_be_empty)
         return listed.assign_coords(used_at=to_times(listed["used_at"].to_numpy()))
 
 

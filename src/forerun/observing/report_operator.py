@@ -1,0 +1,93 @@
+"""A user's function of the states and of a table's reports, as an observation operator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from inspect import signature
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from forerun.arrays import Array, Mask
+from forerun.errors import InputError
+from forerun.models.calling import arguments_of, call, handed, numbers
+from forerun.models.space import Space
+from forerun.observing.operators import NOT_LINEAR
+from forerun.progress import warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ReportFunction = Callable[[Any, "pd.DataFrame"], Any]
+"""``observe(states, reports)``, which returns ``(member, row)`` values."""
+
+
+def check_arguments(observe: ReportFunction) -> None:
+    """Refuse a function that is not ``observe(states, reports)``."""
+    if "time" in arguments_of(observe):
+        raise InputError("observe is not given a 'time', since each report has its own: use reports['time']")
+    try:
+        signature(observe).bind("states", "reports")
+    except TypeError:
+        raise InputError("the operator of a table must be a function observe(states, reports)") from None
+    except ValueError:  # a compiled function may not tell its arguments
+        pass
+
+
+@dataclass(frozen=True, eq=False)
+class ReportOperator:
+    """The values that a user's function gives for some reports. Each must depend on its own row alone.
+
+    Attributes:
+        function: Takes the states as a model's ``step`` does, and a frame of reports.
+        space: The model's own. Any estimated parameters that follow it in a state are not handed over.
+        reports: The rows that are observed.
+        is_whole: Whether those are all of a cycle's.
+        warned: Holds the warning about missing values once it is given. The operators of a run share it.
+    """
+
+    function: ReportFunction
+    space: Space
+    reports: "pd.DataFrame"
+    is_whole: bool = True
+    warned: list[str] = field(default_factory=list)
+
+    linear = False
+
+    def __call__(self, states: Array) -> Array:
+        shape = (*states.shape[:-1], len(self.reports))
+        if not len(self.reports):
+            return np.zeros(shape)
+        own = states.reshape(-1, states.shape[-1])[:, : self.space.size]
+        members = handed(self.space, self.space.clip(own.astype(np.float64)))
+        values = numbers(call(self.function, "observe", members, self.reports.copy()), "observe")
+        if values.shape != (len(own), len(self.reports)):
+            raise InputError(
+                f"observe was given {len(own)} members and {len(self.reports)} reports, and returned the "
+                f"shape {values.shape}: it must return (member, row), with a value for each row of reports"
+            )
+        self._tell_of_gaps(np.isfinite(values))
+        return values.reshape(shape)
+
+    def _tell_of_gaps(self, is_number: Mask) -> None:
+        """Warn that a report without a value is left out. If several reports have none at all, stop."""
+        if is_number.all():
+            return
+        first = self.reports.iloc[int(is_number.all(axis=0).argmin())]
+        row = ", ".join(f"{header}={cell}" for header, cell in first.items())
+        if self.is_whole and len(self.reports) > 1 and not is_number.any():
+            raise InputError(
+                f"observe returned NaN or infinity for every member and all {len(self.reports)} reports, "
+                f"such as that with {row}: it must return numbers"
+            )
+        if not self.warned:
+            self.warned.append(
+                f"observe returned NaN or infinity for some reports, such as that with {row}. They are left "
+                "out, and counted as missing."
+            )
+            warn(self.warned[0])
+
+    def adjoint(self, values: Array) -> Array:
+        raise InputError(NOT_LINEAR)
+
+    def select(self, keep: Mask) -> "ReportOperator":
+        return replace(self, reports=self.reports[keep].reset_index(drop=True), is_whole=False)
