@@ -1,4 +1,4 @@
-"""Reports of a few anchors and of a biased, nonlinear instrument, with a NumPy filter that knows no Forerun."""
+"""Reports of a few anchors and of biased, nonlinear instruments, and a NumPy filter for them."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,9 @@ def runge_kutta(slope, x, step):
 
 
 def lorenz96(x):
-    return runge_kutta(lambda x: (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + 8, x, 0.05)
+    return runge_kutta(
+        lambda x: (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + 8, x, 0.05
+    )
 
 
 def lorenz63(states):
@@ -35,7 +37,10 @@ def kuramoto(x):
     """Kuramoto–Sivashinsky. It conserves its mean, so an analysis that takes up a bias keeps it for good."""
     k = np.fft.rfftfreq(x.shape[-1], 1 / x.shape[-1]) * 2 * np.pi / 36
     decay = np.exp(0.125 * (k**2 - k**4))
-    advection = lambda u: -0.0625j * k * np.fft.rfft(np.fft.irfft(u) ** 2)
+
+    def advection(u):
+        return -0.0625j * k * np.fft.rfft(np.fft.irfft(u) ** 2)
+
     u = np.fft.rfft(x)
     for _ in range(8):
         first = advection(u)
@@ -75,17 +80,24 @@ def world(step, size, seed, *, cycles, biases, sondes, count, members=24, error=
     names = ["sonde"] * sondes + [name for name in biases for _ in range(count)]
     parts = []
     for cycle in range(1, cycles + 1):
-        places = [*np.arange(sondes) * size // max(sondes, 1), *generator.integers(size, size=len(names) - sondes)]
-        rows = pd.DataFrame({"time": START + cycle * INTERVAL, "instrument": names, "x": places, "curvature": 0.03})
+        places = [
+            *np.arange(sondes) * size // max(sondes, 1),
+            *generator.integers(size, size=len(names) - sondes),
+        ]
+        rows = pd.DataFrame(
+            {"time": START + cycle * INTERVAL, "instrument": names, "x": places, "curvature": 0.03}
+        )
         noise = error * generator.standard_normal(len(names))
-        parts.append(rows.assign(value=observe(truth[[cycle]], rows)[0] + noise + [biases.get(n, 0) for n in names]))
+        parts.append(
+            rows.assign(value=observe(truth[[cycle]], rows)[0] + noise + [biases.get(n, 0) for n in names])
+        )
     reports = pd.concat(parts, ignore_index=True).assign(error=error)
     first = truth[0] + spread * (generator.standard_normal(size) + generator.standard_normal((members, size)))
     return World(truth, reports, first)
 
 
 def augmented_filter(step, world, inflation, radius=None, bias_spread=3.0):
-    """Return the analyses and the last biases of an ETKF, local if given a radius, with the biases in its state."""
+    """Return the analyses and last biases of an ETKF with the biases in its state. A radius makes it local."""
     names = sorted(set(world.reports["instrument"]) - {"sonde"})
     count, size = world.members.shape
     biases = np.random.default_rng(0).standard_normal((count, len(names)))

@@ -94,7 +94,9 @@ def test_a_scheme_of_one_state_learns_a_bias_of_the_models_own_variable(scheme):
         truth.append(model.forecast(truth[-1], [SECONDS])[0])
     index = pd.MultiIndex.from_product([START + INTERVAL * np.arange(1, 41), range(40)], names=["time", "x"])
     exact = pd.DataFrame({"value": np.ravel(truth[1:])}, index).reset_index()
-    reports = pd.concat([exact[::4].assign(kind="sonde"), exact.assign(kind="sat", value=exact["value"] + 90)])
+    reports = pd.concat(
+        [exact[::4].assign(kind="sonde"), exact.assign(kind="sat", value=exact["value"] + 90)]
+    )
     reports["value"] += 0.5 * np.random.default_rng(0).standard_normal(len(reports))
     network = forerun.table_network(model.space, reports, 0.5, bias={"by": "kind", "anchors": "sonde"})
     system = System(model, scheme(forerun.MatrixCovariance(0.1 * np.eye(40))), SECONDS)
@@ -140,7 +142,10 @@ def test_an_operator_is_handed_every_column_and_the_members_at_each_reports_time
         ({"operator": lambda states: states}, r"must be a function observe\(states, reports\)"),
         ({"operator": lambda states, reports, time=0: states}, r"use reports\['time'\]"),
         ({"bias": {"by": "instrumnet"}}, "no column 'instrumnet'.*Did you mean 'instrument'"),
-        ({"bias": {"by": "instrument", "anchors": ["sond"]}}, "anchor 'sond' is not in.*Did you mean 'sonde'"),
+        (
+            {"bias": {"by": "instrument", "anchors": ["sond"]}},
+            "anchor 'sond' is not in.*Did you mean 'sonde'",
+        ),
         ({"bias": {"anchors": ["sonde"]}}, "bias must be such as"),
         ({"variables": ["wind"]}, "no rows whose 'variable' is wind"),
     ],
@@ -150,7 +155,14 @@ def test_a_wrong_operator_or_bias_is_named(small, settings, message):
     with pytest.raises(InputError, match=message):  # noqa: PT012
         network = forerun.table_network(model.space, small.reports, **{"operator": observe, **settings})
         forerun.run_cycle(
-            model, forerun.Etkf(), network, days=1, interval="6h", members=16, start=START, climate=small.truth
+            model,
+            forerun.Etkf(),
+            network,
+            days=1,
+            interval="6h",
+            members=16,
+            start=START,
+            climate=small.truth,
         )
 
 
@@ -158,7 +170,14 @@ def test_a_scheme_that_needs_a_linear_operator_refuses_a_users(small):
     model = ring(lorenz96, 12)
     network = forerun.table_network(model.space, small.reports, operator=observe)
     with pytest.raises(InputError, match="needs a linear observation operator"):
-        forerun.run_cycle(model, forerun.ThreeDVar(forerun.MatrixCovariance(np.eye(12))), network, days=1, interval="6h", start=START)
+        forerun.run_cycle(
+            model,
+            forerun.ThreeDVar(forerun.MatrixCovariance(np.eye(12))),
+            network,
+            days=1,
+            interval="6h",
+            start=START,
+        )
 
 
 def test_a_report_for_which_the_operator_has_no_number_is_counted_and_told(small, caplog):

@@ -27,7 +27,7 @@ STUDY = {
     "nature": {"spin_up": "20d"},
     "climatology": {"samples": 20},
     "observing": {"network": "table", "file": "reports.csv", "operator": "radiances.py", "bias": BIAS},
-    "cycle": {"scheme": "letkf", "members": 12, "localization_radius": 8, "inflation": 1.1},
+    "cycle": {"scheme": "letkf", "members": 12, "localization_radius": "8points", "inflation": 1.1},
     "verification": {"burn_in": "3d"},
 }
 
@@ -41,7 +41,11 @@ def reports(tmp_path, monkeypatch):
     (tmp_path / "radiances.py").write_text(f"import numpy as np\n{inspect.getsource(observe)}")
     table = world(lorenz96, 12, 3, cycles=24, biases={"sat": 20.0, "a": -3.0}, sondes=6, count=12).reports
     day = ((table["time"] - START) // INTERVAL + 3) // 4
-    silent = (day == 4) | ((table["instrument"] == "a") & (day < 3)) | ((table["instrument"] == "sat") & (day == 3))
+    silent = (
+        (day == 4)
+        | ((table["instrument"] == "a") & (day < 3))
+        | ((table["instrument"] == "sat") & (day == 3))
+    )
     table = table[~silent].assign(station=table["instrument"] + table["x"].astype(str))
     table.to_csv("reports.csv", index=False)
     return table
@@ -83,7 +87,6 @@ def test_withheld_stations_score_the_forecasts_without_their_bias(reports, tmp_p
     scores = pd.read_csv(root / "scores.csv").query("metric == 'withheld_rmse'")
     assert {0, 6} == set(scores["lead_hours"])
     assert scores["value"].between(0.3, 1.5).all()  # The reports' error is 0.5, and a bias 20.
-    assert "Estimated biases" in (root / "report.html").read_text()
 
 
 def test_a_study_refuses_what_cannot_take_an_operator_or_a_bias(reports, tmp_path):

@@ -330,7 +330,9 @@ class ReadObservations(ModelStep):
         times = job.days.times(self.interval)
         start = to_times([0], self.start)[0]
         states = self.sample(job, "climatology")
-        listed = table.listed(states, start, self.interval, times, is_climate=self.has_climate, may_be_empty=may_be_empty)
+        listed = table.listed(
+            states, start, self.interval, times, is_climate=self.has_climate, may_be_empty=may_be_empty
+        )
         return listed.assign_coords(used_at=to_times(listed["used_at"].to_numpy()))
 
 

@@ -110,7 +110,9 @@ class PreemptiveStage(ForecastStage):
                     key, f"it needs an ensemble, and the scheme {self.cycle.label()} cycles one state"
                 )
             if getattr(self, key) and getattr(self.observing, "bias", None):
-                raise fault(key, "it would take the reports with their biases: leave it or observing.bias out")
+                raise fault(
+                    key, "it would take the reports with their biases: leave it or observing.bias out"
+                )
         for key, settings in self.covariances():
             for each in settings.candidates():
                 check_covariance(key, each, model, self.network)
