@@ -52,6 +52,7 @@ class Step(Entry):
         outputs: For a step that sums a study up, the files that it writes itself in place of a store.
         in_memory: Whether it leaves no thread or open file behind, so that its process may do another job.
         plans_again: Whether it finds its many inputs through the manifest.
+        rule: For a variant of another step, that step's name. It shares its rule and its folder.
     """
 
     family = "step"
@@ -60,6 +61,11 @@ class Step(Entry):
     outputs: ClassVar[tuple[str, ...]] = ()
     in_memory: ClassVar[bool] = False
     plans_again: ClassVar[bool] = False
+    rule: ClassVar[str | None] = None
+
+    @classmethod
+    def label(cls) -> str:
+        return cls.rule or super().label()
 
     def reads(self, days: Days) -> Reads:
         """Return what the job for some days reads, besides the estimates that the settings need."""

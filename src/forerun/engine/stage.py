@@ -45,7 +45,7 @@ class Period(Settings):
 
     @property
     def is_live(self) -> bool:
-        """Whether the days follow the reports that have arrived, so that no check may rest on their number."""
+        """Whether the days follow the reports as they arrive, so that no check may rest on their number."""
         return False
 
     @model_validator(mode="after")

@@ -2,7 +2,8 @@
 
 Planning begins in ``stage``, with a *look*: one pass over the user's files. ``arrivals`` copies each new or
 changed file, ``forecast_files`` and ``table_files`` read the copy with the help of ``survey``, and
-``catalogue`` records what it holds. ``schedule`` then groups the forecasts' starts into blocks, and ``jobs``
+``catalogue`` stores what it holds as a ``listing``, in which ``verdicts`` finds the files that are left out.
+``schedule`` then groups the forecasts' starts into blocks, and ``jobs``
 plans the jobs of each block, whose work is in ``ingest``, ``steps`` and ``latest``. Where there are several
 sources, ``sources`` chooses the run that each gives to a start. ``networks`` joins files whose stations
 differ. ``pruning`` deletes what the key ``keep`` lets go, and leaves of a grid what ``thinning`` keeps.

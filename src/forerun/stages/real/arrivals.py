@@ -22,7 +22,8 @@ from forerun.formats.files.digests import State, read_digest
 from forerun.formats.files.paths import expand_paths, naming, only_local
 from forerun.formats.tables.cells import NoRowsError
 from forerun.progress import quietly
-from forerun.stages.real.catalogue import Catalogue, Fault, File, Held, Version
+from forerun.stages.real.catalogue import Catalogue
+from forerun.stages.real.listing import Fault, File, Held, Version
 from forerun.stages.real.survey import digest
 from forerun.store.atomic import replacing
 from forerun.store.zarr_files import source_digest

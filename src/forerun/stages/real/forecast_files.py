@@ -14,8 +14,9 @@ from forerun.formats.files.digests import content_digest
 from forerun.formats.forecasts import ForecastContents, common_attributes, read_pieces
 from forerun.formats.gridded.pieces import Piece
 from forerun.stages.real.arrivals import Arrival, Inbox, PassingError, matching_files, require_one
-from forerun.stages.real.catalogue import Catalogue, Fault, File, Forecasts, Version, in_order
+from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.fetching import fetched
+from forerun.stages.real.listing import Fault, File, Forecasts, Version, in_order
 from forerun.stages.real.networks import joined_by_name
 from forerun.stages.real.schedule import files_of_other_ensembles
 from forerun.stages.real.survey import stands_for, station_names, study_pieces, survey_forecasts

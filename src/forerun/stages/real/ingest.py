@@ -23,8 +23,9 @@ from forerun.real.forecast.places import Places
 from forerun.real.matching.exclusions import warn_of_unknown_stations
 from forerun.real.mos.network import completed, with_stations
 from forerun.stages.real.amounts import AmountKind, with_stated_periods
-from forerun.stages.real.catalogue import Catalogue, Schedule, StationPlace
+from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.forecast_files import read_starts
+from forerun.stages.real.listing import Schedule, StationPlace
 from forerun.stages.real.observed import Observed
 from forerun.stages.real.sources import SourceRuns, further_sources
 from forerun.stages.real.survey import digest

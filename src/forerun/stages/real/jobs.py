@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,27 +14,31 @@ from forerun.engine.jobs import Job, Step
 from forerun.engine.plan import Plan
 from forerun.engine.settings import Seconds
 from forerun.engine.tables import TableSettings
+from forerun.errors import InputError
 from forerun.real.matching.pairs import TOLERANCE
 from forerun.real.mos.past import MEMORY_DAYS
 from forerun.real.update.apply import PAST_DAYS
 from forerun.stages.real import steps
-from forerun.stages.real.catalogue import Catalogue, StationPlace, TableContents
+from forerun.stages.real.account import GRACE, lifetime_of
+from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.ingest import Combination, Ingest, Labels, stamp_of
-from forerun.stages.real.latest import Latest, files_behind, lifetime_of
+from forerun.stages.real.latest import Latest, files_behind
+from forerun.stages.real.listing import StationPlace, TableContents
 from forerun.stages.real.observed import Observed
-from forerun.stages.real.products import LatestPage
+from forerun.stages.real.operation import Operation
+from forerun.stages.real.products import SHOWN, LatestPage
 from forerun.stages.real.pruning import first_kept
 from forerun.stages.real.resources import ResourceEstimate
 from forerun.stages.real.schedule import iso_time
-from forerun.stages.real.settings import LatestSettings, ProductSettings, RealUpdateSettings, TrainingSettings
 from forerun.stages.real.sources import combined_members, further_sources
 from forerun.stages.real.status import EARLIEST
 from forerun.stages.real.steps import METHODS, RUN
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
 from forerun.stages.real.training_stations import later_stations
+from forerun.stages.real.verdicts import rejected_files
 from forerun.store.blocks import Source
-from forerun.units import DAY
+from forerun.units import DAY, format_duration
 
 # A job may also read the reports of so long before its span. An amount's period is inferred from the spacing
 # of its reports, which needs several. And a date without an hour may mean any hour of that day or the next.
@@ -42,10 +46,6 @@ _CONTEXT = 2 * DAY
 # A report this far from a lead still verifies it.
 _NEAR = int(TOLERANCE / np.timedelta64(1, "s"))
 _PAST = PAST_DAYS * DAY
-# A page shows the reports of so long before the start.
-_SHOWN = DAY
-# A global model's run is published some 8 hours after its start, and a study need not state that delay.
-_GRACE = DAY // 2
 _RECENT_STARTS = 9
 _TRAINED_MOS = f"train_ensemble_mos/{RUN}"
 _TRAINED_UPDATE = f"train_update/{RUN}"
@@ -60,16 +60,6 @@ def _first_of(blocks: Mapping[str, list[int]]) -> int:
     return next(iter(blocks.values()))[0]
 
 
-@dataclass(frozen=True)
-class Issue:
-    """The keys that say how the newest start is handed on."""
-
-    latest: LatestSettings
-    every: int | None
-    products: dict[str, ProductSettings]
-    page: ProductSettings
-
-
 @dataclass
 class RealJobs:
     """Adds a real study's jobs to a plan. A block's stores are named after its first start.
@@ -79,22 +69,18 @@ class RealJobs:
     With ``keep``, an old block has only the jobs that the training or a newer block needs.
 
     Attributes:
+        run: The name under which the stores and the scores are listed.
         same_age: Once the jobs are added, the span of time in which the newest start's age has no news.
     """
 
+    run: ClassVar[str] = RUN
+
     plan: Plan
     catalogue: Catalogue
-    variables: list[str]
+    keys: Operation
     table: TableSettings
     excluded: list[tuple[str, str]]
-    update: RealUpdateSettings
-    keep_learning: bool
-    model_changed: list[str]
-    asked: TrainingSettings
     combination: Combination | None
-    orography: str | None
-    keep: int | None
-    trained: str | None
     delay: int
 
     def __post_init__(self) -> None:
@@ -108,11 +94,18 @@ class RealJobs:
         self._block_of = {start: name for name, starts in self.blocks.items() for start in starts}
         self._at_stations = not schedule.layout.grid
         self._sources = further_sources(self.catalogue, self.combination.delays if self.combination else {})
-        self.after = Seconds(self.leads[0]) if self.update.after is None else self.update.after
+        self.after = Seconds(self.leads[0]) if self.keys.update.after is None else self.keys.update.after
+        has_untrained_change = any(each > iso_time(self.until) for each in self.keys.model_changed)
+        self.keep_learning = self.keys.keep_learning or has_untrained_change
 
-    def add(self, issue: Issue) -> None:
+    def add(self) -> None:
         """Add every job."""
-        kept = self._blocks_from(first_kept(self.catalogue.schedule, self.keep))
+        cut_offs = [after for after in (self.after, self.keys.latest.after) if after is not None]
+        if min(cut_offs) < self.leads[0]:
+            raise InputError(
+                f"after: it is before the first lead, {format_duration(self.leads[0])}: give a later one"
+            )
+        kept = self._blocks_from(first_kept(self.catalogue.schedule, self.keys.keep))
         calibrated = kept
         if self._at_stations:
             calibrated = self._blocks_from(_first_of(kept) - _PAST)
@@ -130,7 +123,7 @@ class RealJobs:
                 self.plan.add(job)
         self._add_run(kept)
         self._offer_whole_archive()
-        self._add_latest(issue)
+        self._add_latest()
 
     def _blocks_from(self, time: int) -> dict[str, list[int]]:
         """Return the blocks that have a start at some time or later."""
@@ -139,15 +132,15 @@ class RealJobs:
     @property
     def _training_blocks(self) -> dict[str, list[int]]:
         """Those that begin by the split, unless the study names a training."""
-        if self.trained is not None:
+        if self.keys.trained is not None:
             return {}
         return {name: starts for name, starts in self.blocks.items() if starts[0] <= self.until}
 
     def _add_training(self) -> None:
         """Add the jobs that train MOS and then the update, or that copy the training that is named."""
-        if self.trained is not None:
+        if self.keys.trained is not None:
             for kind in (steps.TrainEnsembleMos, steps.TrainUpdate):
-                self.plan.add(self._job(RUN, kind(given=self.trained), {}, []))
+                self.plan.add(self._job(RUN, kind(given=self.keys.trained), {}, []))
             return
         blocks = self._training_blocks
         starts = [start for block in blocks.values() for start in block]
@@ -156,7 +149,7 @@ class RealJobs:
         changes = self._changes_by(self.until)
         inputs: dict[str, Source] = {"ingest_forecasts": tuple(f"ingest/{name}" for name in blocks)}
         mos = steps.TrainEnsembleMos(
-            train_until=until, asked=self.asked, observed=observed, model_changed=changes
+            train_until=until, asked=self.keys.asked, observed=observed, model_changed=changes
         )
         self.plan.add(self._job(RUN, mos, inputs, starts))
         update = steps.TrainUpdate(
@@ -167,8 +160,8 @@ class RealJobs:
     def _add_run(self, kept: Collection[str]) -> None:
         """Add the job that copies all observations, and list the stores by role for ``open_study``."""
         everything = Ingest(observed=self._observed(None, None))
-        self.plan.experiments[RUN] = [RUN]
-        self.plan.runs[RUN] = {
+        self.plan.experiments[self.run] = [self.run]
+        self.plan.runs[self.run] = {
             "ingest_forecasts": tuple(f"ingest/{name}" for name in kept),
             "ingest_observations": self.plan.add(self._job("observations", everything, {}, [])),
             "train_ensemble_mos": _TRAINED_MOS,
@@ -185,16 +178,30 @@ class RealJobs:
         jobs = [ingest, self._calibrate(RUN, starts, ingest.name), *self._after_mos(RUN, starts, ingest.name)]
         self.plan.on_request |= {job.name: job for job in jobs}
 
-    def _add_latest(self, issue: Issue) -> None:
-        """Add the job that updates the newest start with reports up to a lead: by default the last."""
+    def _add_latest(self) -> None:
+        """Add the job that hands on the newest start, and offer its page."""
         start = max(self.starts)
-        after = self.update.after if issue.latest.after is None else issue.latest.after
+        latest = self._latest(start, self._latest_cut_off(start))
+        self.plan.add(latest)
+        page = LatestPage(page=self.keys.page, observed=self._shown(start))
+        inputs = {"calibrate": latest.inputs["calibrate"]}
+        self.plan.on_request[page.label()] = self._job("", page, inputs, [start])
+
+    def _latest_cut_off(self, start: int) -> int | None:
+        """Return the lead up to which reports update the newest start, or None for the last."""
+        return self.keys.update.after if self.keys.latest.after is None else self.keys.latest.after
+
+    def _shown(self, start: int) -> Observed:
+        """Return the reports that a start's page and products show."""
+        return self._observed(start - SHOWN, start + self.leads[-1])
+
+    def _latest(self, start: int, after: int | None) -> Job:
+        """Return the job that updates the newest start with the reports up to a lead."""
         last_lead = self.leads[-1] if after is None else after
         past = self._past_starts(start)
         # With no earlier start, older reports verify nothing, and the account would count them as rejected.
         observed = self._observed(start - _PAST if past else start, start + last_lead)
-        shown = self._observed(start - _SHOWN, start + self.leads[-1])
-        stale_after = start + (issue.latest.stale_after or self._usual_lifetime())
+        stale_after = start + (self.keys.latest.stale_after or self._usual_gap() + self.delay + GRACE)
         lifetime = lifetime_of(start, stale_after, start + self.leads[-1])
         now = current_time()
         turns = (start - EARLIEST.total_seconds(), stale_after, start + self.leads[-1])
@@ -205,14 +212,14 @@ class RealJobs:
         latest = Latest(
             observed=observed,
             trained_until=iso_time(self.until),
-            listing=digest(files_behind(self.reports, observed), self.catalogue.rejected()),
+            listing=digest(files_behind(self.reports, observed), rejected_files(self.catalogue.listing)),
             sources={name: source.state(start) for name, source in self._sources.items()},
             at=self.combination.at if self.combination else None,
-            every=issue.every,
+            every=self.keys.every,
             stale_after=stale_after,
-            too_old=lifetime.warning(now),
-            products=issue.products,
-            shown=shown if issue.products else None,
+            age_warning=lifetime.warning(now),
+            products=self.keys.products,
+            shown=self._shown(start) if self.keys.products else None,
             **self._updating(after, start),
         )
         inputs: dict[str, Source] = {
@@ -220,24 +227,21 @@ class RealJobs:
             "train_update": _TRAINED_UPDATE,
             "past": self._stores("calibrate", past),
         }
-        self.plan.add(self._job("", latest, inputs, [*past, start]))
-        page = LatestPage(page=issue.page, observed=shown)
-        self.plan.on_request[page.label()] = self._job("", page, {"calibrate": inputs["calibrate"]}, [start])
+        return self._job("", latest, inputs, [*past, start])
 
-    def _usual_lifetime(self) -> int:
-        """Return the age at which a start's successor is overdue."""
+    def _usual_gap(self) -> int:
+        """Return the usual time from one start to the next."""
         gaps = np.diff(self._times[-_RECENT_STARTS:]) if len(self._times) > 1 else [DAY]
         # Runs may be unevenly spaced over the day, and one long gap may have been an outage.
-        usual_gap = int(np.quantile(gaps, 0.75, method="nearest"))
-        return usual_gap + self.delay + _GRACE
+        return int(np.quantile(gaps, 0.75, method="nearest"))
 
     def _ingest(self, name: str, starts: list[int]) -> Job:
         step = Ingest(
             labels=Labels(first=starts[0], last=starts[-1], leads=self.leads, members=self._members),
             stamp=stamp_of(self.catalogue.schedule, starts, self._sources),
-            variables=self.variables,
+            variables=self.keys.forecast_variables(),
             combination=self._combination_until(starts[-1]),
-            orography=self.orography,
+            orography=self.keys.orography,
         )
         return self._job(name, step, {}, starts)
 
@@ -301,15 +305,15 @@ class RealJobs:
 
     def _updating(self, after: int | None, last_start: int) -> dict[str, Any]:
         """Return the settings of a step that updates up to a cut-off."""
-        return dict(self.update) | {
+        return dict(self.keys.update) | {
             "after": after,
-            "members": self.asked.members,
+            "members": self.keys.asked.members,
             "model_changed": self._changes_by(last_start),
         }
 
     def _changes_by(self, time: int) -> list[str]:
         """Return the model's changes up to a time. A job has no later ones, which would only rerun it."""
-        return [each for each in self.model_changed if each <= iso_time(time)]
+        return sorted({each for each in self.keys.model_changed if each <= iso_time(time)})
 
     def _past_starts(self, start: int) -> list[int]:
         """Return the earlier starts whose errors the update of a start learns from. A grid has none."""
@@ -350,7 +354,9 @@ class RealJobs:
         without hours.
         """
         dated = any(each.first <= last and each.last >= first - _CONTEXT for each in self._tables_of_dates)
-        return dated or bool(self.asked.target or self.trained) or not self.catalogue.schedule.instants
+        return (
+            dated or bool(self.keys.asked.target or self.keys.trained) or not self.catalogue.schedule.instants
+        )
 
     @cached_property
     def _tables_of_dates(self) -> list[TableContents]:

@@ -1,52 +1,40 @@
 """What a real study hands on: its newest start, and an account of the run."""
 
+<<<<<<< HEAD
 from datetime import UTC, datetime
 from math import isfinite
+=======
+>>>>>>> 0ba2dcb (Split the catalogue, and set apart what any study that issues forecasts needs)
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from pydantic import Field
 
-from forerun.engine.attempts import end_attempt
-from forerun.engine.clock import current_time
 from forerun.engine.jobs import Content, Job
 from forerun.engine.registry import register
 from forerun.engine.settings import Duration, Time
-from forerun.errors import ChangedError, InputError
-from forerun.formats.forecasts import read_forecasts
-from forerun.formats.gridded.writing import write_forecasts
+from forerun.errors import ChangedError, some_of
 from forerun.progress import Usage, listening, notes_in, usages_in, warn, warnings_in
 from forerun.real.forecast.history import (
     is_calibrated,
     is_updated,
 )
-from forerun.real.matching.rejections import EXCLUDED, FAULT_NAMES, IMPOSSIBLE, rejected_reports
+from forerun.real.matching.rejections import IMPOSSIBLE, rejected_reports
 from forerun.real.stored import stored_parts
+from forerun.stages.real.account import Account, Issuing
 from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.ingest import REFUSED_SOURCES
 from forerun.stages.real.observed import Observed
-from forerun.stages.real.products import write_product
 from forerun.stages.real.schedule import iso_time
-from forerun.stages.real.settings import ProductSettings
 from forerun.stages.real.sources import SourceState
-from forerun.stages.real.status import UTC_FORMAT, Lifetime
 from forerun.stages.real.steps import REFUSED, Updating
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
-from forerun.store.atomic import replacing
+from forerun.stages.real.verdicts import rejected_files
 from forerun.store.blocks import store_names
 from forerun.store.json_text import plain_json
 from forerun.store.records import read_record
-
-# A warning names so many stations. The account's `suspect_stations` has them all.
-_MOST_NAMED = 5
-
-
-def lifetime_of(start: int, stale_after: int, valid_until: int) -> Lifetime:
-    """Return the lifetime that has these times, in seconds since 1970."""
-    return Lifetime(*(datetime.fromtimestamp(time, UTC) for time in (start, stale_after, valid_until)))
 
 
 def files_behind(reports: Reports, observed: Observed) -> dict[str, list[str]]:
@@ -56,7 +44,7 @@ def files_behind(reports: Reports, observed: Observed) -> dict[str, list[str]]:
     return {"forecasts": starts[newest].files, "observations": [*reports.between(newest, observed.span[1])]}
 
 
-def _account_of(array: xr.DataArray, usage: Usage | None) -> dict[str, Any]:
+def account_of(array: xr.DataArray, usage: Usage | None) -> dict[str, Any]:
     """Return a variable's entry in ``latest.json``."""
     return {
         "calibrated": is_calibrated(array),
@@ -64,27 +52,6 @@ def _account_of(array: xr.DataArray, usage: Usage | None) -> dict[str, Any]:
         "observations_used": usage.used if usage else 0,
         "observations_rejected": usage.dropped if usage else {},
     }
-
-
-def _records(rejections: pd.DataFrame) -> list[dict[Any, Any]]:
-    """Return ``rejected_reports`` for JSON, which has no infinite number."""
-    values = [float(f"{value:.7g}") if isfinite(value) else None for value in rejections["value"]]
-    times = rejections["time"].dt.strftime(UTC_FORMAT)
-    return rejections.assign(time=times, value=pd.Series(values, dtype=object)).to_dict("records")
-
-
-def _suspects(rejections: pd.DataFrame) -> list[dict[str, Any]]:
-    """Return each station and variable that quality control has rejected, with its commonest fault."""
-    found = rejections[rejections["reason"] != EXCLUDED]
-    return [
-        {
-            "station": station,
-            "variable": variable,
-            "fault": FAULT_NAMES[reasons.mode()[0]],
-            "reports": len(reasons),
-        }
-        for (station, variable), reasons in found.groupby(["station", "variable"])["reason"]
-    ]
 
 
 def _lost_training(variables: dict[str, dict[str, Any]], has_training: bool) -> list[str]:
@@ -97,28 +64,16 @@ def _lost_training(variables: dict[str, dict[str, Any]], has_training: bool) -> 
     return [f"there is no training of {', '.join(names)}, which is not calibrated."] if names else []
 
 
-def _some_of(names: list[str]) -> str:
-    """Return the first few names, and a count of the rest."""
-    rest = [f"{len(names) - _MOST_NAMED} more"] if len(names) > _MOST_NAMED else []
-    return ", ".join([*names[:_MOST_NAMED], *rest])
-
-
-def _rejected_stations(suspects: list[dict[str, Any]]) -> list[str]:
-    """Return a warning if quality control has rejected any station's reports."""
-    named = [f"{each['station']} ({each['variable']}: {each['fault']})" for each in suspects]
-    return [f"quality control rejects reports of {_some_of(named)}."] if named else []
-
-
 def _empty_sites(forecast: xr.Dataset) -> list[str]:
     """Return a warning if any site has no value at all."""
     by_variable = [array.isnull().all(set(array.dims) - {"station"}) for array in forecast.values()]
     empty = forecast["station"].to_numpy()[np.all(by_variable, axis=0)]
     names = [str(name) for name in empty]
-    return [f"there is no forecast for {_some_of(names)}: check the positions under at."] if names else []
+    return [f"there is no forecast for {some_of(names)}: check the positions under at."] if names else []
 
 
 @register
-class Latest(Updating):
+class Latest(Updating, Issuing):
     """The newest start, calibrated and updated.
 
     Attributes:
@@ -126,23 +81,13 @@ class Latest(Updating):
         sources: What each further source gives to this start.
         at: The table of the sites to hand on, if the blocks have further stations.
         every: The step of the leads to hand on.
-        stale_after: When a newer start should have come, in seconds since 1970.
-        too_old: The warning of its age at the planning, if any. So a forecast is issued again as it ages.
-        products: By a file's name, what to export.
-        shown: The reports that the products may show.
     """
-
-    outputs = ("latest.nc", "latest.json")
 
     trained_until: Time
     listing: str
     sources: dict[str, SourceState] = Field(default={})
     at: str | None = None
     every: Duration | None = None
-    stale_after: int
-    too_old: str | None = None
-    products: dict[str, ProductSettings] = Field(default={})
-    shown: Observed | None = None
 
     def files(self) -> list[str]:
         return super().files() if self.at is None else [*super().files(), self.at]
@@ -151,7 +96,7 @@ class Latest(Updating):
         catalogue = Catalogue.read(job.root)
         reports = Reports(catalogue)
         files = files_behind(reports, self.observed)
-        if digest(files, catalogue.rejected()) != self.listing:
+        if digest(files, rejected_files(catalogue.listing)) != self.listing:
             raise ChangedError("The list of files")
         forecast = job.read("calibrate").open().isel(init=slice(-1, None))
         start = int(forecast["init"].to_numpy().astype("datetime64[s]").astype(int)[0])
@@ -168,22 +113,18 @@ class Latest(Updating):
         # Tables that training had to leave out are listed as rejected too.
         trained = job.read("train_update").open()
         refused_in_training = trained.attrs.get(REFUSED, {})
-        rejected = catalogue.rejected() | refused_in_training | refused
-        write_forecasts(job.root / "latest.nc", updated, settings=self.model_dump(mode="json"))
         usages = usages_in(heard)
-        rejections = rejected_reports(usages)
-        variables = {str(name): _account_of(array, usages.get(str(name))) for name, array in updated.items()}
-        suspects = _suspects(rejections)
+        variables = {str(name): account_of(array, usages.get(str(name))) for name, array in updated.items()}
 
         (block,) = store_names(job.inputs["calibrate"])
         of_mos = read_record(job.root / f"{block}.digest")
-        warnings = list(dict.fromkeys([*warnings_in(heard), *(of_mos.warnings if of_mos else ())]))
+        warnings = [*warnings_in(heard), *(of_mos.warnings if of_mos else ())]
         alarms = _lost_training(variables, has_training=bool(stored_parts(trained)))
-        alarms += [] if self.too_old is None else [self.too_old]
         alarms += [] if self.at is None else _empty_sites(updated)
         for alarm in alarms:
             warn(alarm)
         # The console has told of the rest already, or would on most days.
+<<<<<<< HEAD
         for path, reason in (catalogue.faulty() | refused_in_training | refused).items():
             if not any(reason in each for each in warnings):
                 warnings.append(f"rejected: {reason}" if path in reason else f"rejected {path}: {reason}")
@@ -210,6 +151,23 @@ class Latest(Updating):
             with replacing(job.root / name) as draft:
                 draft.write_text(plain_json(account, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
         end_attempt(job.root)
+=======
+        warnings += [*self._lack_of_reports(reports, start, usages), *alarms]
+        account = Account(
+            start=start,
+            valid_until=start + catalogue.schedule.leads[-1],
+            variables=variables,
+            rejections=rejected_reports(usages),
+            used=used,
+            rejected=rejected_files(catalogue.listing) | refused_in_training | refused,
+            faulty=rejected_files(catalogue.listing, only_faults=True) | refused_in_training | refused,
+            trained_until=self.trained_until if stored_parts(trained) else None,
+            sources={name: source.model_dump() for name, source in sources.items()},
+            warnings=warnings,
+            notes=notes_in(heard),
+        )
+        self.issue(job, updated, account, before=forecast)
+>>>>>>> 0ba2dcb (Split the catalogue, and set apart what any study that issues forecasts needs)
         return {}
 
     def _lack_of_reports(self, reports: Reports, start: int, usages: dict[str, Usage]) -> list[str]:
@@ -224,23 +182,6 @@ class Latest(Updating):
         if newest < start + reports.catalogue.schedule.leads[0]:
             return []
         return ["no reports of this start's hours could be used, so the forecast is not updated."]
-
-    def _export(self, job: Job, before: xr.Dataset, warnings: list[str]) -> list[str]:
-        """Write the products of the issued forecast, and return a warning for each that cannot be made."""
-        if self.shown is None:
-            return []
-        issued = read_forecasts(job.root / "latest.nc")
-        table = self.shown.fitting(job, before)
-        failures = []
-        for name, settings in self.products.items():
-            path = job.root / "products" / name
-            try:
-                write_product(path, settings, issued, before=before, table=table, warnings=warnings)
-            except InputError as error:
-                path.unlink(missing_ok=True)  # an earlier start's would pass for this one's
-                failures.append(f"the product {name} is not made: {error}")
-                warn(failures[-1])
-        return failures
 
     def _sources_told(self, refused: dict[str, str]) -> dict[str, SourceState]:
         """Return what each further source gave, and warn of those that were not on time."""

@@ -18,8 +18,11 @@ from forerun.real.forecast.places import Places
 from forerun.real.mos.network import reporting_stations, trained_stations, with_one_place_a_station
 from forerun.stages.real.observed import Observed
 from forerun.stages.real.settings import ProductSettings
+from forerun.units import DAY
 
 PAGE = "latest.html"
+SHOWN = DAY
+"""A page shows the reports of so long before the start."""
 
 
 def write_product(
@@ -27,7 +30,7 @@ def write_product(
     settings: ProductSettings,
     forecast: xr.Dataset,
     *,
-    before: xr.Dataset,
+    before: xr.Dataset | None,
     table: ObservationTable,
     warnings: list[str],
 ) -> None:
@@ -58,7 +61,7 @@ def _reporting_sites(grid: xr.Dataset, table: ObservationTable) -> pd.DataFrame:
 
 @register
 class LatestPage(Step):
-    """The page of the forecast that ``Latest`` has issued."""
+    """The page of the forecast that has been issued. An input has that forecast before its update, if any."""
 
     outputs = (PAGE,)
 
@@ -70,8 +73,8 @@ class LatestPage(Step):
 
     def run(self, job: Job) -> Content:
         forecast = read_forecasts(job.root / "latest.nc")
-        before = job.read("calibrate").open().isel(init=slice(-1, None))
+        before = job.read("calibrate").open().isel(init=slice(-1, None)) if job.inputs else None
         warnings = json.loads((job.root / ACCOUNT).read_text("utf-8"))["warnings"]
-        table = self.observed.fitting(job, before)
+        table = self.observed.fitting(job, forecast if before is None else before)
         write_product(job.root / PAGE, self.page, forecast, before=before, table=table, warnings=warnings)
         return {}

@@ -18,7 +18,8 @@ from forerun.formats.files.compressed import forget_unpacked
 from forerun.formats.forecasts import ForecastContents, read_pieces
 from forerun.progress import quietly, warn
 from forerun.real.forecast.downscaling import site_list
-from forerun.stages.real.catalogue import Catalogue, Forecasts, Schedule, SourceListing, Version, in_order
+from forerun.stages.real.catalogue import Catalogue
+from forerun.stages.real.listing import Forecasts, Schedule, SourceListing, Version, in_order
 from forerun.stages.real.status import EARLIEST
 from forerun.stages.real.survey import is_studied
 from forerun.stages.real.table_files import Reports

@@ -5,7 +5,8 @@ from math import inf
 import numpy as np
 
 from forerun.engine.jobs import Resources
-from forerun.stages.real.catalogue import Catalogue, SourceListing, in_order
+from forerun.stages.real.catalogue import Catalogue
+from forerun.stages.real.listing import SourceListing, in_order
 from forerun.stages.real.observed import Observed
 from forerun.stages.real.table_files import Reports
 from forerun.units import DAY

@@ -11,7 +11,7 @@ import numpy as np
 
 from forerun.errors import InputError, suggest
 from forerun.formats.gridded.lagged import lagged_starts
-from forerun.stages.real.catalogue import Forecasts, HeldStart, Part, Schedule, Start, Version
+from forerun.stages.real.listing import Forecasts, HeldStart, Part, Schedule, Start, Version
 from forerun.stages.real.survey import digest, stands_for
 from forerun.units import DAY
 

@@ -11,7 +11,8 @@ import numpy as np
 from forerun.engine.settings import StrictKeys
 from forerun.formats.gridded.sources import source_label
 from forerun.real.combine.runs import serving_runs
-from forerun.stages.real.catalogue import Catalogue, Schedule
+from forerun.stages.real.catalogue import Catalogue
+from forerun.stages.real.listing import Schedule
 from forerun.stages.real.schedule import iso_time
 from forerun.stages.real.survey import digest
 from forerun.units import DAY

@@ -100,9 +100,9 @@ def study_status(path: str | Path, now: str | datetime | None = None) -> StudySt
     # The account judged the age when it was written.
     of_age = (lifetime.when_early, lifetime.when_stale, lifetime.when_expired)
     warnings = [each for each in warnings if each not in of_age]
-    too_old = lifetime.warning(time)
-    if too_old is not None:
-        warnings.insert(0, too_old)
+    age_warning = lifetime.warning(time)
+    if age_warning is not None:
+        warnings.insert(0, age_warning)
     health = Health.DEGRADED if warnings else Health.WELL
     if time > lifetime.valid_until:
         health = Health.NO_CURRENT_FORECAST

@@ -25,12 +25,13 @@ from forerun.formats.gridded.winds import ALONG_GRID
 from forerun.formats.observations import read_table
 from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.table import ObservationTable
+from forerun.formats.tables.tidy import Carried
 from forerun.real.forecast.blocks import slices
 from forerun.real.forecast.periods import statistic
 from forerun.real.forecast.quantities import quantity_of
 from forerun.real.matching.units import require_possible
 from forerun.stages.real.amounts import require_periods
-from forerun.stages.real.catalogue import ForecastPlaces, Forecasts, HeldStart
+from forerun.stages.real.listing import ForecastPlaces, Forecasts, HeldStart
 
 _VALUES_AT_ONCE = 2**25  # 128 MB in single precision
 # The first bytes of an xlsx and of an xls file.
@@ -184,24 +185,25 @@ def _digests(piece: Piece) -> Iterator[tuple[int, str, bool]]:
 
 
 def survey_table(
-    path: Path, options: TableOptions, among_many: bool, fresh: bool
+    path: Path, options: TableOptions, carried: Carried | None, among_many: bool, fresh: bool
 ) -> tuple[ObservationTable, bool]:
     """Return a file's table, and whether a last line without a line break was left out of it.
 
     Args:
         path: The file.
         options: How to read it.
+        carried: The further columns to read.
         among_many: Whether the study may have other tables, so that this one may lack a named column.
         fresh: Whether the file may still be growing. Only then is such a line left out.
     """
     lines = _whole_lines(path) if fresh else None
     if lines is None:
-        return read_table(path, options, among_many=among_many), False
+        return read_table(path, options, carried, among_many=among_many), False
     with TemporaryDirectory() as folder:
         copy = Path(folder) / path.name
         copy.write_bytes(lines)
         try:
-            return read_table(copy, options, among_many=among_many), True
+            return read_table(copy, options, carried, among_many=among_many), True
         except InputError as error:
             raise error.reworded(str(error).replace(str(copy), str(path))) from None
 

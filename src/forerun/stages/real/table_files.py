@@ -16,9 +16,19 @@ from forerun.formats.observations import combined, is_nameless, no_observations
 from forerun.formats.tables.cells import NoRowsError
 from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.table import ObservationTable, Reading
-from forerun.stages.real.arrivals import Arrival, Inbox, PassingError, is_glob, matching_files, require_one
-from forerun.stages.real.catalogue import Catalogue, Fault, File, TableContents, Version, in_order
+from forerun.formats.tables.tidy import Carried
+from forerun.stages.real.arrivals import (
+    Arrival,
+    Inbox,
+    PassingError,
+    is_glob,
+    matching_files,
+    require_one,
+    set_aside,
+)
+from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.fetching import fetched
+from forerun.stages.real.listing import Fault, TableContents, Version, in_order
 from forerun.stages.real.survey import digest, survey_table
 from forerun.store.json_text import parse_record, record_json
 from forerun.store.zarr_files import open_store, write_store
@@ -32,10 +42,21 @@ _HASH_COLUMNS = ["time", "arrived", "hash"]
 
 @dataclass
 class TableInbox(Inbox[TableContents]):
-    """The tables. Each row keeps its arrival number while its file grows or changes elsewhere."""
+    """The tables. Each row keeps its arrival number while its file grows or changes elsewhere.
+
+    Attributes:
+        one_place: Whether tables that say nothing of their place are all of one place.
+        carried: The further columns that a cycle needs.
+        key: The study's key that has the ``patterns``.
+        section: The one that has the ``table`` settings.
+    """
 
     patterns: Sequence[str]
     table: TableSettings
+    one_place: bool
+    carried: Carried | None = None
+    key: str = "observations"
+    section: str = "table"
 
     @property
     def _many(self) -> bool:
@@ -48,11 +69,7 @@ class TableInbox(Inbox[TableContents]):
         return set(map(name_key, [*self.table.units, *self.table.periods, *self.table.columns]))
 
     def settings(self) -> object:
-        return (
-            self.table.model_dump(exclude={"stations"}),
-            self._many,
-            self.catalogue.schedule.layout.one_place,
-        )
+        return self.table.model_dump(exclude={"stations"}), self._many, self.one_place, self.carried
 
     def is_kept(self, version: Version[TableContents]) -> bool:
         return super().is_kept(version) and (self.catalogue.folder / version.held.store).exists()
@@ -69,9 +86,9 @@ class TableInbox(Inbox[TableContents]):
         # line is used without waiting.
         first_sight = before is None or (before.copy == arrival.copy.name and not before.held.unfinished)
         growing = arrival.growing and (self._many or not first_sight)
-        with table_keys("table"):
+        with table_keys(self.section):
             options = TableOptions(**self.table.model_dump())
-            table, unfinished = survey_table(arrival.copy, options, self._many, growing)
+            table, unfinished = survey_table(arrival.copy, options, self.carried, self._many, growing)
         if table.rows.empty:
             raise NoRowsError(f"{arrival.name} holds no observation")
         if unfinished and before and before.copy != arrival.copy.name and len(table.rows) < before.held.rows:
@@ -90,6 +107,7 @@ class TableInbox(Inbox[TableContents]):
         )
         write_store(self.catalogue.folder / store, _packed(table, arrived, hashes), settings={})
         self.catalogue.hashes_by_time[store] = hours
+        with_value = rows["time"][table.rows["value"].notna().to_numpy()]
         return TableContents(
             digest=content,
             store=store,
@@ -99,6 +117,7 @@ class TableInbox(Inbox[TableContents]):
             named=sorted(self._names.intersection(table.reading.named or ())),
             dates=table.reading.dates,
             unfinished=unfinished,
+            last_value=int(with_value.max()) if len(with_value) else None,
         )
 
     def _hashes(self, table: ObservationTable, name: str) -> np.ndarray:
@@ -106,7 +125,7 @@ class TableInbox(Inbox[TableContents]):
 
         The file's name counts too, if it serves as the name of the table's station.
         """
-        named_after_file = is_nameless(table.rows) and not self.catalogue.schedule.layout.one_place
+        named_after_file = is_nameless(table.rows) and not self.one_place
         meaning = digest(
             Path(name).name if named_after_file else "",
             table.reading.meanings,
@@ -143,13 +162,14 @@ class TableInbox(Inbox[TableContents]):
                 return old.to_numpy()
         return old.groupby(level=0).min().reindex(keys, fill_value=arrival.arrived).to_numpy()
 
-    def look_for(self) -> dict[str, File[TableContents]]:
-        """Return what is now known of the files that match."""
+    def enter(self) -> None:
+        """Enter in the catalogue's listing what is now known of the files that match."""
+        listing = self.catalogue.listing
         self.patterns = fetched(self.patterns, self.catalogue.root, self.known)
-        paths = matching_files("observations", self.patterns, required=False, known=self.known)
-        files = self.look(paths, self.patterns)
-        require_one("observations", files)
-        return files
+        paths = matching_files(self.key, self.patterns, required=False, known=self.known)
+        listing.tables = self.look(paths, self.patterns)
+        require_one(self.key, listing.tables)
+        listing.tables_aside = set_aside(self.known, listing.tables)
 
 
 @dataclass

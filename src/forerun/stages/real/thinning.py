@@ -18,7 +18,8 @@ from forerun.formats.gridded.mosaic import assemble
 from forerun.formats.gridded.periods import LeadPeriod
 from forerun.formats.gridded.pieces import FieldLabels, Piece, name_by_kind
 from forerun.real.forecast.places import Places
-from forerun.stages.real.catalogue import Catalogue, Thinned
+from forerun.stages.real.catalogue import Catalogue
+from forerun.stages.real.listing import Thinned
 from forerun.stages.real.survey import digest
 from forerun.store.json_text import parse_record, record_json
 from forerun.store.zarr_files import open_store, write_store

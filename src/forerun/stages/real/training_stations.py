@@ -23,7 +23,8 @@ from forerun.geometry import EARTH_RADIUS, unit_vectors
 from forerun.progress import quietly
 from forerun.real.forecast.stations import SAME_STATION
 from forerun.real.mos.network import reporting_stations, trained_stations, with_one_place_a_station
-from forerun.stages.real.catalogue import Catalogue, StationPlace, TrainingStations
+from forerun.stages.real.catalogue import Catalogue
+from forerun.stages.real.listing import StationPlace, TrainingStations
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
 
