@@ -113,6 +113,7 @@ def test_any_layout_gives_the_same_members(model):
         (lambda d: d.isel(x=[0, 1, 2]), "lacks the model's x of 3"),
         (lambda d: d.assign(k=d["k"].assign_attrs(units="K")), "K"),
         (lambda d: d.where(d["x"] != 2), "k lacks 5 of its values"),
+        (lambda d: np.ma.masked_greater(flat(d), 1), "k lacks . of its values"),
         (lambda d: d.assign(wet=d["wet"] - 1), "the model takes 0 to inf"),
         (lambda d: d.assign_coords(time=pd.Timestamp("2026-01-02")), "it is for 2026-01-02T00:00"),
         (lambda d: flat(d)[:, 1:], r"shape \(member, 11\)"),
@@ -165,3 +166,9 @@ def test_without_a_truth_the_members_are_the_climate(model, seed):
     np.testing.assert_allclose(result["analysis_k"][0], kalman(given), rtol=1e-6)
     fewer = cycle(model, climate=flat(given), members=4, seed=seed)
     np.testing.assert_allclose(fewer["background_k"][0], given["k"].mean("member"), rtol=1e-6)
+
+
+def test_the_range_of_the_first_members_rejects_no_later_report(model):
+    drifting = forerun.load_model("still.py", {"rate": 25.0})
+    result = cycle(drifting, REPORT.assign(k=101.0), initial=members())
+    np.testing.assert_allclose(result["analysis_k"][0], kalman(members()) + 100, rtol=1e-6)

@@ -11,6 +11,7 @@ import forerun
 from forerun.engine.study import plan_folder
 from forerun.engine.sweeps import merge
 from forerun.errors import ForerunError
+from forerun.store.layout import flat
 
 START = np.datetime64("2025-12-01T00:00")
 TABLE = {
@@ -47,10 +48,26 @@ def reports(simulated, tmp_path, monkeypatch):
     return table
 
 
+def near_the_truth(simulated, initial_error):
+    """Save the first members that the simulated study would draw, and return the keys that name them."""
+    values, _, run = simulated
+    model = forerun.load_model(values["model"]["file"])
+    space = model.space
+    truth = flat(run["nature_run"].to_dataset().isel(time=0), space.variable, space)
+    climate = flat(run["climatology"].to_dataset(), space.variable, space)
+    system = forerun.System(model, forerun.Etkf(), 6 * 3600)
+    states = system.start(0, truth.astype(float), climate, 20, initial_error).states
+    arrays = {
+        name: (("member", *space.variables[name].axes), each) for name, each in space.split(states).items()
+    }
+    xr.Dataset(arrays).to_netcdf("first.nc")
+    return {"cycle": {"initial": "first.nc"}}
+
+
 def test_observations_read_back_in_any_order_give_the_same_analyses(simulated, reports, tmp_path):
     values, _, run = simulated
     reports.sample(frac=1, random_state=0).to_csv("reports.csv", index=False)
-    root = run_here(tmp_path, merge(values, {"observing": TABLE}), page=True)
+    root = run_here(tmp_path, merge(values, {"observing": TABLE} | near_the_truth(simulated, 1)), page=True)
     cycle = forerun.open_study(root)["standard/cycle"]
     for name in ("pressure", "humidity", "sst"):
         xr.testing.assert_equal(cycle[f"analysis_{name}"], run["cycle"][f"analysis_{name}"])
@@ -69,7 +86,7 @@ def test_observations_read_back_in_any_order_give_the_same_analyses(simulated, r
         interval="6h",
         members=20,
         start="2025-12-01",
-        climate=forerun.climatology(model, samples=30, spin_up="20d"),
+        initial="first.nc",
     )
     xr.testing.assert_equal(result["analysis_sst"], run["cycle"]["analysis_sst"].compute())
 
@@ -97,7 +114,8 @@ def test_a_recorded_truth_in_other_conventions_scores_the_variables_that_it_has(
 def test_withheld_stations_judge_the_cycle_and_move_nothing(simulated, reports, tmp_path):
     later = {"forecast": {"leads": ["6h", "12h"]}, "impact": {"lead": "6h", "every": "12h"}}
     later["update"] = {"after": "6h", "methods": {"updated": {"localization_radius": "6000km"}}}
-    values = merge(simulated[0], {"observing": TABLE | {"withhold": 0.2}})
+    # From the climate alone, these few days are too short for the filter to settle.
+    values = merge(simulated[0], {"observing": TABLE | {"withhold": 0.2}} | near_the_truth(simulated, 0.3))
     root = run_here(tmp_path, values | later, page=True)
     run, table = forerun.open_study(root)["standard"], scores(root)
     listed = run["read_observations"].to_dataset().to_dataframe().reset_index()

@@ -49,7 +49,7 @@ def read_first_members(
             with _opened(source) as dataset:
                 values = _variables(_with_members(_at_start(dataset, start)), space, needed)
         else:
-            values = _split(np.asarray(source), space, needed)
+            values = _split(np.ma.asarray(source), space, needed)
         states = np.full((len(values[needed[0]]), space.size), np.nan)
         if not len(states):
             raise InputError("there is no member")
@@ -154,6 +154,9 @@ def _split(states: Array, space: Space, needed: list[str]) -> dict[str, Array]:
     first = space.variables[needed[0]]
     if states.dtype.kind not in "fiu":
         raise InputError("give a file, an xarray object, or an array of real numbers")
+    states = np.ma.filled(states.astype(np.float64), np.nan)  # as netCDF4 marks what is missing
+    if states.ndim == 1:
+        states = states[None]
     if len(needed) == 1 and states.shape[1:] == first.shape:
         states = first.pack(states)
     if states.ndim != 2 or states.shape[1] not in (own_size, space.size):
