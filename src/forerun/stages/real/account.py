@@ -1,6 +1,5 @@
 """Issue a forecast: ``latest.nc``, its products, and the account of the run in ``latest.json``."""
 
-import json
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from math import isfinite
@@ -25,6 +24,7 @@ from forerun.stages.real.schedule import iso_time
 from forerun.stages.real.settings import ProductSettings
 from forerun.stages.real.status import UTC_FORMAT, Lifetime
 from forerun.store.atomic import replacing
+from forerun.store.json_text import plain_json
 from forerun.units import DAY
 
 GRACE = DAY // 2
@@ -94,7 +94,7 @@ class Account:
             values["analysis"] = self.analysis
         for name in (f"runs/{datetime.now(UTC):%Y%m%dT%H%M%S}.json", ACCOUNT):
             with replacing(root / name) as draft:
-                draft.write_text(json.dumps(values, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+                draft.write_text(plain_json(values, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
 def _records(rejections: pd.DataFrame) -> list[dict[Any, Any]]:

@@ -1,10 +1,5 @@
 """What a real study hands on: its newest start, and an account of the run."""
 
-<<<<<<< HEAD
-from datetime import UTC, datetime
-from math import isfinite
-=======
->>>>>>> 0ba2dcb (Split the catalogue, and set apart what any study that issues forecasts needs)
 from typing import Any
 
 import numpy as np
@@ -33,7 +28,6 @@ from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
 from forerun.stages.real.verdicts import rejected_files
 from forerun.store.blocks import store_names
-from forerun.store.json_text import plain_json
 from forerun.store.records import read_record
 
 
@@ -124,34 +118,6 @@ class Latest(Updating, Issuing):
         for alarm in alarms:
             warn(alarm)
         # The console has told of the rest already, or would on most days.
-<<<<<<< HEAD
-        for path, reason in (catalogue.faulty() | refused_in_training | refused).items():
-            if not any(reason in each for each in warnings):
-                warnings.append(f"rejected: {reason}" if path in reason else f"rejected {path}: {reason}")
-        warnings += self._lack_of_reports(reports, start, usages)
-        warnings += [*_rejected_stations(suspects), *alarms]
-        warnings += self._export(job, forecast, warnings)
-
-        account: dict[str, Any] = {
-            "made": current_time().strftime(UTC_FORMAT),
-            "start": f"{iso_time(start)}Z",
-            "stale_after": f"{iso_time(self.stale_after)}Z",
-            "valid_until": f"{iso_time(start + catalogue.schedule.leads[-1])}Z",
-            "trained_until": f"{self.trained_until}Z" if stored_parts(trained) else None,
-            "used": used,
-            "sources": {name: source.model_dump() for name, source in sources.items()},
-            "rejected": [{"file": file, "reason": reason} for file, reason in rejected.items()],
-            "variables": variables,
-            "rejected_reports": _records(rejections),
-            "suspect_stations": suspects,
-            "warnings": warnings,
-            "notes": notes_in(heard),
-        }
-        for name in (f"runs/{datetime.now(UTC):%Y%m%dT%H%M%S}.json", "latest.json"):
-            with replacing(job.root / name) as draft:
-                draft.write_text(plain_json(account, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
-        end_attempt(job.root)
-=======
         warnings += [*self._lack_of_reports(reports, start, usages), *alarms]
         account = Account(
             start=start,
@@ -167,7 +133,6 @@ class Latest(Updating, Issuing):
             notes=notes_in(heard),
         )
         self.issue(job, updated, account, before=forecast)
->>>>>>> 0ba2dcb (Split the catalogue, and set apart what any study that issues forecasts needs)
         return {}
 
     def _lack_of_reports(self, reports: Reports, start: int, usages: dict[str, Usage]) -> list[str]:
