@@ -11,7 +11,7 @@ from forerun.engine.identity import digest_of
 from forerun.engine.idle import Watched
 from forerun.engine.plan import Plan
 from forerun.engine.registry import register
-from forerun.engine.settings import Count, Seed
+from forerun.engine.settings import Count, Seed, Settings
 from forerun.engine.tables import StationNames, TableSettings
 from forerun.progress import warn
 from forerun.real.verify.cases import METRICS
@@ -45,12 +45,8 @@ from forerun.stages.verification.summaries import ScoredStudy
 _ONLY_SOURCE = "forecast"
 
 
-@register
-class RealStudy(ScoredStudy, Operation):
-    """A real study. Relative paths start from the workspace."""
-
-    # A study file with one of these keys is taken as a real study.
-    signs = ("forecasts", "observations")
+class _Inputs(Settings):
+    """The keys of a real study's files."""
 
     kind: Literal["real"] = "real"
     forecasts: ForecastFiles
@@ -62,6 +58,15 @@ class RealStudy(ScoredStudy, Operation):
     """How to read the observations."""
     exclude: StationNames = Field(default=[])
     """A station never to use, a table with the column `station` and perhaps `variable`, or a list of them."""
+
+
+@register
+class RealStudy(ScoredStudy, Operation, _Inputs):
+    """A real study. Relative paths start from the workspace."""
+
+    # A study file with one of these keys is taken as a real study.
+    signs = ("forecasts", "observations")
+
     days_per_job: Count = 366
     """The most days that a block of starts spans."""
     seed: Seed = 0
