@@ -279,3 +279,22 @@ def test_a_study_that_would_outrun_its_forcing_is_refused():
         with pytest.raises(SettingsError, match=message):
             plan_folder(study(**changes))
     assert plan_folder(study(forecast={"leads": ["5h"]})).jobs
+
+
+def test_a_dated_file_under_data_gets_a_hint(caplog):
+    Path("rain").mkdir()
+    rain(range(90)).to_netcdf("rain/a.nc")
+    data = ["first.nc", "rain", "truth.nc"]
+    plan_folder(study(model={"kind": "python", "file": "bucket.py", "forcing": "rain/*.nc", "data": data}))
+    assert caplog.text.count("has dates") == 1
+    assert "truth.nc has dates" in caplog.text
+
+
+def test_values_that_are_missing_at_one_date_only_are_told(caplog):
+    masked = rain(range(3))
+    masked["rain"][:, 0] = np.nan
+    forerun.with_forcing(bucket(), masked).forcing.between(0, 2 * HOUR)
+    assert not caplog.text
+    masked["rain"][2, 1] = np.nan
+    forerun.with_forcing(bucket(), masked).forcing.between(0, 2 * HOUR)
+    assert "lacks 2 values at 2026-03-01T02:00 and 1 at 2026-03-01T00:00" in caplog.text

@@ -5,7 +5,7 @@ Dates are whole seconds since 1970.
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from forerun.arrays import Array
-from forerun.errors import InputError
+from forerun.errors import InputError, StoreError
 from forerun.formats.files import limits
 from forerun.formats.files.compressed import file_kind
 from forerun.formats.gridded.cf import HUGE, lasting_attributes, masked
@@ -103,6 +103,14 @@ def _on_time(dataset: xr.Dataset) -> xr.Dataset:
     elif times.dims != ("time",):
         dataset = dataset.rename_dims({times.dims[0]: "time"})
     return dataset.assign_coords(time=times.to_numpy().reshape(-1))
+
+
+def spans(path: Path, date: str) -> bool:
+    """Say whether a file could be a forcing that has begun by a date and goes on after it."""
+    with suppress(InputError, StoreError, OSError), opened(path) as dataset:
+        times = dataset["time"].to_numpy()
+        return bool((times <= np.datetime64(date)).any() and (times > np.datetime64(date)).any())
+    return False
 
 
 def changing(dataset: xr.Dataset) -> list[str]:

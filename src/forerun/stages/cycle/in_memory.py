@@ -71,10 +71,11 @@ def run_cycle(
     The arguments mean what the study's keys of the same names do; ``truth`` is its ``nature.file``, and
     ``climate`` takes the place of its ``climatology``. ``initial`` may also be an xarray object or a
     ``(member, size)`` array, and ``forcing`` a dataset. There is one member, unless ``members`` or
-    ``initial`` says otherwise. A ``table_network`` needs no truth. The result holds
-    what a ``cycle`` store does, and over ``time`` any ``truth`` with the analysis's ``rmse``, an ensemble's
-    ``spread``, and ``withheld_rmse``. With several variables each of those ends in a variable's name, as
-    ``rmse_u``.
+    ``initial`` says otherwise. A ``table_network`` needs no truth.
+
+    The result holds what a ``cycle`` store does, and over ``time`` any ``truth`` with the analysis's
+    ``rmse``, an ensemble's ``spread``, and ``withheld_rmse``. With several variables each of those ends in a
+    variable's name, as ``rmse_u``.
     """
     step = parse_duration(interval)
     start = start and str(parse_time(start))

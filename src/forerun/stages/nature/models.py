@@ -4,6 +4,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from math import nan
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, PrivateAttr
@@ -34,6 +35,7 @@ from forerun.models.lorenz63 import Lorenz63
 from forerun.models.lorenz96 import Lorenz96, TwoScaleLorenz96
 from forerun.models.qg import QGChannel
 from forerun.models.user_model import UserModel
+from forerun.progress import warn
 from forerun.units import Length
 
 _BUILT: dict[tuple[type, str, str], Model] = {}
@@ -68,6 +70,9 @@ class ModelBase(Entry):
             opened: The forcings that are open, by their globs. This model's is added.
         """
         return self
+
+    def warn_of_files(self, start: str | None) -> None:
+        """Warn, once for a plan, of the model's files that serve otherwise than their user may think."""
 
     def forced_until(self, start: str | None) -> int | None:
         """Return the last time that a run can reach with today's files of forcing, or None without any."""
@@ -224,6 +229,12 @@ class UserModelSettings(ModelBase):
     def forcing_files(self) -> str | None:
         return self.forcing
 
+    def warn_of_files(self, start: str | None) -> None:
+        from forerun.formats.forcing.listing import list_forcing
+
+        if self.forcing:
+            list_forcing(self.forcing).warn_of_files()
+
     def dated(self, start: str | None, opened: dict[str, Forcing]) -> Self:
         if self.forcing is None:
             return self
@@ -266,6 +277,17 @@ class PythonModelSettings(UserModelSettings):
 
     def files(self) -> list[str]:
         return [self.file, *self.data]
+
+    def warn_of_files(self, start: str | None) -> None:
+        from forerun.formats.forcing.one_file import spans
+
+        super().warn_of_files(start)
+        for file in self.data:
+            if start and spans(Path(file), start):
+                warn(
+                    f"{file} has dates, and as model.data any change of it reruns every day. If it grows, "
+                    "name it as model.forcing, and give step an argument 'forcing'."
+                )
 
     def make(self) -> Model:
         return load_model(self.file, self.parameters)

@@ -16,7 +16,6 @@ from forerun.engine.settings import (
     require_multiples,
 )
 from forerun.engine.stage import Period, Run, Stage
-from forerun.formats.forcing.listing import list_forcing
 from forerun.formats.user_code.python_file import recording_loads
 from forerun.models.base import Model, Space
 from forerun.models.checks import try_step
@@ -193,8 +192,9 @@ class NatureStage(Stage):
         climate = self.climatology
         needs = self.needs()
         if not run.plan.jobs:  # once for a study
-            for files in {self.model.forcing_files(), self.forecast_model.forcing_files()} - {None}:
-                list_forcing(str(files)).warn_of_files()
+            self.model.warn_of_files(period.start)
+            if self.forecast_model.forcing_files() != self.model.forcing_files():
+                self.forecast_model.warn_of_files(period.start)
         common: dict[str, Any] = {"spin_up": self.nature.spin_up, "seed": period.seed}
         span = Days(-period.training_days, period.days + day_of(run.longest_lead))
         if self.nature.file:
