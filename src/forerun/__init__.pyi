@@ -75,6 +75,9 @@ from forerun.observing.observations import ObservationSet as ObservationSet
 from forerun.observing.soundings import soundings as soundings
 from forerun.observing.soundings import station_places as station_places
 from forerun.real.combine.apply import combine as combine
+from forerun.real.doctor.diagnose import doctor as doctor
+from forerun.real.doctor.findings import Diagnosis as Diagnosis
+from forerun.real.doctor.findings import Suspicion as Suspicion
 from forerun.real.export.files import export as export
 from forerun.real.inspection import inspect as inspect
 from forerun.real.mos.apply import calibrate as calibrate

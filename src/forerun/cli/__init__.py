@@ -8,6 +8,7 @@ import typer
 from forerun import __version__
 from forerun.cli import ensembles
 from forerun.cli.combine import combine
+from forerun.cli.doctor import doctor
 from forerun.cli.export import export
 from forerun.cli.models import check_model
 from forerun.cli.stations import stations
@@ -43,6 +44,7 @@ app.command()(status)
 app.command()(check_model)
 app.command()(combine)
 ensembles.register(app)
+app.command()(doctor)
 app.command()(export)
 app.command()(stations)
 app.command()(target)

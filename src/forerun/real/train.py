@@ -20,6 +20,7 @@ from forerun.mos.ensemble.upgrades import eras
 from forerun.options import Option
 from forerun.preemptive.blended.trials import TooLittleDataError
 from forerun.progress import note, quietly, warn
+from forerun.real.doctor.diagnose import warn_of_misreadings
 from forerun.real.forecast.history import is_raw
 from forerun.real.forecast.orography import Orography, with_ground
 from forerun.real.forecast.periods import with_periods
@@ -185,6 +186,8 @@ def _train_each_variable(
         time_limits[f"later than {end.astype('datetime64[m]')}"] = lambda times: times <= end
     forecasts = without_outdated_starts(forecasts, options.changes)
     table = with_exclusions(as_table(observations), options.exclude)
+    if earlier is None:
+        warn_of_misreadings(forecasts, table if end is None else _observed_by(table, end))
     forecasts, table = at_its_stations(forecasts, table, end)
     places = Places.of(forecasts)
 
@@ -331,6 +334,10 @@ def _check_same_options(
         stored = unpack_bounds(mos, forecasts[name])
         if (name, "mos") in trained and given != (stored.given if stored else GivenBounds()):
             raise InputError(Option("bounds"), f" of {name} must be those with which its MOS was trained")
+
+
+def _observed_by(table: ObservationTable, end: np.datetime64) -> ObservationTable:
+    return table.with_rows(table.rows[table.rows["time"] <= end])
 
 
 def _started_by(forecasts: xr.Dataset, end: np.datetime64) -> xr.Dataset:

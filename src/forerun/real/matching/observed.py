@@ -89,7 +89,7 @@ class Matched:
     def keep(self, wanted: Mask, reason: str) -> "Matched":
         """Return some of the observations, and count the others as dropped for a reason."""
         self.drop(~wanted, reason)
-        return self._take(wanted)
+        return self.take(wanted)
 
     def at_stations(self, wanted: Mask) -> "Matched":
         """Return the observations of some sites of a forecast at stations. Nothing is counted."""
@@ -100,12 +100,13 @@ class Matched:
             sites.numbers[wanted],
             None if sites.elevations is None else sites.elevations[wanted],
         )
-        kept = self._take(wanted[self.site])
+        kept = self.take(wanted[self.site])
         return replace(
             kept, site=(np.cumsum(wanted) - 1)[kept.site], sites=fewer, stations=self.stations[wanted]
         )
 
-    def _take(self, wanted: Mask) -> "Matched":
+    def take(self, wanted: Mask) -> "Matched":
+        """Return some of the observations. Nothing is counted."""
         return replace(
             self,
             times=self.times[wanted],

@@ -15,6 +15,7 @@ from forerun.formats.observations import Observations, as_table
 from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
 from forerun.progress import note, track
+from forerun.real.doctor.diagnose import warn_of_misreadings
 from forerun.real.forecast.blocks import BLOCK_VALUES, slices
 from forerun.real.forecast.derived import Derivation, Formulas, derivations_of, descriptions
 from forerun.real.forecast.events import Event, Thresholds, events_of
@@ -88,6 +89,7 @@ def verified_cases(
     derivations = derivations_of(reference, derive, zone_of(timezone))
     events = events_of(descriptions(reference, derivations), above, below, usual=usual_events)
     places = Places.of(reference)
+    warn_of_misreadings(reference, table)
 
     cases: dict[Subject, xr.Dataset] = {}
     tallies = {}

@@ -1,0 +1,160 @@
+"""Run the checks on a forecast and its observations."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from forerun.errors import InputError
+from forerun.formats.forecasts import as_forecasts
+from forerun.formats.observations import Observations, as_table
+from forerun.formats.tables.table import ObservationTable
+from forerun.progress import quietly, warn
+from forerun.real.doctor.agreement import misfits
+from forerun.real.doctor.columns import other_variables
+from forerun.real.doctor.comparison import Comparison, sample_of
+from forerun.real.doctor.findings import Diagnosis, Rereading, Suspicion
+from forerun.real.doctor.markers import without_markers
+from forerun.real.doctor.pairs import FEWEST_DAYS, FEWEST_TO_JUDGE
+from forerun.real.doctor.positions import other_positions
+from forerun.real.doctor.stations import mixed_up_stations
+from forerun.real.doctor.times import shifts_in_time
+from forerun.real.doctor.units import other_units
+from forerun.real.doctor.winds import turned_winds
+from forerun.real.forecast.orography import Orography, with_ground
+from forerun.real.forecast.periods import with_periods
+from forerun.real.forecast.places import Places
+from forerun.real.matching.columns import variable_rows
+from forerun.real.matching.exclusions import Exclusions, with_exclusions
+from forerun.real.matching.pairs import valid_times
+
+
+def doctor(
+    forecasts: xr.Dataset | xr.DataArray,
+    observations: Observations,
+    *,
+    orography: Orography | None = None,
+    exclude: Exclusions = None,
+) -> Diagnosis:
+    """Return the ways in which forecasts and observations may have been misread. Nothing is changed.
+
+    Args:
+        forecasts: An archive. The longer it is, the more can be told.
+        observations: From ``read_observations``, or a long or wide frame.
+        orography: The model's ground, if the forecasts do not hold it.
+        exclude: Stations to leave out: names, or a table of them.
+    """
+    archive = with_ground(with_periods(as_forecasts(forecasts)), orography)
+    table = with_exclusions(as_table(observations), exclude)
+    rows_of_variable = variable_rows(archive, table)
+    with quietly():
+        comparisons = [_comparison(archive, name, rows) for name, rows in rows_of_variable.items()]
+        suspicions = _suspicions(comparisons, archive)
+    pairs = {each.name: each.pairs.count for each in comparisons}
+    if not suspicions and not any(pairs.values()):
+        suspicions = [_no_pairs(archive, table, comparisons)]
+    return Diagnosis(suspicions, pairs, list(_unjudged(comparisons)))
+
+
+def warn_of_misreadings(forecasts: xr.Dataset, table: ObservationTable) -> None:
+    """Warn of what ``doctor`` suspects, for a caller that is about to match the two.
+
+    The caller meets any input that cannot be matched, and tells of it. So no error is raised here.
+    """
+    try:
+        with quietly():
+            rows_of_variable = variable_rows(forecasts, table)
+            comparisons = [_comparison(forecasts, name, rows) for name, rows in rows_of_variable.items()]
+            suspicions = _suspicions(comparisons, forecasts)
+    except InputError:
+        return
+    for suspicion in suspicions:
+        warn(f"{table.source} may be misread. {suspicion}")
+
+
+def _comparison(forecasts: xr.Dataset, name: str, table: ObservationTable) -> Comparison:
+    array, rows = sample_of(forecasts[name], table)
+    return Comparison.of(array, Places.of(forecasts), rows)
+
+
+def _suspicions(comparisons: Sequence[Comparison], forecasts: xr.Dataset) -> list[Suspicion]:
+    """Return what the checks find. Markers go first, since they would upset every other check."""
+    markers = []
+    located = []
+    rereadings = []
+    for comparison in comparisons:
+        if len(comparison.reports.values):
+            comparison, found = without_markers(comparison)
+            markers += found
+            located.append(comparison)
+            rereadings += other_variables(comparison, forecasts)
+            rereadings += mixed_up_stations(comparison)
+        rereadings += other_positions(comparison)
+    rereadings += shifts_in_time(located)
+    rereadings += turned_winds(located)
+
+    suspicions = _best_for_each_variable(rereadings)
+    kind_of = {name: suspicion.kind for suspicion in suspicions for name in suspicion.variables}
+    for comparison in located:
+        # A shift or a turn leaves the values' size as it is, so the units can be judged all the same.
+        if kind_of.get(comparison.name) in ("time", "wind"):
+            suspicions += other_units(comparison)
+        elif comparison.name not in kind_of:
+            suspicions += other_units(comparison) or misfits(comparison)
+    return _merged([*markers, *suspicions])
+
+
+def _best_for_each_variable(rereadings: Sequence[Rereading]) -> list[Suspicion]:
+    chosen = []
+    explained: set[str] = set()
+    for rereading in sorted(rereadings, key=lambda each: each.unexplained):
+        if explained.isdisjoint(rereading.suspicion.variables):
+            chosen.append(rereading.suspicion)
+            explained.update(rereading.suspicion.variables)
+    return chosen
+
+
+def _merged(suspicions: Sequence[Suspicion]) -> list[Suspicion]:
+    """Join the suspicions that have the same claim and remedy. The first one's evidence stands."""
+    merged: dict[tuple[str, str], Suspicion] = {}
+    for suspicion in suspicions:
+        key = (suspicion.claim, suspicion.remedy)
+        first = merged.get(key)
+        if first is not None and suspicion.kind != "misfit":
+            suspicion = replace(first, variables=(*first.variables, *suspicion.variables))
+        elif first is not None:
+            key = (suspicion.claim, suspicion.variables[0])
+        merged[key] = suspicion
+    return list(merged.values())
+
+
+def _no_pairs(forecasts: xr.Dataset, table: ObservationTable, comparisons: Sequence[Comparison]) -> Suspicion:
+    array, *_ = forecasts.data_vars.values()
+    return Suspicion(
+        kind="misfit",
+        variables=tuple(each.name for each in comparisons) or tuple(map(str, forecasts.data_vars)),
+        claim="no report is at a time and a place of the forecasts",
+        evidence=f"The forecasts are valid {_period(valid_times(array))}, "
+        f"and the table's reports are {_period(table.rows['time'].to_numpy())}",
+        remedy="'forerun inspect FILE' shows the times and places that were read",
+    )
+
+
+def _period(times: np.ndarray) -> str:
+    if not times.size:
+        return "none"
+    return f"from {times.min().astype('datetime64[m]')} to {times.max().astype('datetime64[m]')}"
+
+
+def _unjudged(comparisons: Sequence[Comparison]) -> Iterator[str]:
+    """Yield a sentence for each variable that has too few pairs for some of the checks."""
+    for comparison in comparisons:
+        pairs = comparison.pairs
+        if pairs.count < FEWEST_TO_JUDGE:
+            yield f"{comparison.name}: too few pairs to judge: {pairs.count}, where it takes {FEWEST_TO_JUDGE}."
+        elif pairs.is_short:
+            yield (
+                f"{comparison.name}: the pairs are of fewer than {FEWEST_DAYS} days, so only a gross "
+                "misreading would show."
+            )

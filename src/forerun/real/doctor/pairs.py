@@ -1,0 +1,117 @@
+"""Observations beside their forecasts, and the parts into which they divide."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from forerun.arrays import Array, Indices, Mask
+
+FEWEST_TO_JUDGE = 20
+"""Fewer pairs tell nothing, since a few bad forecasts look like any misreading."""
+FEWEST_DAYS = 10
+"""A sample of fewer days is *short*. It holds one or two weather situations, which a forecast may well have
+had too early or too strong, and so needs stronger evidence."""
+
+# A station, or a span of time, is judged by itself if it has so many days.
+_FEWEST_DAYS_OF_A_PART = 20
+_SPANS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Observations beside the members' mean at the shortest lead.
+
+    Attributes:
+        times: ``(time,)``, the forecasts' valid times, in order.
+        observed: ``(time, site)``, NaN unless there is a pair.
+        forecast: Likewise.
+    """
+
+    times: np.ndarray
+    observed: Array
+    forecast: Array
+
+    @cached_property
+    def present(self) -> Mask:
+        return np.isfinite(self.observed)
+
+    @cached_property
+    def count(self) -> int:
+        return int(self.present.sum())
+
+    @cached_property
+    def days(self) -> int:
+        """The number of days that have a pair."""
+        return len(np.unique(self.times[self.present.any(axis=1)].astype("datetime64[D]")))
+
+    @property
+    def site_count(self) -> int:
+        """The number of sites that have a pair."""
+        return int(self.present.any(axis=0).sum())
+
+    @property
+    def is_short(self) -> bool:
+        return self.days < FEWEST_DAYS
+
+    def where(self, wanted: Mask) -> "Pairs":
+        """Return the pairs that a mask marks, which broadcasts to ``(time, site)``."""
+        return pairs_of(self.times, np.where(wanted, self.observed, np.nan), self.forecast)
+
+    def at(self, sites: Indices | slice) -> "Pairs":
+        return Pairs(self.times, self.observed[:, sites], self.forecast[:, sites])
+
+    def anomalies(self) -> "Pairs":
+        """Return the departures from each site's mean, in which a bias has no part."""
+        counts = np.maximum(self.present.sum(axis=0), 1)
+        observed = self.observed - np.nansum(self.observed, axis=0) / counts
+        forecast = self.forecast - np.nansum(self.forecast, axis=0) / counts
+        return Pairs(self.times, observed, forecast)
+
+    def daily_changes(self) -> "Pairs":
+        """Return the changes over 24 h, in which the daily and the yearly cycle have no part."""
+        day_before = self.times - np.timedelta64(1, "D")
+        earlier = np.searchsorted(self.times, day_before)
+        changes = Pairs(
+            self.times, self.observed - self.observed[earlier], self.forecast - self.forecast[earlier]
+        )
+        return changes.where((self.times[earlier] == day_before)[:, None])
+
+
+def pairs_of(times: np.ndarray, observed: Array, forecast: Array) -> Pairs:
+    """Return the pairs among ``(time, site)`` values that have gaps."""
+    both = np.isfinite(observed) & np.isfinite(forecast)
+    return Pairs(times, np.where(both, observed, np.nan), np.where(both, forecast, np.nan))
+
+
+class Part(NamedTuple):
+    """Some of the pairs, which alone may be misread, as when a logger's clock or unit was changed.
+
+    Attributes:
+        words: Such as ``at Zurich``.
+        mask: Broadcasts to ``(time, site)``.
+    """
+
+    words: str
+    mask: Mask
+
+
+def spans(pairs: Pairs) -> Iterator[Part]:
+    """Yield the quarters of the pairs' period, if they are long enough."""
+    if pairs.days < _SPANS * _FEWEST_DAYS_OF_A_PART:
+        return
+    for span in np.array_split(pairs.times[pairs.present.any(axis=1)], _SPANS):
+        first, last = span[[0, -1]].astype("datetime64[D]")
+        within = (pairs.times >= span[0]) & (pairs.times <= span[-1])
+        yield Part(f"from about {first} to {last}", within[:, None])
+
+
+def single_stations(pairs: Pairs, names: np.ndarray, among: Indices) -> Iterator[Part]:
+    """Yield those of some sites that have enough days, if there are several sites."""
+    if pairs.site_count < 2:
+        return
+    for site in among:
+        if pairs.at(slice(site, site + 1)).days >= _FEWEST_DAYS_OF_A_PART:
+            yield Part(f"at {names[site]}", np.arange(len(names)) == site)

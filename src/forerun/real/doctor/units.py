@@ -1,0 +1,219 @@
+"""Reports or forecasts in another unit than the one that was read."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from forerun.arrays import Array, Indices
+from forerun.options import Option
+from forerun.real.doctor.comparison import Comparison
+from forerun.real.doctor.evidence import (
+    STANDARD_ERRORS,
+    gain,
+    is_clearly_better,
+    log_size_ratio,
+    rmse,
+    squared_error,
+    standard_error,
+    unexplained,
+    value_of,
+)
+from forerun.real.doctor.findings import Suspicion
+from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, Pairs, single_stations, spans
+from forerun.real.forecast.quantities import convertible
+from forerun.units.physical import conversion
+
+# Units that providers use, the commonest of each kind first. Of those that fit, the first is advised.
+_UNITS = (
+    *("degC", "K", "degF", "0.1 degC", "0.1 K", "0.1 degF", "0.01 degC", "0.01 K"),
+    *("m/s", "knot", "km/h", "mph", "0.1 m/s", "0.1 knot", "cm/s"),
+    *("mm", "0.1 mm", "inch", "0.01 inch", "cm", "m", "km", "ft", "mile"),
+    *("hPa", "Pa", "0.1 hPa", "kPa", "inHg"),
+    *("%", "1", "okta", "0.1"),
+    *("m3 s-1", "ft3 s-1", "L s-1"),
+    *("W m-2", "J cm-2 h-1", "kJ m-2 h-1", "MJ m-2 h-1", "J m-2 h-1"),
+    *("J m-2", "J cm-2", "kJ m-2", "MJ m-2", "W h m-2"),
+    *("s", "min", "h", "0.1 h"),
+)
+_MULTIPLES = ("0.1", "10", "0.01", "100", "0.001", "1000")
+
+# A sound forecast's mean size is within this factor of the reports'. An exposed airport has 1.5 times the
+# wind of its grid box, and a speed in knots is 1.94 times that in m/s.
+_SOUND_RATIO = 1.5
+_SUSPECT_RATIO = 1.7
+FAR_RATIO = 3.0
+"""The ratio that is suspect where a forecast may well be off by 2: in rain, in a short sample of few sites,
+at a single station among several, and in a forecast that is stronger than its sheltered stations."""
+MANY_SITES = 50
+"""So many sites make up for a short sample, where sizes are compared."""
+# Another scale of temperature must take away this share of the squared error: it must halve the RMSE.
+_LEAST_GAIN = 0.75
+_LEAST_GAIN_OF_A_PART = 0.95
+# A part may be in another unit only if the forecast follows it. Else the model is just wrong there.
+_MOST_UNEXPLAINED_IN_A_PART = 0.8
+_MOST_SINGLE_STATIONS = 5
+
+
+@dataclass(frozen=True)
+class _OtherUnit:
+    """The reading of one side in another unit, which multiplies its values by a factor and adds an offset."""
+
+    name: str
+    of_forecast: bool
+    factor: float
+    offset: float
+
+    def applied(self, pairs: Pairs) -> Pairs:
+        if self.of_forecast:
+            return Pairs(pairs.times, pairs.observed, self.factor * pairs.forecast + self.offset)
+        return Pairs(pairs.times, self.factor * pairs.observed + self.offset, pairs.forecast)
+
+
+def other_units(comparison: Comparison) -> list[Suspicion]:
+    """Return a suspicion if another unit fits clearly better: for all reports, or for a part of them."""
+    stated = comparison.rows["units"].to_numpy()[comparison.reports.row]
+    suspicions = []
+    for units in dict.fromkeys(stated):
+        in_these_units = comparison if (stated == units).all() else comparison.only(stated == units)
+        suspicions += _UnitCheck(in_these_units, units).suspicions()
+    return suspicions
+
+
+def has_other_size(comparison: Comparison, pairs: Pairs, least_ratio: float) -> bool:
+    """Say whether reports are larger or smaller than their forecast by a factor, and by no chance."""
+    if pairs.count < FEWEST_TO_JUDGE:
+        return False
+    if comparison.quantity.kind == "rain" and pairs.is_short:  # one day's showers may be ten times off
+        return False
+    if comparison.quantity.kind == "rain" or (pairs.is_short and pairs.site_count < MANY_SITES):
+        least_ratio = FAR_RATIO
+    distance = abs(value_of(log_size_ratio, pairs))
+    if distance < np.log(least_ratio):
+        return False
+    least = distance - STANDARD_ERRORS * standard_error(log_size_ratio, pairs)
+    return bool(least > np.log(_SOUND_RATIO))
+
+
+def is_temperature(comparison: Comparison) -> bool:
+    """Say whether a variable's zero depends on its unit, so that a ratio of sizes means nothing."""
+    return bool(comparison.units) and convertible(comparison.units, "degC")
+
+
+class _UnitCheck:
+    """Tries other units on reports that all state the same, or none."""
+
+    def __init__(self, comparison: Comparison, stated_units: str) -> None:
+        self._comparison = comparison
+        self._pairs = comparison.pairs
+        self._read_as = stated_units or comparison.units or "1"
+        self._is_temperature = is_temperature(comparison)
+
+    def suspicions(self) -> list[Suspicion]:
+        pairs = self._pairs
+        of_all = self._fitting(pairs, is_part=False)
+        stations = single_stations(pairs, self._comparison.reports.stations, self._odd_sites())
+        for parts in (list(spans(pairs)), [] if of_all else list(stations)):
+            if of_all and all(self._is_nearer(pairs.where(part.mask), of_all[0]) for part in parts):
+                continue
+            for part in parts:
+                within = pairs.where(part.mask)
+                fitting = [unit for unit in self._fitting(within, is_part=True) if not unit.of_forecast]
+                if fitting and value_of(unexplained, within.anomalies()) < _MOST_UNEXPLAINED_IN_A_PART:
+                    return [self._suspicion(within, fitting, part.words)]
+        return [self._suspicion(pairs, of_all, "")] if of_all else []
+
+    def _odd_sites(self) -> Indices:
+        """Return the sites that are furthest from their forecast."""
+        pairs = self._pairs
+        errors = np.nansum(np.abs(pairs.observed - pairs.forecast), axis=0)
+        return np.argsort(-errors / np.maximum(pairs.present.sum(axis=0), 1))[:_MOST_SINGLE_STATIONS]
+
+    def _fitting(self, pairs: Pairs, *, is_part: bool) -> list[_OtherUnit]:
+        """Return the units that fit some pairs clearly better."""
+        if self._is_temperature:
+            return self._fitting_scales(pairs, _LEAST_GAIN_OF_A_PART if is_part else _LEAST_GAIN)
+        if not has_other_size(self._comparison, pairs, FAR_RATIO if is_part else _SUSPECT_RATIO):
+            return []
+        ratio = np.exp(value_of(log_size_ratio, pairs))
+        is_far = max(ratio, 1 / ratio) > FAR_RATIO
+        fitting = []
+        for unit in self._other_units():
+            new_ratio = ratio / unit.factor if unit.of_forecast else ratio * unit.factor
+            if 1 / _SOUND_RATIO < new_ratio < _SOUND_RATIO and (is_far or ratio > 1 or not unit.of_forecast):
+                fitting.append(unit)
+        return fitting
+
+    def _fitting_scales(self, pairs: Pairs, least_gain: float) -> list[_OtherUnit]:
+        """Return the scale of temperature that fits best, if that is clearly better and near the forecast."""
+        ordinary = self._comparison.quantity.error
+        if pairs.count < FEWEST_TO_JUDGE or rmse(pairs) < 2 * ordinary:
+            return []
+        for of_forecast in (False, True):
+            units = [unit for unit in self._other_units() if unit.of_forecast == of_forecast]
+            best = min(units, key=lambda unit: rmse(unit.applied(pairs)))
+            other = best.applied(pairs)
+            is_near = rmse(other) < 3 * ordinary or not ordinary
+            if is_near and is_clearly_better(squared_error, pairs, other, least_gain=least_gain):
+                return [best]
+        return []
+
+    def _is_nearer(self, pairs: Pairs, unit: _OtherUnit) -> bool:
+        other = unit.applied(pairs)
+        if self._is_temperature:
+            return gain(squared_error, pairs, other) > 0
+        return abs(value_of(log_size_ratio, other)) < abs(value_of(log_size_ratio, pairs))
+
+    def _other_units(self) -> Iterator[_OtherUnit]:
+        """Yield the other readings of the reports, and then those of the forecast."""
+        own = self._comparison.units or "1"
+        for name in _alike(self._read_as, with_multiples=not self._is_temperature):
+            factor, offset = conversion(name, self._read_as)
+            if self._is_temperature:
+                factor, offset = self._in_own_scale(name)
+            yield _OtherUnit(name, False, factor, offset)
+        for name in _alike(own, with_multiples=False):
+            yield _OtherUnit(name, True, *conversion(name, own))
+
+    def _in_own_scale(self, name: str) -> tuple[float, float]:
+        """Return what takes temperatures y = a x + b, as the table's x were read, to c x + d."""
+        a, b = conversion(self._read_as, self._comparison.units)
+        b += self._comparison.reports.shift
+        c, d = conversion(name, self._comparison.units)
+        return c / a, d - b * c / a
+
+    def _suspicion(self, pairs: Pairs, fitting: list[_OtherUnit], part: str) -> Suspicion:
+        name = self._comparison.name
+        best = fitting[0]
+        rivals = [unit for unit in fitting if unit.of_forecast == best.of_forecast]
+        by_factor = {round(np.log(unit.factor), 6): unit.name for unit in reversed(rivals)}
+        also = [each for each in by_factor.values() if each != best.name]
+        side = "the forecast is" if best.of_forecast else "the reports are"
+        claim = f"{side} in '{best.name}'" + (f", or perhaps in '{also[-1]}'" if also else "")
+        if best.of_forecast:
+            remedy = "Correct the forecast's attribute 'units', or the table's values"
+        elif part:
+            remedy = "Convert those values, or give each row's unit in a column 'units'"
+        elif not self._comparison.units:
+            remedy = f"The forecast states no units, so multiply the reports by {best.factor:g}"
+        else:
+            remedy = f"Give {Option('units', {name: best.name})}"
+        other = best.applied(pairs)
+        evidence = (
+            f"In {pairs.count} pairs the reports are about {_size(pairs.observed, self._is_temperature):.4g} "
+            f"and the forecast {_size(pairs.forecast, self._is_temperature):.4g}. "
+            f"In that unit the RMSE would be {rmse(other):.3g}, not {rmse(pairs):.3g}"
+        )
+        return Suspicion("units", (name,), f"{part}, {claim}" if part else claim, evidence, remedy)
+
+
+def _alike(units: str, *, with_multiples: bool) -> list[str]:
+    """Return the units that convert to some given ones."""
+    known = [name for name in _UNITS if convertible(name, units)]
+    stem = "" if units == "1" else f" {units}"
+    multiples = [factor + stem for factor in _MULTIPLES if with_multiples]
+    return known + [name for name in multiples if convertible(name, units)]
+
+
+def _size(values: Array, signed: bool) -> float:
+    return float(np.nanmean(values if signed else np.abs(values)))
