@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from sample_scores import load
+
+import forerun
 
 
 class Spoiling(NamedTuple):
-    """The `kind` of suspicion that is right, and what spoils a table. That returns None where it does not apply."""
+    """The `kind` of suspicion that is right, and a function that returns a spoiled table or None."""
 
     kind: str
     spoil: Callable
@@ -156,3 +159,15 @@ SPOILINGS = {
     "latitude and longitude exchanged": by_position(lambda lat, lon: (lon, lat)),
     "dew point and temperature exchanged": Spoiling("column", dew_point_for_temperature),
 }
+
+
+UNSPOILED = ("airports", "frankfurt", "gefs", "lasvegas", "magdeburg", "meps", "mjo", "uwme")
+"""The public sets whose model is sound. That of `rivers` is far off."""
+
+
+def diagnoses(folder, spoilers):
+    """Return the doctor's diagnosis of a public set under each spoiler that applies to it."""
+    forecasts, table = load(folder)
+    forecasts = forecasts.load()
+    spoiled = {way: spoil(table) for way, spoil in spoilers.items()}
+    return {way: forerun.doctor(forecasts, each) for way, each in spoiled.items() if each is not None}

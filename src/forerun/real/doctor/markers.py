@@ -37,7 +37,7 @@ def without_markers(comparison: Comparison) -> tuple[Comparison, list[Suspicion]
     suspicions = []
     for value in candidates:
         has_it = comparison.stated_values == value
-        distance = _distance(comparison.only(has_it), line, float(np.median(observed)))
+        distance = _distance(comparison.only(has_it), line, others=observed)
         if distance > _FAR * usual:
             suspicions.append(_suspicion(comparison, value, int(has_it.sum()), distance, usual))
             comparison = comparison.only(~has_it)
@@ -65,11 +65,11 @@ def _with_constant(values: Array) -> Array:
     return np.column_stack([values, np.ones(len(values))])
 
 
-def _distance(reports: Comparison, line: Array, typical: float) -> float:
+def _distance(reports: Comparison, line: Array, *, others: Array) -> float:
     """Return the median distance of some equal reports from the line.
 
-    If too few of them have a forecast, it is infinite where their value is impossible and the ``typical``
-    one is not, and otherwise 0.
+    If too few of them have a forecast, it is infinite where their value is impossible and nearly all
+    the ``others`` are not, and otherwise 0.
     """
     pairs = reports.pairs
     if pairs.count >= _FEWEST_REPEATS:
@@ -77,7 +77,8 @@ def _distance(reports: Comparison, line: Array, typical: float) -> float:
         return float(np.median(np.abs(pairs.observed[pairs.present] - expected)))
     low, high = reports.quantity.possible
     value = reports.reports.values[0]
-    return np.inf if low <= typical <= high and not low <= value <= high else 0.0
+    least, most = np.quantile(others, [0.01, 0.99])
+    return np.inf if low <= least and most <= high and not low <= value <= high else 0.0
 
 
 def _suspicion(comparison: Comparison, value: float, count: int, distance: float, usual: float) -> Suspicion:

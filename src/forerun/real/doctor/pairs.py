@@ -16,8 +16,8 @@ FEWEST_DAYS = 10
 had too early or too strong, and so needs stronger evidence."""
 
 # A station, or a span of time, is judged by itself if it has so many days.
-_FEWEST_DAYS_OF_A_PART = 20
-_SPANS = 4
+_FEWEST_DAYS_OF_A_PART = 15
+_MOST_SPANS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +99,11 @@ class Part(NamedTuple):
 
 
 def spans(pairs: Pairs) -> Iterator[Part]:
-    """Yield the quarters of the pairs' period, if they are long enough."""
-    if pairs.days < _SPANS * _FEWEST_DAYS_OF_A_PART:
+    """Yield the quarters of the pairs' period, or its thirds or halves if those are too short."""
+    count = min(pairs.days // _FEWEST_DAYS_OF_A_PART, _MOST_SPANS)
+    if count < 2:
         return
-    for span in np.array_split(pairs.times[pairs.present.any(axis=1)], _SPANS):
+    for span in np.array_split(pairs.times[pairs.present.any(axis=1)], count):
         first, last = span[[0, -1]].astype("datetime64[D]")
         within = (pairs.times >= span[0]) & (pairs.times <= span[-1])
         yield Part(f"from about {first} to {last}", within[:, None])

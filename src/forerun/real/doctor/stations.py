@@ -19,6 +19,8 @@ _FEWEST_TIMES = 6
 _MOST_TRIED = 5
 # A station is astray if this share of the other sites fits it better than its own. At random, half would.
 _SHARE_THAT_FITS_BETTER = 0.25
+# The site that fits the level best is seldom the true one, but must follow the weather this much better.
+_LEAST_GAIN_IN_CHANGES = 0.15
 # So large a share of stations must be astray for a general mix-up.
 _SHARE_ASTRAY = 0.2
 
@@ -84,7 +86,7 @@ class _Network:
         as_read, other = (each.where(astray) for each in _reassigned(pairs.where(~is_early), site))
         if not is_clearly_better(squared_error, as_read, other, least_gain=self._least_gain):
             return []
-        if gain(unexplained, as_read.anomalies(), other.anomalies()) < _LEAST_GAIN:
+        if gain(unexplained, as_read.anomalies(), other.anomalies()) < _LEAST_GAIN_IN_CHANGES:
             return []
         example = self._gains[np.arange(len(site)), site].argmax()
         claim = (

@@ -145,10 +145,13 @@ def _gains(shifted: Shifted, shift: int) -> bool:
 
 def _shift_of_a_part(comparison: Comparison, shifted: Shifted, shift_of_all: int) -> Rereading | None:
     """Return a shift of one span of time or one station, if another is better off without it."""
-    fullest = shifted[max(shifted, key=lambda shift: shifted[shift].count)]
+    # The parts cover whatever has a pair under some shift.
+    paired = np.any([pairs.present for pairs in shifted.values()], axis=0)
+    marks = np.where(paired, 0.0, np.nan)
+    extent = Pairs(shifted[0].times, marks, marks)
     names = comparison.reports.stations
     few = np.arange(len(names) if len(names) <= _MOST_SINGLE_STATIONS else 0)
-    for parts in (spans(fullest), single_stations(fullest, names, few)):
+    for parts in (spans(extent), single_stations(extent, names, few)):
         by_part = [(part, _within(shifted, part)) for part in parts]
         if shift_of_all and all(_gains(each, shift_of_all) or not each[0].count for _, each in by_part):
             continue

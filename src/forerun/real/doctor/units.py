@@ -151,6 +151,9 @@ class _UnitCheck:
             return []
         for of_forecast in (False, True):
             units = [unit for unit in self._other_units() if unit.of_forecast == of_forecast]
+            units = [unit for unit in units if not _flattens(unit, pairs)]
+            if not units:
+                continue
             best = min(units, key=lambda unit: rmse(unit.applied(pairs)))
             other = best.applied(pairs)
             is_near = rmse(other) < 3 * ordinary or not ordinary
@@ -205,6 +208,13 @@ class _UnitCheck:
             f"In that unit the RMSE would be {rmse(other):.3g}, not {rmse(pairs):.3g}"
         )
         return Suspicion("units", (name,), f"{part}, {claim}" if part else claim, evidence, remedy)
+
+
+def _flattens(unit: _OtherUnit, pairs: Pairs) -> bool:
+    """Say whether a unit leaves one side all but constant. Kelvins as hundredths of °C fit any cool day."""
+    other = unit.applied(pairs)
+    changed, kept = (other.forecast, other.observed) if unit.of_forecast else (other.observed, other.forecast)
+    return bool(FAR_RATIO * np.nanstd(changed) < np.nanstd(kept))
 
 
 def _alike(units: str, *, with_multiples: bool) -> list[str]:
