@@ -62,7 +62,7 @@ def later_half(table):
 
 
 def renamed(new_names):
-    """Give each station's reports another's name and position. `new_names` gets the stations, busiest first."""
+    """Give each station's reports another's name and position. `new_names` gets the busiest first."""
 
     def spoil(table):
         homes = table.groupby("station")[["lat", "lon"]].first()

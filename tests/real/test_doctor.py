@@ -29,7 +29,7 @@ STATIONS = {"A": (40, 20), "B": (60, 80), "C": (20, 140), "D": (-40, 60), "E": (
 
 @cache
 def world(seed=0, days=32):
-    """Return daily forecasts at 3 h steps on a global grid, and hourly reports. Rain is of the step before."""
+    """Return daily forecasts at 3 h steps on a global grid, and hourly reports. Rain is each step's."""
     generator = np.random.default_rng(seed)
     hours = np.arange(24 * days + 1)
 

@@ -83,5 +83,5 @@ def _unrelated(comparison: Comparison, pairs: Pairs) -> list[Suspicion]:
         remedy = "Check what the column holds"
     else:
         claim = "the reports do not follow the forecast"
-        remedy = f"Check the dates, the stations and the column. {Option('time_format')} says how dates are written"
+        remedy = f"Check the stations, the column and the dates, whose form {Option('time_format')} sets"
     return [Suspicion("misfit", (comparison.name,), claim, evidence, remedy)]

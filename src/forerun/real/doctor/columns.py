@@ -16,7 +16,8 @@ from forerun.real.doctor.evidence import (
     value_of,
 )
 from forerun.real.doctor.findings import Rereading, Suspicion
-from forerun.real.forecast.quantities import convertible, is_direction
+from forerun.real.forecast.quantities import is_direction
+from forerun.units.physical import known_unit
 
 # Another variable must halve the squared error. It must also follow the reports' changes clearly better: a
 # wind that is merely too weak is nearer to the forecast's gusts too.
@@ -38,7 +39,7 @@ def other_variables(comparison: Comparison, forecasts: xr.Dataset) -> list[Rerea
             rival = Comparison.of(array.sel(sampled).isel(member=members), comparison.places, comparison.rows)
         except InputError:  # the reports' units or periods rule that variable out
             continue
-        if rival.pairs.observed.shape != comparison.pairs.observed.shape or rival.units != comparison.units:
+        if rival.pairs.observed.shape != comparison.pairs.observed.shape:
             continue
         as_read, other = on_common_cases(comparison.pairs, rival.pairs)
         changes = (as_read.anomalies(), other.anomalies())
@@ -46,7 +47,7 @@ def other_variables(comparison: Comparison, forecasts: xr.Dataset) -> list[Rerea
             continue
         if gain(squared_error, as_read, other) < _LEAST_GAIN:
             continue
-        header = comparison.rows["variable"].iloc[0]
+        header = str(comparison.rows["variable"].iloc[0])
         suspicion = Suspicion(
             kind="column",
             variables=(comparison.name,),
@@ -63,7 +64,7 @@ def _fits_badly(comparison: Comparison) -> bool:
     pairs = comparison.pairs
     if not pairs.count:
         return False
-    return bool(rmse(pairs) > min(comparison.quantity.error or np.inf, np.nanstd(pairs.observed)))
+    return bool(rmse(pairs) > min(comparison.quantity.error or np.inf, float(np.nanstd(pairs.observed))))
 
 
 def _alike(comparison: Comparison, forecasts: xr.Dataset) -> list[xr.DataArray]:
@@ -71,6 +72,10 @@ def _alike(comparison: Comparison, forecasts: xr.Dataset) -> list[xr.DataArray]:
         array
         for name, array in forecasts.data_vars.items()
         if name != comparison.name
-        and convertible(str(array.attrs.get("units", "")), comparison.units)
+        and _spelled(str(array.attrs.get("units", ""))) == _spelled(comparison.units)
         and not is_direction(array)
     ]
+
+
+def _spelled(units: str) -> str:
+    return known_unit(units) or units

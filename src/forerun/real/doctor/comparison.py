@@ -21,7 +21,8 @@ from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.chaining import over
 from forerun.real.forecast.periods import own_periods, statistic
 from forerun.real.forecast.places import Places, place_numbers
-from forerun.real.forecast.quantities import Quantity, quantity_of
+from forerun.real.forecast.quantities import quantity_of
+from forerun.real.forecast.vocabulary import Quantity
 from forerun.real.matching.amounts import LONGEST_INSTANT, Amounts, needs_periods
 from forerun.real.matching.exclusions import is_excluded
 from forerun.real.matching.observed import Matched
@@ -31,6 +32,7 @@ from forerun.real.matching.report_times import report_interval, timed_rows
 from forerun.real.matching.rows import located_reports
 from forerun.real.matching.units import fitted
 from forerun.real.matching.unstated_periods import period_guesses
+from forerun.units.physical import split_units
 
 LONGEST_SHIFT = np.timedelta64(48, "h")
 """Reports up to this far from the forecasts' times are kept, since a shift may bring them there."""
@@ -100,6 +102,12 @@ class Comparison:
     def stated_values(self) -> Array:
         """``(report,)``, each value as the table has it."""
         return np.asarray(self.rows["value"].to_numpy()[self.reports.row])
+
+    @property
+    def column(self) -> str:
+        """The name by which an option means the reports. With several headers it is the forecast's."""
+        headers = self.rows["variable"].unique()
+        return split_units(headers[0])[0] if len(headers) == 1 else self.name
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -228,4 +236,4 @@ def _in_runs(starts: Indices, *, most: int) -> Indices:
     run_count = min(_RUNS, ceil(most / _RUNS))
     length = most // run_count
     firsts = np.linspace(0, len(starts) - length, run_count).astype(int)
-    return starts[np.unique(firsts[:, None] + np.arange(length))]
+    return np.asarray(starts[np.unique(firsts[:, None] + np.arange(length))])

@@ -152,7 +152,7 @@ def _unjudged(comparisons: Sequence[Comparison]) -> Iterator[str]:
     for comparison in comparisons:
         pairs = comparison.pairs
         if pairs.count < FEWEST_TO_JUDGE:
-            yield f"{comparison.name}: too few pairs to judge: {pairs.count}, where it takes {FEWEST_TO_JUDGE}."
+            yield f"{comparison.name}: too few pairs to judge: {pairs.count} of the {FEWEST_TO_JUDGE} needed."
         elif pairs.is_short:
             yield (
                 f"{comparison.name}: the pairs are of fewer than {FEWEST_DAYS} days, so only a gross "

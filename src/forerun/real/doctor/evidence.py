@@ -5,9 +5,9 @@ A measure of misfit L is worked out for the reading as it is and for another. Th
     1 − L(other) / L(as read).
 
 It is clear if it is large, which each check settles for itself, and no chance. Chance is judged by the
-jackknife (Efron and Tibshirani 1993, ch. 11): with θ = log L(as read) − log L(other), and θᵢ the same
-without the i-th of n blocks, the standard error is √((n − 1) var θᵢ). A block is a day, since the errors of one
-day are alike.
+jackknife: with θ = log L(as read) − log L(other), and θᵢ the same
+without the i-th of n blocks, the standard error is √((n − 1) var θᵢ). A block is a day, since the errors
+of one day are alike.
 """
 
 from collections.abc import Callable
@@ -28,7 +28,7 @@ _FLOOR = 1e-6
 class Sums(NamedTuple):
     """Sums over pairs of an observation o and a forecast f, each ``(block,)`` or a single number."""
 
-    count: Array
+    pair_count: Array
     oo: Array
     ff: Array
     of: Array
@@ -52,8 +52,8 @@ def unexplained(sums: Sums) -> Array:
 
 def squared_error(sums: Sums) -> Array:
     """Return the mean of (o − f)²."""
-    mean = (sums.oo - 2 * sums.of + sums.ff) / np.maximum(sums.count, 1)
-    return np.maximum(mean, np.finfo(float).tiny)
+    mean = (sums.oo - 2 * sums.of + sums.ff) / np.maximum(sums.pair_count, 1)
+    return np.asarray(np.maximum(mean, np.finfo(float).tiny))
 
 
 def log_size_ratio(sums: Sums) -> Array:
@@ -70,6 +70,7 @@ def value_of(measure: Measure, pairs: Pairs) -> float:
 
 
 def rmse(pairs: Pairs) -> float:
+    """Return the root of the ``squared_error``."""
     return float(np.sqrt(value_of(squared_error, pairs)))
 
 

@@ -32,7 +32,7 @@ def without_markers(comparison: Comparison) -> tuple[Comparison, list[Suspicion]
     observed = others.observed[others.present]
     forecast = others.forecast[others.present]
     line, *_ = np.linalg.lstsq(_with_constant(forecast), observed)
-    usual = max(np.std(observed - _with_constant(forecast) @ line), comparison.quantity.error / 2)
+    usual = max(float(np.std(observed - _with_constant(forecast) @ line)), comparison.quantity.error / 2)
 
     suspicions = []
     for value in candidates:
@@ -58,7 +58,7 @@ def _standing_out(values: Array) -> Array:
     low, high = np.quantile(distinct, [0.25, 0.75])
     is_apart = np.minimum(gaps[:-1], gaps[1:]) > high - low
     found = distinct[(is_frequent | is_apart) & (counts >= _FEWEST_REPEATS)]
-    return found[np.argsort(-np.abs(found - np.median(distinct)))]
+    return np.asarray(found[np.argsort(-np.abs(found - np.median(distinct)))])
 
 
 def _with_constant(values: Array) -> Array:
@@ -83,11 +83,12 @@ def _distance(reports: Comparison, line: Array, *, others: Array) -> float:
 
 def _suspicion(comparison: Comparison, value: float, count: int, distance: float, usual: float) -> Suspicion:
     how_far = f"is typically {distance:.3g} from the forecast, where other values are {usual:.2g}"
+    marker = f"{comparison.column}={value:.10g}"
     return Suspicion(
         kind="marker",
         variables=(comparison.name,),
         claim=f"{value:.10g} marks a missing value",
         evidence=f"It stands in {count} of {len(comparison.stated_values)} reports, and "
         + (how_far if np.isfinite(distance) else "is impossible"),
-        remedy=f"Give {Option('missing', (f'{value:.10g}',))}",
+        remedy=f"Give {Option('missing', (marker,))}",
     )

@@ -21,8 +21,7 @@ from forerun.real.doctor.evidence import (
 )
 from forerun.real.doctor.findings import Suspicion
 from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, Pairs, single_stations, spans
-from forerun.real.forecast.quantities import convertible
-from forerun.units.physical import conversion
+from forerun.units.physical import conversion, convertible, known_unit
 
 # Units that providers use, the commonest of each kind first. Of those that fit, the first is advised.
 _UNITS = (
@@ -97,7 +96,7 @@ def has_other_size(comparison: Comparison, pairs: Pairs, least_ratio: float) -> 
 
 def is_temperature(comparison: Comparison) -> bool:
     """Say whether a variable's zero depends on its unit, so that a ratio of sizes means nothing."""
-    return bool(comparison.units) and convertible(comparison.units, "degC")
+    return known_unit(comparison.units) in ("kelvin", "degC", "degF")
 
 
 class _UnitCheck:
@@ -147,7 +146,8 @@ class _UnitCheck:
     def _fitting_scales(self, pairs: Pairs, least_gain: float) -> list[_OtherUnit]:
         """Return the scale of temperature that fits best, if that is clearly better and near the forecast."""
         ordinary = self._comparison.quantity.error
-        if pairs.count < FEWEST_TO_JUDGE or rmse(pairs) < 2 * ordinary:
+        # No other scale could gain enough, if it leaves an ordinary error.
+        if pairs.count < FEWEST_TO_JUDGE or (1 - least_gain) * rmse(pairs) ** 2 < ordinary**2:
             return []
         for of_forecast in (False, True):
             units = [unit for unit in self._other_units() if unit.of_forecast == of_forecast]
@@ -200,7 +200,7 @@ class _UnitCheck:
         elif not self._comparison.units:
             remedy = f"The forecast states no units, so multiply the reports by {best.factor:g}"
         else:
-            remedy = f"Give {Option('units', {name: best.name})}"
+            remedy = f"Give {Option('units', {self._comparison.column: best.name})}"
         other = best.applied(pairs)
         evidence = (
             f"In {pairs.count} pairs the reports are about {_size(pairs.observed, self._is_temperature):.4g} "

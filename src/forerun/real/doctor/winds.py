@@ -115,6 +115,6 @@ def _in_words(turn: float, mirrored: bool) -> tuple[str, str]:
     sense = "anticlockwise" if turn > 0 else "clockwise"
     return (
         f"the reported winds are turned {abs(turn):.0f}° {sense} from the forecast's",
-        "If the forecast's are along its grid, give them the standard names x_wind and y_wind. Else check the "
-        "vanes' north",
+        "If the forecast's are along its grid, give them the standard names x_wind and y_wind. Else "
+        "check the vanes' north",
     )
