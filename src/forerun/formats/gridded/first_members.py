@@ -1,7 +1,6 @@
 """The members with which a user starts a cycle, on a model's grid."""
 
 from collections.abc import Collection
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +9,9 @@ import xarray as xr
 from forerun.arrays import Array
 from forerun.errors import InputError
 from forerun.formats.files import limits
-from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import naming
 from forerun.formats.gridded.cf import HUGE
-from forerun.formats.gridded.opening import open_arrays
-from forerun.formats.gridded.truth import on_model_grid, unit_conversion
+from forerun.formats.gridded.truth import on_model_grid, opened_states, unit_conversion
 from forerun.models.space import Space
 
 FirstMembers = str | Path | xr.Dataset | xr.DataArray | Array
@@ -25,7 +22,7 @@ _OTHER_NAMES = ("realization", "number")  # CF's and ECMWF's
 
 def count_members(source: str | Path) -> int:
     """Return how many members a file holds."""
-    with naming(source), _opened(source) as dataset:
+    with naming(source), opened_states(source) as dataset:
         return _with_members(dataset).sizes[_MEMBER]
 
 
@@ -46,7 +43,7 @@ def read_first_members(
         if isinstance(source, xr.DataArray):
             source = source.to_dataset(name=source.name or needed[0])
         if isinstance(source, str | Path | xr.Dataset):
-            with _opened(source) as dataset:
+            with opened_states(source) as dataset:
                 values = _variables(_with_members(_at_start(dataset, start)), space, needed)
         else:
             values = _split(np.ma.asarray(source), space, needed)
@@ -57,15 +54,6 @@ def read_first_members(
             _check_values(each, space.variables[name])
             states[:, space.slices[name]] = each
     return states
-
-
-def _opened(source: str | Path | xr.Dataset) -> AbstractContextManager[xr.Dataset]:
-    if isinstance(source, xr.Dataset):
-        return nullcontext(source)
-    kind = file_kind(Path(source))
-    if kind not in ("netcdf", "zarr"):
-        raise InputError("the first members must be NetCDF or Zarr")
-    return open_arrays(Path(source), kind)
 
 
 def _with_members(dataset: xr.Dataset) -> xr.Dataset:

@@ -75,7 +75,7 @@ def unit_conversion(array: xr.DataArray, variable: Space) -> tuple[float, float]
 @contextmanager
 def _recorded_variables(source: Source, space: Space) -> Iterator[dict[str, xr.DataArray]]:
     """Yield the model's variables that the truth records, lazily, on ``time`` and the model's axes."""
-    with naming("the truth" if isinstance(source, xr.Dataset) else source), _opened(source) as dataset:
+    with naming("the truth" if isinstance(source, xr.Dataset) else source), opened_states(source) as dataset:
         names = [name for name in space.variables if name in dataset.data_vars]
         if not names:
             raise InputError(
@@ -89,13 +89,13 @@ def _recorded_variables(source: Source, space: Space) -> Iterator[dict[str, xr.D
         yield arrays
 
 
-def _opened(source: Source) -> AbstractContextManager[xr.Dataset]:
+def opened_states(source: Source) -> AbstractContextManager[xr.Dataset]:
     """Return a context that gives the dataset. It closes a file, and leaves a caller's dataset open."""
     if isinstance(source, xr.Dataset):
         return nullcontext(source)
     kind = file_kind(Path(source))
     if kind not in ("netcdf", "zarr"):
-        raise InputError("a recorded truth must be NetCDF or Zarr")
+        raise InputError("states on a model's grid must be NetCDF or Zarr")
     return open_arrays(Path(source), kind)
 
 
