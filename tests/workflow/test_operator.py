@@ -87,6 +87,7 @@ def test_withheld_stations_score_the_forecasts_without_their_bias(reports, tmp_p
     scores = pd.read_csv(root / "scores.csv").query("metric == 'withheld_rmse'")
     assert {0, 6} == set(scores["lead_hours"])
     assert scores["value"].between(0.3, 1.5).all()  # The reports' error is 0.5, and a bias 20.
+    assert "Estimated biases" in (root / "report.html").read_text()
 
 
 def test_a_study_refuses_what_cannot_take_an_operator_or_a_bias(reports, tmp_path):

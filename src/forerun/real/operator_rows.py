@@ -124,7 +124,8 @@ def checked_rows(rows: pd.DataFrame, excluded: list[list[str]]) -> tuple[pd.Data
             is_dropped = is_usable & has_fault.to_numpy()
             dropped = group[is_dropped]
             tally.count_dropped(~is_dropped, reason)
-            tally.list_rejected(*(dropped[name].to_numpy() for name in ("time", "station", "value")), reason)
+            times, stations, values = (dropped[name].to_numpy() for name in ("time", "station", "value"))
+            tally.list_rejected(times, stations, values, reason)
             is_usable &= ~is_dropped
         tally.used = int(is_usable.sum())
         usable.append(group[is_usable])

@@ -10,6 +10,7 @@ import xarray as xr
 from forerun.report.drawing import chart, draw_field, draw_points, grid_of_panels
 from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.view import View
+from forerun.stages.cycle.monitor import monitor_parts
 from forerun.stages.cycle.stage import CycleStage
 from forerun.stages.cycle.variables import variable_parts
 from forerun.stages.cycle.weights import weight_parts
@@ -146,6 +147,9 @@ def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Par
     yield Table("Innovations, and Desroziers' estimates of the errors", caption, innovations, 2)
     yield from _parameters(estimates[:_PARAMETERS])
     yield _tallies(view, experiments)
+
+
+CycleStage.compares(monitor_parts)
 
 
 def _estimates(archive: Archive, experiment: CycleStage) -> list[tuple[str, Any, Any, Any]]:
