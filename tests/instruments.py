@@ -97,7 +97,7 @@ def world(step, size, seed, *, cycles, biases, sondes, count, members=24, error=
 
 
 def augmented_filter(step, world, inflation, radius=None, bias_spread=3.0):
-    """Return the analyses and last biases of an ETKF with the biases in its state. A radius makes it local."""
+    """Return the analyses and last biases of an ETKF with the biases in its state, local with a radius."""
     names = sorted(set(world.reports["instrument"]) - {"sonde"})
     count, size = world.members.shape
     biases = np.random.default_rng(0).standard_normal((count, len(names)))

@@ -14,16 +14,20 @@ import xarray as xr
 from forerun.arrays import Indices
 from forerun.errors import InputError, suggest
 from forerun.formats.files.addresses import File, Source, as_source, without_secrets
-from forerun.formats.files.compressed import file_kind
+from forerun.formats.files.compressed import file_kind, unpacked
 from forerun.formats.files.paths import Paths, expand_paths, naming
 from forerun.formats.gridded.opening import open_arrays
 from forerun.formats.names import name_key, station_key
+from forerun.formats.tables.assimilated import tidy_reports
 from forerun.formats.tables.bufr import read_bufr
 from forerun.formats.tables.cells import NoRowsError, read_sheet
 from forerun.formats.tables.datasets import tidy_dataset
 from forerun.formats.tables.header_row import table_with_times
+from forerun.formats.tables.ioda import holds_ioda, read_ioda
+from forerun.formats.tables.kept_columns import with_columns_kept
 from forerun.formats.tables.merging import merged, with_listed_positions
 from forerun.formats.tables.metar import holds_metar, read_metar
+from forerun.formats.tables.obs_seq import holds_obs_seq, read_obs_seq
 from forerun.formats.tables.open_meteo import holds_open_meteo
 from forerun.formats.tables.options import ROLES, TableOptions
 from forerun.formats.tables.places import read_station_list
@@ -50,7 +54,7 @@ def read_observations(
     *,
     carried: Carried | None = None,
 ) -> pd.DataFrame:
-    """Return the tidy table of CSV, TSV, xlsx, METAR, BUFR or NetCDF files, or of a Zarr store.
+    """Return the tidy table of CSV, TSV, xlsx, METAR, BUFR, NetCDF, Zarr, DART or IODA files.
 
     Args:
         path: One path, address or glob pattern, or several. Where two files disagree, the newer is taken.
@@ -107,6 +111,10 @@ def read_table(
             raise InputError("it is GRIB, not a table: give the forecasts first and the observations second")
         # The times of METAR and of BUFR are in UTC, whatever the options say of other files.
         in_utc = replace(options, timezone="UTC", time_format=None)
+        if kind is None and holds_obs_seq(unpacked(path)):
+            return tidy_reports(read_obs_seq(unpacked(path)), options, carried, among_many=among_many)
+        if kind == "netcdf" and holds_ioda(unpacked(path)):
+            return tidy_reports(read_ioda(unpacked(path)), options, carried, among_many=among_many)
         if kind is None and holds_open_meteo(path):
             raise InputError(
                 "it is JSON, which is read only as Open-Meteo's forecasts: give the forecasts first"
@@ -235,7 +243,7 @@ def as_table(
     if isinstance(data, pd.DataFrame) and options is None:
         already_tidy = ObservationTable.from_frame(data)
         if already_tidy is not None:
-            return already_tidy
+            return with_columns_kept(already_tidy, carried or {})
     options = options or TableOptions()
     if isinstance(data, xr.Dataset):
         table = _table_of_dataset(data, options, carried, among_many=False)

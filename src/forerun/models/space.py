@@ -168,7 +168,7 @@ class Space:
             )
         grid = (self.points if self.grid is None else self.grid)[:, : len(periods(self.geometry))]
         grid = grid.reshape(*self.shape, -1)
-        varies = [bool((grid != grid.take([n], n)).any()) for n in range(len(self.shape))]
+        varies = [bool((grid != grid.take([0], n)).any()) for n in range(len(self.shape))]
         points = grid[tuple(slice(None) if each else 0 for each in varies)].reshape(-1, grid.shape[-1])
         axes = {name: axis for (name, axis), each in zip(self.axes.items(), varies, strict=True) if each}
         own = self.coordinates and {n: c for n, c in self.coordinates.items() if set(c[0]) <= set(axes)}

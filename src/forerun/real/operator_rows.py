@@ -70,7 +70,13 @@ def operator_rows(
     with_levels = [each for each in space.variables.values() if each.level_units]
     for column in [name for name in (*placed, "level") if name in rows]:
         stated_units = table.reading.carried.get(column)
-        rows[column] = in_model_units(rows[column], stated_units, space, [*with_levels, space][0])
+        try:
+            rows[column] = in_model_units(rows[column], stated_units, space, [*with_levels, space][0])
+        except InputError as fault:
+            if column != "level":
+                raise
+            note(f"{table.source}: its levels cannot be the model's, and serve no vertical taper ({fault}).")
+            rows[column] = np.nan
     rows["error"] = _errors(table.with_rows(rows), error)
     return rows.assign(name=station_names(rows, placed), inside=rows["value"].notna())
 

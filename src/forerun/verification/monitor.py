@@ -16,7 +16,7 @@ from forerun.observing.quality import DEVIATIONS_PER_MEDIAN
 LEAST_CYCLES = 8
 """Nothing is said of a station or an instrument that reported in fewer cycles."""
 LEAST_BIAS = 0.5
-"""A mean innovation is a fault only from this size on. A smaller bias adds under 12% to the reports' error."""
+"""A mean innovation is a fault from this size on. A smaller bias adds under 12% to the reports' error."""
 
 BIASED = "biased"
 REJECTED = "mostly rejected"
@@ -47,7 +47,10 @@ def innovation_summary(reports: pd.DataFrame, keys: Sequence[str]) -> pd.DataFra
     kept = reports["z"].mask(reports["rejected"])
     by_cycle = reports.assign(z=kept, squared=kept**2).groupby([*keys, "time"])
     cycles = by_cycle.agg(
-        z=("z", "mean"), squared=("squared", "mean"), reports=("rejected", "size"), rejected=("rejected", "sum")
+        z=("z", "mean"),
+        squared=("squared", "mean"),
+        reports=("rejected", "size"),
+        rejected=("rejected", "sum"),
     )
     groups = cycles.groupby(level=list(keys))
     anomaly = cycles["z"] - groups["z"].transform("mean")
@@ -71,7 +74,7 @@ def innovation_summary(reports: pd.DataFrame, keys: Sequence[str]) -> pd.DataFra
 
 
 def with_station_faults(summary: pd.DataFrame) -> pd.DataFrame:
-    """Return a summary by ``station`` and ``instrument`` with each row's ``fault``, which is empty if none."""
+    """Return a summary by ``station`` and ``instrument`` with each row's ``fault``, or an empty text."""
     peers = summary.groupby("instrument")
     has_peers = peers["mean"].transform("count") >= _LEAST_PEERS
     departure = summary["mean"] - peers["mean"].transform("median").where(has_peers, 0)

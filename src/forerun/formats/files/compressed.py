@@ -28,7 +28,6 @@ _COMPRESSED_MARKS = (_GZIP_MARK, _BZIP2_MARK, _XZ_MARK, _ZIP_MARK)
 # The three classic formats, and HDF5, in which NetCDF-4 is stored.
 _NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _TAR_MARK_AT = 257  # in POSIX's header
-_DART_MARK_WITHIN = 40  # Only spaces or the length of a Fortran record come before it.
 # ATCF has the basin, the storm's number, the time, the technique's number and name, a lead, a latitude.
 _ATCF_LINE = re.compile(rb"\s*[A-Z]{2}, *\d\d, *\d{10}, *\d*, *\w{2,4}, *-?\d+, *\d+[NS],")
 # A message of GRIB or BUFR has four bytes of mark and three others before the byte of its edition.
@@ -128,11 +127,6 @@ def _kind_of(head: bytes) -> Literal["netcdf", "grib", "bufr"] | None:
         return "netcdf"
     if head.startswith(b"ustar", _TAR_MARK_AT):
         raise InputError("it is a tar archive: unpack it, and name its files")
-    if b"obs_sequence" in head[:_DART_MARK_WITHIN]:
-        raise InputError(
-            "it is an observation sequence of DART, which is not read: save it as a table with the columns "
-            "time, lat, lon, variable and value, for example with pyDARTdiags"
-        )
     if _ATCF_LINE.match(head):
         raise InputError(
             "it holds cyclone tracks in the format ATCF, and tracks are not supported: give forecasts and "

@@ -109,15 +109,10 @@ def _check_zarr(store: Any, version: Any = None) -> None:
 
 
 def _check_netcdf(path: Path) -> None:
-    """Refuse a file that is JEDI's, declares more than can be opened, or is cut short."""
+    """Refuse a file that declares more than can be opened, or is cut short."""
     import netCDF4
 
     with netCDF4.Dataset(path) as file:
-        if "ObsValue" in file.groups or any(name.endswith("@ObsValue") for name in file.variables):
-            raise InputError(
-                "it is an IODA file of JEDI, which is not read: save its groups MetaData and ObsValue as a "
-                "table with the columns time, lat, lon and one for each variable"
-            )
         for name, variable in file.variables.items():
             sizes = dict(zip(variable.dimensions, variable.shape, strict=True))
             dtype = np.dtype(object if variable.dtype is str else variable.dtype)

@@ -13,6 +13,7 @@ from forerun.errors import InputError
 from forerun.formats.names import name_key
 from forerun.formats.tables.numbers import NumberFormat
 from forerun.formats.tables.roles import as_text
+from forerun.formats.tables.table import ObservationTable
 
 KEPT = "column:"
 """What precedes a kept column's header in the tidy rows."""
@@ -22,9 +23,9 @@ EVERY_COLUMN = f"{KEPT}*"
 OBSERVED = "observed"
 """The variable of a table that is read with every column, and names none."""
 
-_CORRECTABLE_ROLES = ("value", "error", "lat", "lon", "units")
+_CORRECTABLE_ROLES = ("value", "error", "lat", "lon", "units", "qc")
 # A column with one of these headers is left to the tidy one, which has been parsed, shifted or filled in.
-_TIDY_NAMES = ("time", "variable", *_CORRECTABLE_ROLES)
+_TIDY_NAMES = ("time", "variable", "value", "error", "lat", "lon", "units")
 _WHOLE_NUMBER = re.compile(r"[+-]?\d{1,15}")
 # A leading zero, or more digits than a float holds, shows a code such as a station's.
 _CODE = re.compile(r"0\d+|\d{16,}")
@@ -57,6 +58,13 @@ def kept_columns(
             prefix = COPIED if header in correctable else KEPT
             columns[prefix + header] = _typed(cells[header], number_format)
     return columns
+
+
+def with_columns_kept(table: ObservationTable, carried: Collection[str]) -> ObservationTable:
+    """Return a table that is tidy already, with its further columns also under the names of kept ones."""
+    further = [name for name in table.reading.carried if name in table.rows and name not in _TIDY_NAMES]
+    asked = [name for name in further if EVERY_COLUMN in carried or KEPT + name in carried]
+    return table.with_rows(table.rows.assign(**{KEPT + name: table.rows[name] for name in asked}))
 
 
 def _typed(cells: pd.Series, number_format: NumberFormat) -> np.ndarray:

@@ -14,11 +14,12 @@ from forerun.formats.tables.kept_columns import COPIED
 from forerun.formats.tables.places import maximum_of
 from forerun.formats.tables.table import ObservationTable, Reading
 from forerun.options import Option
+from forerun.units.physical import conversion
 
 # About 10 km. A corrected position usually moves less, and two stations of one name lie further apart.
 _SAME_STATION_DEGREES = 0.1
 # The columns that a correction may change. The others say what was observed.
-_CORRECTABLE = ("value", "units", "lat", "lon", "elevation", "error")
+_CORRECTABLE = ("value", "units", "lat", "lon", "elevation", "error", "qc")
 _SHOWN_STATIONS = 5  # in a message
 
 
@@ -33,6 +34,7 @@ def merged(
             newer, and the tables' order only breaks ties.
         by_name: Whether a station's name alone identifies it. Else its positions must be close too.
     """
+    tables = _in_common_units(tables)
     rows = pd.concat([table.rows for table in tables.values()], ignore_index=True)
     lengths = [len(table.rows) for table in tables.values()]
     newness = np.repeat(range(len(tables)), lengths)
@@ -43,6 +45,31 @@ def merged(
     if is_superseded.any():
         return table.with_note(f"{is_superseded.sum()} values give way to those of a newer file")
     return table
+
+
+def _in_common_units(tables: Mapping[File, ObservationTable]) -> dict[File, ObservationTable]:
+    """Return tables whose carried columns, such as the level, have the same units wherever they state any.
+
+    A column that cannot be converted, as a height beside pressures, is emptied.
+    """
+    stated = [
+        (role, units) for each in tables.values() for role, units in each.reading.carried.items() if units
+    ]
+    common = dict(sorted(stated, reverse=True))  # the first in the alphabet, so that no order of files counts
+    converted = {}
+    for file, table in tables.items():
+        carried = table.reading.carried
+        converted[file] = table.with_reading(carried={role: common.get(role, "") for role in carried})
+        for role in [role for role, units in carried.items() if units and units != common[role]]:
+            try:
+                factor = conversion(carried[role], common[role])[0]
+            except InputError:
+                factor = np.nan
+                line = f"the {role} of {file} is left out, since it is in {carried[role]}, not {common[role]}"
+                converted[file] = converted[file].with_note(line)
+            rows = converted[file].rows
+            converted[file] = converted[file].with_rows(rows.assign(**{role: rows[role] * factor}))
+    return converted
 
 
 def _superseded(rows: pd.DataFrame, newness: Indices, by_name: bool) -> Mask:
@@ -88,7 +115,11 @@ def _merged_reading(tables: Mapping[File, ObservationTable]) -> Reading:
         meanings.update(table.reading.meanings)
         carried.update(table.reading.carried)
     readings = [table.reading for table in tables.values()]
-    together = {tuple(table.rows["variable"].unique()) for table in tables.values()}
+    together = {
+        tuple(names)
+        for table in tables.values()
+        for names in table.reading.together or [table.rows["variable"].unique().tolist()]
+    }
     return Reading(
         notes=_distinct(each.notes for each in readings),
         column_notes=_distinct(each.column_notes for each in readings),

@@ -105,7 +105,8 @@ class ObservationTable:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "ObservationTable | None":
         """Return the table that ``to_frame`` gave, or ``None`` for any other frame."""
-        columns = [name for name in frame.columns if name not in OPTIONAL_COLUMNS]
+        optional = [*OPTIONAL_COLUMNS, *frame.attrs.get("carried", ())]
+        columns = [name for name in frame.columns if name not in optional]
         has_reading = "unreadable" in frame.attrs  # This one field stands for the whole ``Reading``.
         if columns != COLUMNS or not has_reading:
             return None

@@ -10,6 +10,7 @@ from forerun.arrays import Indices
 from forerun.axis_names import LEVEL
 from forerun.errors import InputError
 from forerun.formats.names import name_key, station_key
+from forerun.formats.tables.obs_seq import PERIODS
 from forerun.formats.tables.table import ObservationTable
 from forerun.geometry import periods
 from forerun.models.space import Space
@@ -142,6 +143,10 @@ def in_model_units(
     column: "pd.Series[float]", stated_units: str | None, space: Space, variable: Space
 ) -> "pd.Series[float]":
     """Return a coordinate or the level in the model's units, if both it and the model state theirs."""
+    geometry = geometry_of(space)
+    if stated_units == PERIODS and geometry is not None:
+        period = periods(geometry)["x"]
+        return column * (period if np.isfinite(period) else len(variable.axes.get("x", "1")))
     in_metres = space.geometry is not None and space.geometry.unit == "m"
     model_units = "m" if column.name in ("x", "y") and in_metres else ""
     if column.name == "level":

@@ -50,7 +50,7 @@ def monitor_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
         reports = _reports(view, experiment)
         if len(reports):
             names_instruments = "instrument" in view.read(experiment.name, "simulate_observations").open()
-            yield from _monitor(reports, name, names_instruments)
+            yield from _monitor(reports, name, experiment.observing.is_real, names_instruments)
 
 
 def _reports(view: View, experiment: CycleStage) -> pd.DataFrame:
@@ -114,7 +114,7 @@ def _simulated_reports(
     )
 
 
-def _monitor(reports: pd.DataFrame, name: str, names_instruments: bool) -> Iterator[Part]:
+def _monitor(reports: pd.DataFrame, name: str, is_real: bool, names_instruments: bool) -> Iterator[Part]:
     """Yield a warning of what is at fault, the chart and table of the stations, and that of instruments."""
     stations = with_station_faults(
         innovation_summary(reports[reports["station"] != ""], ["station", "instrument"])
@@ -126,7 +126,8 @@ def _monitor(reports: pd.DataFrame, name: str, names_instruments: bool) -> Itera
     if len(faulty):
         yield Finding(f"{name}: {_faults_in_words(stations)}", warning=True)
     if len(stations) > 1:
-        yield _stations_figure(stations, name, span)
+        if is_real or len(faulty):
+            yield _stations_figure(stations, name, span)
         caption = (
             f"Observation less background {span}, in observation errors, with the largest means first. A "
             f"station is biased if its mean is beyond {LEAST_BIAS:g}, beyond chance, and far from those of "
@@ -222,7 +223,9 @@ def _bias_parts(cycle: Archive, name: str) -> Iterator[Part]:
         each.fill_between(days, bias - spread, bias + spread, alpha=0.25, linewidth=0)
         each.plot(days, bias)
         each.set(title=instrument, xlabel="day")
-    caption = "What is subtracted from each instrument's reports, in their units, with one standard deviation."
+    caption = (
+        "What is subtracted from each instrument's reports, in their units, with one standard deviation."
+    )
     yield Figure(f"Estimated biases: {name}", caption, canvas)
     rows = [
         {"instrument": row.Index, "bias": row.bias, "standard deviation": row.bias_spread}
