@@ -214,7 +214,6 @@ def _bias_parts(cycle: Archive, name: str) -> Iterator[Part]:
         return
     last = stored.isel(time=-1).to_dataframe().sort_values("bias", key=np.abs, ascending=False)
     told = [f"{number(row.bias)} for {row.Index}" for row in last.itertuples()]
-    yield Finding(f"{name}: the estimated bias ends at {some_of(told, _MOST_NAMED)}.")
     days = to_seconds(stored["time"]) / DAY
     drawn = last.index[:_MOST_BIASES]
     canvas, axes = grid_of_panels(len(drawn), 3, 2.4, sharex=True)
@@ -224,7 +223,8 @@ def _bias_parts(cycle: Archive, name: str) -> Iterator[Part]:
         each.plot(days, bias)
         each.set(title=instrument, xlabel="day")
     caption = (
-        "What is subtracted from each instrument's reports, in their units, with one standard deviation."
+        "What is subtracted from each instrument's reports, in their units, with one standard deviation. It "
+        f"ends at {some_of(told, _MOST_NAMED)}."
     )
     yield Figure(f"Estimated biases: {name}", caption, canvas)
     rows = [
