@@ -22,14 +22,17 @@ from forerun.formats.grib.remote import with_needed_messages
 from forerun.formats.grib.variables import grib_pieces
 from forerun.formats.gridded.axes import names_an_ensemble
 from forerun.formats.gridded.buckets import add_up_buckets
-from forerun.formats.gridded.cf import VALID_RANGE_KEYS
+from forerun.formats.gridded.cf import needs_masking
 from forerun.formats.gridded.cutting import dataset_pieces
 from forerun.formats.gridded.lagged import join_lagged
+from forerun.formats.gridded.member_labels import numbered_by_path
 from forerun.formats.gridded.mosaic import assemble
 from forerun.formats.gridded.opening import open_arrays
 from forerun.formats.gridded.pieces import AXES, Piece, name_by_kind
+from forerun.formats.gridded.remarks import Remarks
 from forerun.formats.gridded.selection import LatLonBox, StartChoice, selected
 from forerun.formats.gridded.winds import ALONG_GRID, turn_winds
+from forerun.formats.gridded.wrf import is_wrf
 from forerun.formats.tables.ensembles import holds_forecast_table, read_ensemble_table
 from forerun.formats.tables.open_meteo import holds_open_meteo, read_open_meteo
 from forerun.formats.tables.options import TableOptions
@@ -38,6 +41,8 @@ from forerun.progress import track
 _PLACE_LAYOUTS = ((), ("station",), ("point",), ("lat", "lon"), ("y", "x"))
 # A coordinate or dimension with one of these names shows that a dataset has positions, or needs them.
 _SIGNS_OF_POSITIONS = {LAT.standard_name, LON.standard_name, "y", "point"}
+# Units or standard names that begin so are of radians, of a rotated grid, or of degrees west or south.
+_OTHER_POSITIONS = ("rad", "grid_", "degrees_w", "degree_w", "degrees_s", "degree_s")
 
 
 class ForecastContents(NamedTuple):
@@ -87,7 +92,7 @@ def holds_forecasts(path: Source) -> bool:
         kind = file_kind(path)
         if kind in ("netcdf", "zarr"):
             with open_arrays(path, kind) as dataset:
-                return names_an_ensemble(dataset)
+                return names_an_ensemble(dataset) or is_wrf(dataset)
         if kind is None:
             return holds_open_meteo(path) or holds_forecast_table(path)
         return kind == "grib"
@@ -99,6 +104,7 @@ def read_pieces(files: Sequence[Source], options: TableOptions | None = None) ->
     attributes = []
     fields: list[GribField] = []
     known_grids: dict[str, GribPlaces] = {}
+    remarks = Remarks()
     for path in track(files, "Reading forecasts"):
         with naming(path):
             kind = file_kind(path)
@@ -108,8 +114,9 @@ def read_pieces(files: Sequence[Source], options: TableOptions | None = None) ->
                 fields += grib_fields(path, known_grids)
             else:
                 dataset = open_arrays(path, kind) if kind else _read_text(path, options)
-                pieces += dataset_pieces(dataset, str(path))
+                pieces += dataset_pieces(dataset, str(path), remarks)
                 attributes.append(dataset.attrs)
+    pieces = numbered_by_path(pieces)
     # What a GRIB field is called depends on the fields in the other files.
     pieces += grib_pieces(fields)
     if not pieces:
@@ -200,8 +207,7 @@ def _has_forecast_variables(dataset: xr.Dataset) -> bool:
     if len(layouts) != 1 or not layouts <= allowed:
         return False
     for array in dataset.data_vars.values():
-        has_valid_range = any(key in array.attrs for key in VALID_RANGE_KEYS)
-        if array.dtype.kind != "f" or not array.size or has_valid_range:
+        if array.dtype.kind != "f" or not array.size or needs_masking(array.variable):
             return False
     return True
 
@@ -223,7 +229,7 @@ def _has_forecast_places(dataset: xr.Dataset) -> bool:
     """
     for coordinate in dataset.coords.values():
         for key in ("units", "standard_name"):
-            if str(coordinate.attrs.get(key)).startswith(("rad", "grid_")):  # radians, or a rotated grid
+            if str(coordinate.attrs.get(key)).lower().startswith(_OTHER_POSITIONS):
                 return False
     if "station" in dataset.dims and "station_id" in dataset.variables:
         return False

@@ -75,6 +75,11 @@ def netcdf_handle(path: Path) -> object:
     return CachingFileManager(netCDF4.Dataset, str(path), mode="r")  # type: ignore[type-var]
 
 
+def netcdf_file(handle: Any) -> Any:
+    """Return the ``netCDF4.Dataset`` behind a ``netcdf_handle``, which the caller must not close."""
+    return handle.acquire()
+
+
 def open_netcdf_handle(handle: object, **options: Any) -> xr.Dataset:
     """Return the dataset behind a ``netcdf_handle``. The options are those of ``xr.open_dataset``."""
     store = NetCDF4DataStore(handle)  # type: ignore[no-untyped-call]

@@ -10,7 +10,7 @@ from forerun.errors import InputError
 from forerun.formats.files import limits
 from forerun.formats.grib.codes import EAST_THEN_NORTH, STANDARD_RADIUS_METRES
 from forerun.formats.grib.messages import eccodes, in_rows, integer_of, key_of
-from forerun.formats.gridded.grids import to_earth
+from forerun.formats.gridded.projections import to_earth
 
 PROJECTION = "GRIB_projString"
 """The attribute of ``lat`` from which its grid is written again, as a string of PROJ."""

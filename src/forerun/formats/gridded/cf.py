@@ -20,9 +20,13 @@ HUGE = 1e30
 # What the NetCDF library fills integers with, by NumPy's code of their type (netCDF4.default_fillvals).
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 # These describe how the input was stored, and would mask or mislabel new values.
-_STALE_KEYS = (*VALID_RANGE_KEYS, "actual_range", "coordinates", "bounds", PERIODS)
+_STALE_KEYS = (*VALID_RANGE_KEYS, "actual_range", "coordinates", "bounds", "missing_value", PERIODS)
 # Just below the largest number of single precision, and far below the square of HUGE.
 _HARMLESS_SUM_OF_SQUARES = 1e38
+# Packers keep a few integers at each end for gaps, and a model's rain may be slightly negative.
+_NEAR_AN_END = 0.02
+# Twice the precision of single floats, in which scale_factor and add_offset are often given.
+_ROUNDING = 2.4e-7
 
 
 def lasting_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,21 +34,28 @@ def lasting_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in attrs.items() if key not in _STALE_KEYS}
 
 
+def needs_masking(variable: xr.Variable) -> bool:
+    """Say whether ``masked`` may change a variable."""
+    has_range = any(key in variable.attrs for key in VALID_RANGE_KEYS)
+    return has_range or _packed_zero(variable.encoding) is not None
+
+
 def masked(variable: xr.Variable) -> xr.Variable:
     """Return a variable that is NaN outside its valid range and at NetCDF's default fill for integers.
 
     xarray masks only a declared ``_FillValue`` or ``missing_value``. It has by then unpacked the values, as
-    stored × scale_factor + add_offset, so the range and the fill are unpacked likewise.
+    stored × scale_factor + add_offset, so the range and the fill are unpacked likewise. What was zero before
+    it was packed is zero again.
     """
-    stored_type = np.dtype(variable.encoding.get("dtype", variable.dtype))
     fill = _default_fill(variable.encoding)
-    has_range = any(key in variable.attrs for key in VALID_RANGE_KEYS)
-    if variable.dtype.kind not in "fiu" or (fill is None and not has_range):
+    if variable.dtype.kind not in "fiu" or (fill is None and not needs_masking(variable)):
         return variable
 
+    stored_type = _stored_type(variable.encoding, variable.dtype)
     scale = float(variable.encoding.get("scale_factor", 1))
     offset = float(variable.encoding.get("add_offset", 0))
-    low, high = _valid_range(variable.attrs, stored_type, scale, offset)
+    low, high = _valid_range(variable, scale, offset)
+    zero = _packed_zero(variable.encoding)
     # Unpacking rounds, so stored integers are told apart by half the step between them.
     tolerance = abs(scale) / 2 if stored_type.kind in "iu" else 0.0
     dtype = np.result_type(variable.dtype, np.float32)
@@ -54,10 +65,38 @@ def masked(variable: xr.Variable) -> xr.Variable:
         missing = (values < low - tolerance) | (values > high + tolerance)
         if fill is not None:
             missing |= np.abs(values - (fill * scale + offset)) <= tolerance
+        if zero is not None:
+            values = np.where(np.abs(values - zero) < tolerance, 0, values)
         return np.where(missing, np.nan, values)
 
     attrs = {key: value for key, value in variable.attrs.items() if key not in VALID_RANGE_KEYS}
     return lazy(variable.dims, variable.shape, dtype, read, attrs)
+
+
+def _stored_type(encoding: Mapping[Any, Any], default: Any = float) -> np.dtype[Any]:
+    """Return the type of the stored numbers. Classic NetCDF has no unsigned ones, but has ``_Unsigned``."""
+    stored = np.dtype(encoding.get("dtype", default))
+    kind = {"true": "u", "false": "i"}.get(str(encoding.get("_Unsigned")))
+    return np.dtype(f"{kind}{stored.itemsize}") if kind and stored.kind in "iu" else stored
+
+
+def _packed_zero(encoding: Mapping[Any, Any]) -> float | None:
+    """Return what a zero unpacks to, such as 9e-19, or None if that is zero or does not matter.
+
+    A packer gives zero the nearest integer. That matters where zero is the least value, as of rain, and so
+    lies at one end of the integers. Elsewhere that integer is zero only if it is so but for rounding.
+    """
+    stored_type = _stored_type(encoding)
+    scale = float(encoding.get("scale_factor", 1))
+    offset = float(encoding.get("add_offset", 0))
+    if stored_type.kind not in "iu" or not offset or not scale or not np.isfinite(offset / scale):
+        return None
+    code = round(-offset / scale)
+    zero = code * scale + offset
+    ends = np.iinfo(stored_type)
+    is_at_an_end = min(abs(code - ends.min), abs(code - ends.max)) <= _NEAR_AN_END * (ends.max - ends.min)
+    is_rounding = abs(zero) <= _ROUNDING * abs(offset)
+    return zero if ends.min <= code <= ends.max and (is_at_an_end or is_rounding) else None
 
 
 def _default_fill(encoding: Mapping[Any, Any]) -> int | None:
@@ -69,10 +108,10 @@ def _default_fill(encoding: Mapping[Any, Any]) -> int | None:
     return _DEFAULT_FILLS.get(f"{stored_type.kind}{stored_type.itemsize}")
 
 
-def _valid_range(
-    attrs: Mapping[Any, Any], stored_type: np.dtype[Any], scale: float, offset: float
-) -> tuple[float, float]:
+def _valid_range(variable: xr.Variable, scale: float, offset: float) -> tuple[float, float]:
     """Return the lowest and the highest valid value, unpacked. An unreadable range sets no limit."""
+    attrs = variable.attrs
+    stored_type = _stored_type(variable.encoding, variable.dtype)
     try:
         stated_low, stated_high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
         low = -np.inf if stated_low is None else float(stated_low)
@@ -83,6 +122,9 @@ def _valid_range(
     # CF gives the range in the stored type. Floats for packed integers were meant as unpacked values.
     stated = [end for end in (stated_low, stated_high) if end is not None]
     stated_as_integers = all(np.asarray(end).dtype.kind in "iu" for end in stated)
+    if "_Unsigned" in variable.encoding and stored_type.kind == "u" and stated_as_integers:
+        turn = 2 ** (8 * stored_type.itemsize)  # The range is stored with a sign, as the values are.
+        low, high = (end % turn if np.isfinite(end) else end for end in (low, high))
     if stored_type.kind == "f" or stated_as_integers:
         low, high = sorted((low * scale + offset, high * scale + offset))  # A scale may be negative.
     return low, high

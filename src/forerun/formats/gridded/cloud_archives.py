@@ -5,8 +5,8 @@ import re
 import numpy as np
 import xarray as xr
 
-from forerun.formats.gridded.axes import as_durations
 from forerun.formats.gridded.periods import STEP_TYPES, LeadPeriod, Periods, has_periods, statistic_of
+from forerun.formats.gridded.time_axes import as_durations
 
 # WeatherBench 2 derived these from its total in metres, and gave them no attributes.
 _WEATHERBENCH_RAIN = re.compile(r"total_precipitation_(\d+)hr")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -11,77 +11,40 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array, Indices
-from forerun.axis_names import INIT, LAT, LON
-from forerun.errors import InputError
+from forerun.axis_names import LAT, LON
+from forerun.errors import InputError, some_of
 from forerun.formats.files import limits
 from forerun.formats.gridded.axes import (
-    PlaceAxes,
-    as_durations,
     find_axis,
-    find_members,
-    find_places,
-    find_times,
     is_vertical,
 )
 from forerun.formats.gridded.cf import bounds_of, lasting_attributes, masked, without_huge_values
 from forerun.formats.gridded.cloud_archives import with_archive_conventions
+from forerun.formats.gridded.dataset_axes import DatasetAxes, axes_of, refuse_moving_grid, refuse_tracks
+from forerun.formats.gridded.flags import QualityFlag, quality_flags, remarks_on_flags, without_bad_values
 from forerun.formats.gridded.grids import located
 from forerun.formats.gridded.opening import ON_SERVER
-from forerun.formats.gridded.periods import LeadPeriod, Periods, statistic_of
+from forerun.formats.gridded.periods import (
+    LeadPeriod,
+    Periods,
+    statistic_of,
+    statistic_of_cells,
+)
 from forerun.formats.gridded.pieces import FieldLabels, Piece
+from forerun.formats.gridded.remarks import (
+    Remarks,
+    has_long_cells,
+    remarks_on_unused_bounds,
+    stated_zones,
+    unused_statements,
+)
 from forerun.formats.gridded.sources import run_ages
-from forerun.formats.gridded.winds import cfgrib_wind_mark
-from forerun.progress import note
+from forerun.formats.gridded.winds import cfgrib_wind_mark, has_cf_grid_winds
+from forerun.formats.gridded.wrf import from_wrf, is_wrf
 
 _HOUR = np.timedelta64(1, "h")
 # A scalar coordinate with such a name is the height of the ground, and no level.
 _OF_THE_GROUND = re.compile("elev|station|surface")
-# A CF standard name with such a word is a sum over time, also where ``cell_methods`` does not say so.
-_SUMMED = re.compile("amount|integral")
-
-
-@dataclass(frozen=True)
-class _DatasetAxes:
-    """The axes that all the forecast variables of a dataset share, on the dataset's own dimensions.
-
-    Attributes:
-        time_dims: The dimensions of the starts and the leads.
-        cell_edges: The hours from each time to the two ends of its cell, if the times have bounds.
-        names: The variables that hold the times, the members and the places, and so are no forecasts.
-    """
-
-    starts: xr.Variable
-    leads: xr.Variable
-    members: xr.Variable
-    places: PlaceAxes
-    time_dims: tuple[Hashable, ...]
-    cell_edges: xr.Variable | None
-    names: frozenset[Hashable]
-
-    @property
-    def field_dims(self) -> tuple[Hashable, ...]:
-        return (*self.time_dims, *self.members.dims)
-
-    @property
-    def place_dims(self) -> tuple[Hashable, ...]:
-        return tuple(self.places.renamed)
-
-    def dims_to_cut(self) -> list[Hashable]:
-        """Return the dimensions of time along which each step must be a piece of its own.
-
-        In a piece the starts, the leads and the members have at most one dimension each, and the starts
-        share theirs with neither of the others. That fails where the leads differ between starts, and in a
-        time-lagged ensemble, whose members have starts of their own. It also fails where the starts or the
-        leads have several dimensions, and along a dimension on which neither of them changes.
-        """
-        start_dims = set(self.starts.dims)
-        lead_dims = set(self.leads.dims)
-        shared = start_dims & lead_dims
-        all_but_the_last = {*self.starts.dims[:-1], *self.leads.dims[:-1]}
-        lagged = start_dims & set(self.members.dims)
-        unlabelled = set(self.time_dims) - start_dims - lead_dims
-        to_cut = (shared or all_but_the_last) | lagged | unlabelled
-        return [dim for dim in self.time_dims if dim in to_cut]
 
 
 class _OneLevel(NamedTuple):
@@ -98,101 +61,72 @@ class _OneLevel(NamedTuple):
     values: xr.Variable
 
 
-def dataset_pieces(dataset: xr.Dataset, source: str) -> list[Piece]:
-    """Return a dataset's forecasts as pieces. ``source`` is what messages call the dataset."""
+def dataset_pieces(dataset: xr.Dataset, source: str, remarks: Remarks | None = None) -> list[Piece]:
+    """Return a dataset's forecasts as pieces.
+
+    Args:
+        dataset: As it was opened.
+        source: What messages call it.
+        remarks: Those told of other files, which need not be told again.
+    """
     if 0 in dataset.sizes.values():
         raise InputError(f"it holds no values: its sizes are {dict(dataset.sizes)}")
-    dataset = with_archive_conventions(dataset)
+    dataset, to_tell = from_wrf(dataset) if is_wrf(dataset) else (with_archive_conventions(dataset), [])
     bounds = {coordinate: dataset[name] for coordinate, name in bounds_of(dataset).items()}
     dataset = located(dataset.drop_vars([edges.name for edges in bounds.values()]))
-    axes = _axes_of(dataset, bounds)
+    axes = axes_of(dataset, bounds)
     needed_dims = {dim for dim in axes.field_dims if dataset.sizes[dim] > 1}
     needed_dims.update(axes.place_dims)
     positions = (find_axis(dataset, LAT), find_axis(dataset, LON))
-    _refuse_tracks(dataset, positions, axes)
+    refuse_tracks(dataset, positions, axes)
+    refuse_moving_grid(dataset, positions, axes)
+    flags = quality_flags(dataset)
+    not_forecasts = axes.names | {flag.name for own in flags.values() for flag in own}
 
     pieces: list[Piece] = []
     left_out = []
     for name, array in dataset.data_vars.items():
-        if name in axes.names or not array.ndim or str(name).endswith(("bnds", "bounds")):
+        if name in not_forecasts or not array.ndim or str(name).endswith(("bnds", "bounds")):
             continue
         if needed_dims <= set(array.dims) and array.dtype.kind in "fiu" and name not in positions:
-            pieces += _variable_pieces(array, axes, dataset.sizes, source)
-        elif not set(array.dims) <= set(axes.place_dims):
+            pieces += _variable_pieces(array, axes, dataset.sizes, source, flags.get(name, []))
+        elif not set(array.dims) <= set(axes.place_dims) and name not in positions:
             left_out.append(str(name))
 
     needed = ", ".join(sorted(map(str, needed_dims)))
     if left_out:
-        note(f"{source}: left out {', '.join(left_out)}, which lack some of the dimensions {needed}.")
+        to_tell.append(f"left out {some_of(left_out, 10)}, which lack some of the dimensions {needed}")
+    read = list(dict.fromkeys(piece.name for piece in pieces))
+    remarks = remarks or Remarks()
+    for remark in (*to_tell, *_remarks_on(dataset, axes, read), *remarks_on_flags(flags)):
+        remarks.tell(source, remark)
     if not pieces:
         raise InputError(f"no variable has the dimensions {needed}: give a file of forecasts")
     ages = run_ages(dataset)
     return [replace(piece, run_ages=ages) for piece in pieces]
 
 
-def _refuse_tracks(dataset: xr.Dataset, positions: Sequence[Hashable | None], axes: _DatasetAxes) -> None:
-    """Refuse single places whose positions differ from member to member, and so are themselves forecast."""
-    for name in positions:
-        if name is None or len(axes.place_dims) > 1:
-            continue
-        for dim in set(axes.members.dims) & set(dataset[name].dims):
-            if (abs(dataset[name].variable - dataset[name].variable.isel({dim: 0})) > 0).any():
-                raise InputError(
-                    f"its members differ in '{name}'. Tracks, such as a cyclone's, are not supported: give "
-                    "forecasts at fixed places, or leave out the positions"
-                )
-
-
-def _axes_of(dataset: xr.Dataset, bounds: Mapping[Hashable, xr.DataArray]) -> _DatasetAxes:
-    times = find_times(dataset)
-    cell_edges = _cell_edges(dataset, bounds, times.names)
-    members = find_members(dataset, times.dims)
-    places = find_places(dataset, field_dims={*times.dims, *members.labels.dims})
-    return _DatasetAxes(
-        starts=_without_constant_dims(times.starts),
-        leads=_without_constant_dims(times.leads),
-        members=members.labels,
-        places=places,
-        time_dims=times.dims,
-        cell_edges=cell_edges,
-        names=frozenset([*times.names, members.name, *places.coordinates.coords]),
-    )
-
-
-def _without_constant_dims(labels: xr.Variable) -> xr.Variable:
-    """Drop the dimensions along which labels do not change."""
-    for dim in labels.dims:
-        first = labels.isel({dim: 0})
-        if (labels == first).all():
-            labels = first
-    return labels
-
-
-def _cell_edges(
-    dataset: xr.Dataset, bounds: Mapping[Hashable, xr.DataArray], time_names: Sequence[Hashable]
-) -> xr.Variable | None:
-    """Return how many hours each cell in time begins and ends after its own time, along the last axis.
-
-    The bounds of the valid time count before those of the lead. Those of the start are no periods.
-    """
-    for name in reversed(time_names):
-        if name not in bounds or name == find_axis(dataset, INIT):
-            continue
-        limits.check_whole(bounds[name].name, bounds[name])
-        if dataset[name].dtype.kind == "M":
-            times = dataset[name].variable
-            edges = bounds[name].variable
-        else:
-            times = as_durations(dataset[name])
-            # Bounds have the units of their coordinate, which may be told only by its name.
-            edges = as_durations(bounds[name].rename(name).assign_attrs(dataset[name].attrs))
-        if edges.dtype.kind == times.dtype.kind:
-            return ((edges - times) / _HOUR).transpose(*times.dims, ...)
-    return None
+def _remarks_on(dataset: xr.Dataset, axes: DatasetAxes, read: Sequence[str]) -> Iterator[str]:
+    """Yield what was assumed of a dataset, and what it says of the variables ``read`` that is not used."""
+    if axes.remark:
+        yield axes.remark
+    yield from unused_statements(dataset, [name for name in dataset.data_vars if str(name) in read])
+    times = [variable for variable in dataset.variables.values() if variable.dtype.kind == "M"]
+    for attrs in (dataset.attrs, *(variable.attrs for variable in times)):
+        for key, zone in stated_zones(attrs).items():
+            yield f"the attribute {key} = {zone} is not used: a zone counts only in the units of the times"
+    if axes.cell_edges is not None and has_long_cells(np.ptp(axes.cell_edges.to_numpy(), axis=-1)):
+        yield from remarks_on_unused_bounds(dataset)
+    if has_cf_grid_winds(dataset) and set(axes.places.renamed.values()) <= {"station", "point"}:
+        yield "it has winds along a grid's axes but not that grid, so they are not turned to east and north"
 
 
 def _variable_pieces(
-    array: xr.DataArray, axes: _DatasetAxes, sizes: Mapping[Hashable, int], source: str
+    array: xr.DataArray,
+    axes: DatasetAxes,
+    sizes: Mapping[Hashable, int],
+    source: str,
+    flags: list[QualityFlag],
 ) -> Iterator[Piece]:
     """Yield a piece for each level of a variable, and for each step along the dimensions to cut."""
     place_sizes = {new: sizes[old] for old, new in axes.places.renamed.items()}
@@ -201,14 +135,14 @@ def _variable_pieces(
     _check_level_dims(array, level_dims)
     limits.PIECES.check({dim: sizes[dim] for dim in (*cut_dims, *level_dims)})
 
-    statistic = statistic_of(array.attrs)
-    implied_sum = not statistic and _SUMMED.search(str(array.attrs.get("standard_name")))
-    cell_edges = axes.cell_edges if statistic or implied_sum else None
+    statistic = statistic_of_cells(array)
+    implied_sum = statistic and not statistic_of(array.attrs)
+    cell_edges = axes.cell_edges if statistic else None
     stated = Periods.stated(array.attrs)
     periods = stated.by_lead if stated else {}
     rows = _rows_in_a_chunk(array, axes.place_dims)
 
-    for level in _levels(array, level_dims):
+    for level in _levels(array, level_dims, flags):
         attrs = lasting_attributes(array.attrs) | level.attrs
         if "x" in place_sizes:
             attrs |= cfgrib_wind_mark(array.attrs)
@@ -298,10 +232,12 @@ def _check_level_dims(array: xr.DataArray, level_dims: Sequence[Hashable]) -> No
             )
 
 
-def _levels(array: xr.DataArray, level_dims: Sequence[Hashable]) -> Iterator[_OneLevel]:
+def _levels(
+    array: xr.DataArray, level_dims: Sequence[Hashable], flags: list[QualityFlag]
+) -> Iterator[_OneLevel]:
     """Yield a variable on each of its levels. One that has none is yielded whole."""
     vertical = [name for name in (*level_dims, *_scalar_coordinates(array)) if is_vertical(array[name])]
-    values = masked(array.variable)
+    values = without_bad_values(masked(array.variable), flags)
     for step in _steps(level_dims, array.sizes):
         labels = {}
         with_units = []

@@ -1,31 +1,22 @@
 """Where a grid's points are, in true degrees of latitude and longitude."""
 
 import re
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from forerun.arrays import Array
 from forerun.axis_names import GRID_X, GRID_Y, LAT, LON, AxisNames
 from forerun.errors import InputError
 from forerun.formats.files import limits
-from forerun.formats.gridded.winds import mark_cf_winds
-from forerun.units.physical import conversion
+from forerun.formats.gridded.axes import find_axis
+from forerun.formats.gridded.cf import lasting_attributes
+from forerun.formats.gridded.projections import mapped_positions
+from forerun.formats.gridded.winds import has_cf_grid_winds, mark_cf_winds
+from forerun.geometry import unit_vectors
 
-
-def to_earth(projection: Any, x: Array, y: Array) -> tuple[Array, Array]:
-    """Return the ``(y, x)`` latitudes and longitudes of a grid whose axes are given in a ``pyproj.CRS``."""
-    from pyproj import Transformer
-
-    # For a rotated grid, ``geodetic_crs`` is still rotated. The Earth's own system is its ``source_crs``.
-    is_rotated = projection.is_derived and not projection.is_projected
-    earth = projection.source_crs if is_rotated else projection.geodetic_crs
-    transformer = Transformer.from_crs(projection, earth, always_xy=True)
-    lon, lat = transformer.transform(*np.meshgrid(x, y))
-    return lat, lon
+_MIRRORED = re.compile(r"deg(rees?)?(?:[_ ]?(?P<west>w|west)|[_ ]s|[_ ]?south)|degreess", re.IGNORECASE)
 
 
 def located(dataset: xr.Dataset) -> xr.Dataset:
@@ -33,13 +24,18 @@ def located(dataset: xr.Dataset) -> xr.Dataset:
 
     Winds along the axes of a projected or rotated grid are marked, for ``turn_winds``.
     """
-    dataset = _with_degrees_for_radians(dataset)
+    dataset = in_degrees_north_and_east(dataset)
     x = _grid_axis(dataset, GRID_X)
     y = _grid_axis(dataset, GRID_Y)
     if x is None or y is None:
+        _mark_winds_without_axes(dataset)
         return dataset
     limits.PLACES.check({y: dataset.sizes[y], x: dataset.sizes[x]})
-    mark_cf_winds(dataset, x, y)
+    if has_cf_grid_winds(dataset):
+        mark_cf_winds(dataset, x=dataset[x].to_numpy(), y=dataset[y].to_numpy())
+        for name, variable in list(dataset.variables.items()):
+            if variable.dims == (x, y):  # The positions decide which axis is the forecast's y.
+                dataset[name] = variable.transpose()
 
     # A grid's own axis that is called lat or lon would be taken for a true position.
     if _looks_like_a_position(x):
@@ -61,20 +57,50 @@ def located(dataset: xr.Dataset) -> xr.Dataset:
             )
         return dataset
 
-    lat, lon = _mapped_positions(mapping, dataset[x], dataset[y])
+    lat, lon = mapped_positions(mapping, dataset[x], dataset[y])
     if is_rotated:  # Units such as degrees_north would mark these as true positions.
         dataset[x].attrs["units"] = "degrees"
         dataset[y].attrs["units"] = "degrees"
     return dataset.assign_coords(lat=((y, x), lat), lon=((y, x), lon))
 
 
-def _with_degrees_for_radians(dataset: xr.Dataset) -> xr.Dataset:
-    """Return a copy of a dataset, in which any latitudes and longitudes in radians are in degrees."""
+def _mark_winds_without_axes(dataset: xr.Dataset) -> None:
+    """Mark, in place, the winds along a grid that has positions and no coordinates along its axes.
+
+    x is taken to rise along the last dimension, and y to point 90° to the left of it, seen from above.
+    """
+    if not has_cf_grid_winds(dataset):
+        return
+    lat = find_axis(dataset, LAT)
+    lon = find_axis(dataset, LON)
+    if lat is None or lon is None or dataset[lat].ndim < 2 or dataset[lat].dims != dataset[lon].dims:
+        return
+    *others, y, x = dataset[lat].dims
+    if min(dataset.sizes[y], dataset.sizes[x]) < 2:
+        return
+    corner = {**dict.fromkeys(others, 0), y: slice(2), x: slice(2)}
+    points = unit_vectors(
+        np.stack([dataset[name].isel(corner).to_numpy() for name in (lat, lon)], -1, dtype=float)
+    )
+    origin = points[0, 0]
+    upward = np.cross(points[0, 1] - origin, points[1, 0] - origin) @ origin
+    rows = np.arange(dataset.sizes[y]) * (1 if upward > 0 else -1)
+    mark_cf_winds(dataset, x=np.arange(dataset.sizes[x]), y=rows)
+
+
+def in_degrees_north_and_east(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a copy of a dataset without positions in radians, or in degrees west or south."""
     dataset = dataset.copy()
     for name, variable in list(dataset.variables.items()):
+        mirrored = _MIRRORED.fullmatch(str(variable.attrs.get("units")))
+        if mirrored and variable.dtype.kind in "fiu":
+            limits.check_whole(name, variable)
+            units = "degrees_east" if mirrored["west"] else "degrees_north"
+            attrs = lasting_attributes(variable.attrs) | {"units": units}
+            dataset.coords[name] = (variable.dims, 0.0 - variable.to_numpy(), attrs)
         meaning = str(variable.attrs.get("standard_name", name))
         in_radians = str(variable.attrs.get("units")).lower().startswith("rad")
-        if not in_radians or not re.search("lat|lon", meaning):
+        if not in_radians or not re.search("lat(?!ion|ive|ent)|lon(?!g_?wave)", meaning):
             continue
         limits.check_whole(name, variable)
         if meaning.startswith("grid_"):  # of a rotated grid
@@ -118,40 +144,13 @@ def _has_true_latitudes(dataset: xr.Dataset, rotated_axis: Hashable | None) -> b
 
 
 def _grid_mapping(dataset: xr.Dataset) -> dict[Any, Any] | None:
-    """Return the attributes of a dataset's grid mapping, if it has exactly one."""
-    mappings = [
-        variable.attrs
-        for variable in dataset.variables.values()
+    """Return the attributes of a dataset's only grid mapping, or of the only one that its variables name."""
+    mappings = {
+        name: variable.attrs
+        for name, variable in dataset.variables.items()
         if "grid_mapping_name" in variable.attrs or "crs_wkt" in variable.attrs
-    ]
-    return mappings[0] if len(mappings) == 1 else None
-
-
-def _mapped_positions(mapping: dict[Any, Any], x: xr.DataArray, y: xr.DataArray) -> tuple[Array, Array]:
-    """Return the ``(y, x)`` latitudes and longitudes that a CF grid mapping gives to a grid's axes."""
-    from pyproj.exceptions import ProjError
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            projection, factor = _projection(mapping, axis_units=x.attrs.get("units"))
-        projected_x = factor * x.to_numpy().astype(np.float64)
-        projected_y = factor * y.to_numpy().astype(np.float64)
-        return to_earth(projection, projected_x, projected_y)
-    except (ProjError, KeyError, InputError) as error:
-        raise InputError(
-            f"its grid_mapping gives no positions ({error}): mend it, or add 2-D lat and lon"
-        ) from None
-
-
-def _projection(mapping: dict[Any, Any], axis_units: str | None) -> tuple[Any, float]:
-    """Return a grid mapping as a ``pyproj.CRS``, and the factor from the axes' units to that system's."""
-    from pyproj import CRS
-
-    projection = CRS.from_cf(mapping)
-    if not projection.is_projected or not axis_units:
-        return projection, 1.0
-    metres, _ = conversion(axis_units, "m")
-    # CF gives the false origin in the axes' units, and pyproj takes it as metres.
-    origin = {key: metres * mapping[key] for key in ("false_easting", "false_northing") if key in mapping}
-    projection = CRS.from_cf(mapping | origin)
-    return projection, metres / projection.axis_info[0].unit_conversion_factor
+    }
+    if len(mappings) > 1:
+        named = {str(array.attrs.get("grid_mapping")).partition(":")[0] for array in dataset.values()}
+        mappings = {name: attrs for name, attrs in mappings.items() if name in named}
+    return next(iter(mappings.values())) if len(mappings) == 1 else None

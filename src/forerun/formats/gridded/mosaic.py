@@ -244,7 +244,8 @@ class _Mosaic:
             raise InputError(
                 f"{earlier.source} and {later.source} hold different fields of '{later.name}' for the start "
                 f"{start.astype('datetime64[m]')}, lead {lead / _HOUR:g} h and member {member}: give one "
-                "ensemble, in which every member has a number of its own"
+                "ensemble, in which every member has a number of its own. Files of one member each may "
+                "have it in their names, such as mem01.nc"
             )
 
 

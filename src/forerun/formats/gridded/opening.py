@@ -1,6 +1,8 @@
 """Open NetCDF files and Zarr stores, once their headers have been checked."""
 
 import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -9,15 +11,19 @@ from weakref import WeakValueDictionary
 import numpy as np
 import xarray as xr
 
-from forerun.errors import InputError, StoreError
+from forerun.errors import InputError, StoreError, some_of
 from forerun.formats.files import limits, servers
 from forerun.formats.files.addresses import Address, Source
 from forerun.formats.files.compressed import temporary_path, unpacked
-from forerun.store.xarray_internals import netcdf_handle, open_netcdf_handle
+from forerun.formats.gridded.decoding import decoded
+from forerun.formats.gridded.remarks import UNREAD
+from forerun.store.xarray_internals import netcdf_file, netcdf_handle, open_netcdf_handle
 
 ON_SERVER = "on_server"
 """The key, in a variable's encoding, that says that its chunks are fetched as they are read."""
 
+_DECODERS = ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords")
+_AS_STORED = dict.fromkeys((*_DECODERS, "cache"), False)
 _OPEN_HANDLES: WeakValueDictionary[object, Any] = WeakValueDictionary()
 # In the header of a classic NetCDF file, each tag, count, length and type takes a word, and each text and
 # list of values is padded to whole words.
@@ -40,19 +46,71 @@ def open_arrays(path: Source, kind: str) -> xr.Dataset:
     try:
         with warnings.catch_warnings(action="ignore"):  # about other programs' ways of writing
             if kind == "netcdf":
-                handle = _shared_handle(unpacked(path))
-                return open_netcdf_handle(handle, decode_timedelta=False, cache=False)
+                return _open_netcdf(_shared_handle(unpacked(path)))
             if isinstance(path, Address):
                 return _open_on_server(path)
-            _check_zarr(path)
-            return xr.open_dataset(path, engine="zarr", decode_timedelta=False, cache=False)
+            return _open_zarr(path)
     except InputError:
         raise
     except (ValueError, LookupError, OverflowError, TypeError, RuntimeError, AttributeError) as error:
         first_line = str(error).partition("\n")[0]
+        about_times = "time units" in first_line
+        remedy = "give it units and a calendar of CF" if about_times else "if it is damaged, fetch it again"
+        raise InputError(f"it cannot be opened ({first_line}): {remedy}") from None
+
+
+def _open_netcdf(handle: object) -> xr.Dataset:
+    file = netcdf_file(handle)
+    axes = {name: variable.dimensions for name, variable in file.variables.items()}
+    groups = list(file.groups)
+    return _opened(partial(open_netcdf_handle, handle), axes, groups)
+
+
+def _open_zarr(store: Any, version: Any = None) -> xr.Dataset:
+    """Open a store, unless it declares more than can be opened."""
+    import zarr
+
+    root = zarr.open_group(store, mode="r", zarr_format=version)
+    axes = {}
+    groups = []
+    for name, member in root.members():
+        if isinstance(member, zarr.Group):
+            groups.append(name)
+        else:
+            axes[name] = _checked_axes(name, member)
+    return _opened(partial(xr.open_dataset, store, engine="zarr", zarr_format=version), axes, sorted(groups))
+
+
+def _opened(
+    open_stored: Callable[..., xr.Dataset], axes: Mapping[str, tuple[str, ...]], groups: list[str]
+) -> xr.Dataset:
+    """Return a file's root group, decoded.
+
+    Args:
+        open_stored: Takes the options of ``xr.open_dataset``.
+        axes: The dimensions of each of the root's variables.
+        groups: The names of the groups below the root, which are not read.
+    """
+    if groups and all(dims in ((), (name,)) for name, dims in axes.items()):
         raise InputError(
-            f"it cannot be opened ({first_line}): fetch it again, or make it with CF times"
-        ) from None
+            f"its variables are in the groups {some_of(groups)}: save one as a file of its own, as with "
+            f"xarray.open_datatree(PATH)['{groups[0]}'].to_dataset().to_netcdf(NEW)"
+        )
+    # NetCDF allows a scalar to have a dimension's name, and xarray does not.
+    dimensions = {dim for dims in axes.values() for dim in dims}
+    namesakes = [name for name, dims in axes.items() if not dims and name in dimensions]
+    stored = open_stored(**_AS_STORED, drop_variables=namesakes)
+    unread = [f"the group {name}" for name in groups]
+    for name in namesakes:
+        if stored.sizes.get(name) == 1:
+            scalar = open_stored(**_AS_STORED, drop_variables=set(axes) - {name}).variables[name]
+            stored.coords[name] = (name, np.atleast_1d(scalar.to_numpy()), scalar.attrs)
+        else:
+            unread.append(f"the scalar {name}, which has the name of a dimension")
+    dataset = decoded(stored)
+    if unread:
+        dataset.encoding[UNREAD] = unread
+    return dataset
 
 
 def _open_on_server(address: Address) -> xr.Dataset:
@@ -71,9 +129,7 @@ def _open_on_server(address: Address) -> xr.Dataset:
             return open_arrays(copy, "zarr")
         except StoreError as error:
             raise error.reworded(str(error).replace(str(copy), str(address))) from None
-    version = 3 if root else 2
-    _check_zarr(store, version)
-    dataset = xr.open_dataset(store, engine="zarr", zarr_format=version, decode_timedelta=False, cache=False)
+    dataset = _open_zarr(store, version=3 if root else 2)
     for array in dataset.data_vars.values():
         array.encoding[ON_SERVER] = True
     return dataset
@@ -95,17 +151,15 @@ def _shared_handle(path: Path) -> object:
     return handle
 
 
-def _check_zarr(store: Any, version: Any = None) -> None:
-    """Refuse a store that declares more than can be opened."""
-    import zarr
-
-    for name, array in zarr.open_group(store, mode="r", zarr_format=version).arrays():
-        # Zarr 3 names the axes in the metadata. For Zarr 2, xarray does in an attribute.
-        axes: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-        if not axes:
-            axes = [f"axis {number} of {name}" for number in range(array.ndim)]
-        sizes = dict(zip(axes, array.shape, strict=False))
-        limits.check_declared(limits.Declared(name, sizes, array.dtype, str(array.attrs.get("units"))))
+def _checked_axes(name: str, array: Any) -> tuple[str, ...]:
+    """Return the axes of a Zarr array, unless it declares more than can be opened."""
+    # Zarr 3 names the axes in the metadata. For Zarr 2, xarray does in an attribute.
+    axes: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    if not axes:
+        axes = [f"axis {number} of {name}" for number in range(array.ndim)]
+    sizes = dict(zip(axes, array.shape, strict=False))
+    limits.check_declared(limits.Declared(name, sizes, array.dtype, str(array.attrs.get("units"))))
+    return tuple(axes)
 
 
 def _check_netcdf(path: Path) -> None:

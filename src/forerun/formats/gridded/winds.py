@@ -5,7 +5,7 @@ components once all files are joined, since the two may come from different file
 """
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -50,13 +50,18 @@ class GridDirection(NamedTuple):
         return {ALONG_GRID: f"-{self.axis}" if self.falling else self.axis}
 
 
-def mark_cf_winds(dataset: xr.Dataset, x: Hashable, y: Hashable) -> None:
-    """Mark, in place, the winds that by their standard names lie along the dimension ``x`` or ``y``."""
+def has_cf_grid_winds(dataset: xr.Dataset) -> bool:
+    """Say whether any variable is, by its standard name, a wind along a grid's axis."""
+    names = [str(variable.attrs.get("standard_name")) for variable in dataset.variables.values()]
+    return any(pattern.match(name) for pattern in _CF_WIND_ALONG.values() for name in names)
+
+
+def mark_cf_winds(dataset: xr.Dataset, *, x: Array, y: Array) -> None:
+    """Mark, in place, the winds that by their standard names lie along the axes with these coordinates."""
     for variable in dataset.variables.values():
         standard_name = str(variable.attrs.get("standard_name"))
-        for axis, dim in (("x", x), ("y", y)):
+        for axis, points in (("x", x), ("y", y)):
             if _CF_WIND_ALONG[axis].match(standard_name):
-                points = dataset[dim].to_numpy()
                 direction = GridDirection(axis, falling=bool(points[-1] < points[0]))
                 variable.attrs.update(direction.to_attributes())
 
