@@ -30,6 +30,7 @@ FIELDS = {
         "shift",
         "stations",
         "metar_month",
+        "layouts",
     ),
     "TargetOptions": (
         "norm",

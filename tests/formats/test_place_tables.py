@@ -45,7 +45,7 @@ def test_all_read_the_same_positions(written, reader, text):
     ("text", "message"),
     [
         ("name,lat,lon\nA,91,3\n", "line 2, column 'lat': '91' is not a position"),
-        ("name,lat,lon (°W)\nA,50,3\n", "give decimal degrees north and east"),
+        ("name,lat,lon (km)\nA,50,3\n", "give decimal degrees north and east"),
         ("name,lat,lat,lon\nA,50,51,3\n", "two columns are named 'lat'"),
         ("name,lat\nA,50\n", "no column is named 'lon'"),
         ("A,50,3\n", "the columns lat and lon"),

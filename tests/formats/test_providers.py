@@ -10,8 +10,6 @@ from layouts import LAYOUTS
 
 from forerun import ForerunError, TableOptions, read_observations
 from forerun.formats.observations import as_table
-from forerun.formats.tables import providers
-from forerun.formats.tables.providers.layout import Column
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
 from forerun.real.matching.columns import variable_rows
@@ -91,16 +89,14 @@ def test_a_day_is_timed_at_its_end(tmp_path, content, end):
     assert read_observations(tmp_path / "a.txt")["period"].dtype == float
 
 
-def test_a_layout_is_added_by_one_entry(tmp_path, monkeypatch):
-    def describe_example(layout):
-        layout.roles["time"] = "STAMP"
-        layout.replace_code(["RR"], "-1", by="0")
-        layout.describe({"TA": Column("t2m", "0.1 degC"), "RR": Column("tp", "mm", period=1)})
-
-    example = providers.Provider("an example", signs=("SITE", "STAMP", "TA|RR"), describe=describe_example)
-    monkeypatch.setattr(providers, "PROVIDERS", [*providers.PROVIDERS, example])
+def test_a_layout_is_added_by_one_entry(tmp_path):
+    (tmp_path / "own.yaml").write_text(
+        "an example:\n  signs: [SITE, STAMP, TA|RR]\n  roles: {time: STAMP}\n  columns:\n"
+        "    TA: {is: t2m, units: 0.1 degC}\n    RR: {is: tp, units: mm, period: 1h, codes: {-1: 0}}\n"
+    )
     (tmp_path / "a.csv").write_text("SITE,STAMP,TA,RR\nA,2021070106,100,-1\n")
-    assert observed(read_observations(tmp_path / "a.csv")) == pytest.approx({"t2m": 283.15, "tp": 0})
+    table = read_observations(tmp_path / "a.csv", TableOptions(layouts=tmp_path / "own.yaml"))
+    assert observed(table) == pytest.approx({"t2m": 283.15, "tp": 0})
 
 
 def test_bufr_surface_reports(tmp_path):

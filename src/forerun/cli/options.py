@@ -100,6 +100,7 @@ _TABLE_FLAGS = {
     "metar_month": Annotated[
         str | None, _table("Of METARs without a date, such as 2024-07, or current.", "MONTH")
     ],
+    "layouts": Annotated[str | None, _table("A YAML file of further providers' layouts.", "FILE")],
     "start": Start,
     "box": Box,
 }
@@ -136,7 +137,7 @@ def table_options(given: dict[str, Any]) -> Any:
     from forerun.formats.tables.options import TableOptions
 
     names = ("time_format", "timezone", "decimal", "encoding", "sheet", "shift", "stations", "metar_month")
-    plain = {name: given[name] for name in names}
+    plain = {name: given[name] for name in (*names, "layouts")}
     columns = pairs(given["column"], "--column")
     units = pairs(given["units"], "--units")
     return TableOptions(

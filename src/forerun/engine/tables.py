@@ -45,17 +45,20 @@ class TableSettings(Settings):
     """A table of the stations' names, positions and heights."""
     metar_month: Text | None = None
     """Of METARs without a date, such as `2024-07`; or `current` for the four weeks before each file came."""
+    layouts: File | None = None
+    """A YAML file of providers' layouts, which are tried before those that Forerun has."""
 
     @model_serializer(mode="wrap")
     def _as_released(self, dump: SerializerFunctionWrapHandler) -> Any:
-        """Leave out the newest key if it is not set, so that a store of a release keeps its settings."""
+        """Leave out the newer keys that are not set, so that a store of a release keeps its settings."""
         keys = dump(self)
-        if self.metar_month is None:
-            keys.pop("metar_month", None)
+        for name in ("metar_month", "layouts"):
+            if getattr(self, name) is None:
+                keys.pop(name, None)
         return keys
 
     def files(self) -> list[str]:
-        return [] if self.stations is None else [self.stations]
+        return [file for file in (self.stations, self.layouts) if file is not None]
 
 
 def table_keys(section: str) -> AbstractContextManager[None]:

@@ -33,7 +33,8 @@ from forerun.formats.gridded.remarks import Remarks
 from forerun.formats.gridded.selection import LatLonBox, StartChoice, selected
 from forerun.formats.gridded.winds import ALONG_GRID, turn_winds
 from forerun.formats.gridded.wrf import is_wrf
-from forerun.formats.tables.ensembles import holds_forecast_table, read_ensemble_table
+from forerun.formats.tables.ensembles import read_ensemble_table
+from forerun.formats.tables.forecast_axes import holds_forecast_table
 from forerun.formats.tables.open_meteo import holds_open_meteo, read_open_meteo
 from forerun.formats.tables.options import TableOptions
 from forerun.progress import track

@@ -29,7 +29,7 @@ from forerun.formats.tables.merging import merged, with_listed_positions
 from forerun.formats.tables.metar import holds_metar, read_metar
 from forerun.formats.tables.obs_seq import holds_obs_seq, read_obs_seq
 from forerun.formats.tables.open_meteo import holds_open_meteo
-from forerun.formats.tables.options import ROLES, TableOptions
+from forerun.formats.tables.options import DEGREE_LIMITS, ROLES, TableOptions
 from forerun.formats.tables.places import read_station_list
 from forerun.formats.tables.table import COLUMNS, OPTIONAL_COLUMNS, ObservationTable, Reading
 from forerun.formats.tables.tidy import Carried, tidy, tidy_sheet
@@ -216,22 +216,31 @@ def stations_in_file_name(path: str | Source) -> list[str]:
 
 
 def _with_names_checked(table: ObservationTable, options: TableOptions) -> ObservationTable:
-    """Refuse an option that names none of a table's variables, and return the table marked as checked."""
+    """Return a table whose variables the options have been checked against.
+
+    Units and periods may also be given under a forecast's name for a variable, which is not known here. They
+    are kept until the table meets that forecast.
+    """
     named = table.reading.named
     if named is None:
         return table
     coordinates = (*ROLES, *table.reading.carried)
-    given = {
-        "units": list(options.units),
-        "periods": list(options.periods),
-        "columns": [name for name in options.columns if name not in coordinates],
+    unknown = [name for name in options.columns if name not in coordinates and name_key(name) not in named]
+    if unknown:
+        choices = suggest(unknown[0], table.rows["variable"].unique())
+        raise InputError(Option("columns"), f" names '{unknown[0]}', which is no column. {choices}")
+    for name, _ in options.own_markers():
+        if name_key(name) not in named:
+            table = table.with_note(f"{Option('missing')} names '{name}', which is no column")
+    units = {
+        name: text
+        for name, text in options.units.items()
+        if name_key(name) not in named and name not in DEGREE_LIMITS
     }
-    for option, names in given.items():
-        unknown = [name for name in names if name_key(name) not in named]
-        if unknown:
-            choices = suggest(unknown[0], table.rows["variable"].unique())
-            raise InputError(Option(option), f" names '{unknown[0]}', which is no column. {choices}")
-    return table.with_reading(named=None)
+    periods = {name: options.period_hours(name) for name in options.periods if name_key(name) not in named}
+    for name in dict.fromkeys([*units, *periods]):
+        table = table.with_note(f"'{name}' is no column, and is taken for a forecast's variable")
+    return table.with_reading(named=None, awaited_units=units, awaited_periods=periods)
 
 
 def as_table(

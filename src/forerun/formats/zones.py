@@ -17,9 +17,28 @@ _ABBREVIATIONS = {
     "eet": 2,
     "eest": 3,
     "jst": 9,
+    "kst": 9,
+    "hkt": 8,
+    "sgt": 8,
+    "sast": 2,
+    "awst": 8,
+    "acst": 9.5,
+    "acdt": 10.5,
+    "aest": 10,
+    "aedt": 11,
+    "nzst": 12,
+    "nzdt": 13,
+    "edt": -4,
+    "mdt": -6,
+    "pdt": -7,
+    "akdt": -8,
+    "akst": -9,
+    "hst": -10,
 }
 _OFFSET = re.compile(r"(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d{1,2})(?::?(?P<minutes>\d\d))?(?:utc)?")
-_LARGEST_OFFSET_HOURS = 14  # that of the Line Islands
+LARGEST_OFFSET_HOURS = 14  # that of the Line Islands
+ZONE_WORD = r"(?:UTC|GMT) ?[+-] ?\d[\d:]*|[A-Z]{1,3}[SD]T|[CEW]ET|MES?Z"
+"""What looks like a zone other than UTC, whether or not it is known: ``UTC+2``, ``PST``, ``LST``."""
 _HEADER_WITH_REMARK = re.compile(
     r"(?P<name>.+?)(?:"
     r"\s*[(\[]\s*(?P<bracketed>[^()\[\]]*?)\s*[)\]]"  # anything in brackets
@@ -27,6 +46,8 @@ _HEADER_WITH_REMARK = re.compile(
     r")",
     re.IGNORECASE,
 )
+# Such as UTC_DATE, local_time, or MST alone above the clock's times.
+_ZONE_BEFORE_NAME = re.compile(r"(?i:utc|gmt|local|lst)(?=[ _]?(?i:date|time|hour))|(?:[ECMP][SD]T|UTC|GMT)$")
 
 
 def split_zone(header: str) -> tuple[str, str]:
@@ -40,13 +61,20 @@ def split_zone(header: str) -> tuple[str, str]:
     return found["name"], found["bracketed"] or found["suffix"] or ""
 
 
+def zone_in_header(header: str) -> str:
+    """Return what a header says of its zone: a remark as in ``time (UTC)``, or a word as in ``LocalTime``."""
+    _, remark = split_zone(header)
+    found = _ZONE_BEFORE_NAME.match(header)
+    return remark or (found[0] if found else "")
+
+
 def parse_zone(text: str) -> tzinfo | None:
     """Return the zone of ``UTC``, ``+01:00`` or ``Europe/Berlin``, or None if the text is no zone."""
     key = text.lower().replace(" ", "")
     if key in _ABBREVIATIONS:
         return timezone(timedelta(hours=_ABBREVIATIONS[key]))
     found = _OFFSET.fullmatch(key)
-    if found and int(found["hours"]) <= _LARGEST_OFFSET_HOURS:
+    if found and int(found["hours"]) <= LARGEST_OFFSET_HOURS:
         offset = timedelta(hours=int(found["hours"]), minutes=int(found["minutes"] or 0))
         return timezone(-offset if found["sign"] == "-" else offset)
     if "/" not in text:  # The database of zones also has abbreviations, such as EST, that are ambiguous.

@@ -1,33 +1,33 @@
 """From a text file or a workbook to a frame of texts, whose index is the line that each row came from."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
 import pandas as pd
 
-from forerun.errors import InputError
+from forerun.errors import InputError, some_of
 from forerun.formats.files.addresses import Source
 from forerun.formats.files.compressed import unpacked
 from forerun.formats.files.limits import MAXIMUM_BYTES
+from forerun.formats.names import name_key
+from forerun.formats.tables.bodies import TableBody, gather_tables, has_number, joined_cells
 from forerun.formats.tables.header_row import (
     SEARCHED_ROWS,
     Row,
     TableKind,
     find_header,
-    is_comment,
-    is_rule,
-    may_be_units,
+    is_header,
     table_with_times,
-    uncommented,
-    with_units,
 )
-from forerun.formats.tables.options import TableOptions
+from forerun.formats.tables.options import ROLES, TableOptions
 from forerun.formats.tables.providers import missing_header
 from forerun.formats.tables.text import SPACES, find_separator, read_lines, split_lines
+from forerun.formats.tables.times import looks_like_time
+from forerun.formats.tables.titles import Titles
 from forerun.formats.tables.workbooks import XlsxFile
-from forerun.units.physical import known_unit
+from forerun.units.physical import split_units
 
 # The first bytes of a zip file, as a workbook is one, and of the format of Excel before 2007.
 _XLSX_SIGNATURE = b"PK\x03\x04"
@@ -44,11 +44,13 @@ class Sheet(NamedTuple):
         cells: Texts under their headers, without comments and empty rows. The index is the line.
         titles: The cells of each row above the header.
         notes: What was assumed or left out, for the user.
+        later_titles: The rows above each header further down, as files that were joined have them.
     """
 
     cells: pd.DataFrame
-    titles: list[list[str]]
+    titles: Titles
     notes: list[str]
+    later_titles: Sequence[tuple[int, Titles]] = ()
 
 
 class NoRowsError(InputError):
@@ -60,7 +62,7 @@ def read_sheet(path: Source, options: TableOptions, kind: TableKind, *, lenient:
 
     Args:
         path: Text or a workbook, which may be compressed.
-        options: Of which the encoding and the sheet count here.
+        options: Of which the encoding, the sheet, the layouts and the columns count here.
         kind: How the header is known.
         lenient: Whether a few rows with too many cells or too few are left out. Else they are an error.
     """
@@ -73,121 +75,110 @@ def read_sheet(path: Source, options: TableOptions, kind: TableKind, *, lenient:
         raise InputError("it is an old Excel workbook: save it as .xlsx or .csv")
     if signature == _XLSX_SIGNATURE:
         workbook = XlsxFile(path)
-        rows = workbook.rows(workbook.choose_sheet(options.sheet, kind))
-        return _sheet_of(rows, kind, gaps_show=True, lenient=lenient)
+        name = workbook.choose_sheet(options.sheet, kind)
+        sheet = _sheet_of(workbook.rows(name), kind, options, gaps_show=True, lenient=lenient)
+        unread = [] if options.sheet else workbook.filled_sheets(without=name)
+        notes = [f"the sheet '{name}' is read, and not {some_of(unread)}"] if unread else []
+        return sheet._replace(notes=[*notes, *sheet.notes])
 
     lines, notes = read_lines(path, options.encoding, kind)
-    if not any(line.strip() for line in lines):
+    head = list(islice(lines, SEARCHED_ROWS))
+    if not any(map(str.strip, head)) and not any(map(str.strip, lines)):
         raise NoRowsError("it is empty: export it again")
-    header = missing_header(lines[0])
+    header = missing_header(head[0], options.layouts)
     if header:
-        lines.insert(0, header)
-    separator = find_separator(lines, kind)
-    sheet = _sheet_of(split_lines(lines, separator), kind, gaps_show=separator != SPACES, lenient=lenient)
+        head.insert(0, header)
+    separator = find_separator(head, kind)
+    rows = split_lines(chain(head, lines), separator)
+    sheet = _sheet_of(rows, kind, options, gaps_show=separator != SPACES, lenient=lenient)
     return sheet._replace(notes=[*notes, *sheet.notes])
 
 
 def first_rows(path: Source) -> list[list[str]]:
-    """Return the cells of a file's first rows, split roughly: enough to tell what kind of table it is."""
+    """Return the cells of a file's first rows, split roughly: enough to tell what kind of table it is.
+
+    Below long titles, only the first row that may be the header of a table with times is returned.
+    """
     path = unpacked(path)
     with path.open("rb") as file:
         head = file.read(_GLIMPSED_BYTES)
+    kind = table_with_times(TableOptions())
     if head.startswith(_XLSX_SIGNATURE):
         workbook = XlsxFile(path)
         rows: list[Row] = []
-        for sheet in workbook.likely_sheets(table_with_times(TableOptions())):
+        for sheet in workbook.likely_sheets(kind):
             rows.extend(islice(workbook.rows(sheet), _GLIMPSED_ROWS))
         return [cells for _, cells in rows]
     text = head.replace(b"\0", b"").decode("latin-1")  # which leaves the ASCII of any encoding
-    return [re.split(r"[,;\t|]", line) for line in text.splitlines()[:_GLIMPSED_ROWS]]
+    lines = text.splitlines()[:SEARCHED_ROWS]
+    split = [_roughly_split(line, lines[number : number + 2]) for number, line in enumerate(lines, 1)]
+    headers = (cells for cells in split if is_header(cells, kind))
+    return [*split[:_GLIMPSED_ROWS], *islice(headers, 1)]
 
 
-def _sheet_of(rows: Iterator[Row], kind: TableKind, *, gaps_show: bool, lenient: bool) -> Sheet:
-    """Return the table among a file's rows.
+def _roughly_split(line: str, below: list[str]) -> list[str]:
+    """Return a line's cells. Its words are cells only if a line ``below`` has as many, and numbers."""
+    cells = re.split(r"[,;\t|]", line)
+    words = line.lstrip("# ").split()
+    has_values_below = any(len(each.split()) == len(words) and has_number(each.split()) for each in below)
+    return words if len(cells) == 1 and words and has_values_below else cells
 
-    ``gaps_show`` says that an empty cell keeps its place. Between spaces it does not, so that the cells
-    after it would slip under the wrong names.
-    """
+
+def _sheet_of(
+    rows: Iterator[Row], kind: TableKind, options: TableOptions, *, gaps_show: bool, lenient: bool
+) -> Sheet:
+    """Return the table among a file's rows. ``gaps_show`` is as in ``TableBody``."""
     head = list(islice(rows, SEARCHED_ROWS))
     found = find_header(head, kind)
     if found.merit.width == 0:
         raise InputError(
             "no header row was found. A table needs a row of names above its values, with ", *kind.advice
         )
-    titles = [cells for _, cells in head[: found.place]]
-    _, header_cells = head[found.place]
-    header = _header_names(header_cells, gaps_show)
-    below = head[found.place + 1 :]
-    if below and header_cells[0].startswith("#"):
-        below[0] = _uncommented_if_units(below[0], len(header))
+    place = _first_header(head[: found.place], kind) if kind.has_times else found.place
+    titles = [cells for _, cells in head[:place]]
+    gathered = gather_tables(chain(head[place:], rows), kind, gaps_show=gaps_show, title_rows=len(titles))
+    filled = [body for body in gathered.bodies if body.lines] or gathered.bodies[:1]
+    chosen = max(filled, key=lambda body: (_has_named_column(body, options), len(body.lines)))
+    parts = [body for body in filled if body is chosen or body.continues(chosen)]
 
-    body, misfits = _body(chain(below, rows), header, gaps_show)
-    notes = []
+    notes = [_left_out_note(body) for body in filled if body not in parts]
+    misfits = [misfit for body in parts for misfit in body.misfits]
+    row_count = sum(len(body.lines) for body in parts)
     if misfits:
-        if not lenient or 2 * len(misfits) > len(body):
+        if not lenient or 2 * len(misfits) > row_count:
             raise InputError(
                 f"{misfits[0]}. Give every column a name and every gap a marker, and put cells that hold the "
                 "separator in quotes"
             )
         notes.append(f"left out {len(misfits)} rows that do not fit the header: {misfits[0]}")
-    if body and kind.reads_units:
-        first_line = min(body)
-        if may_be_units(body[first_line]):
-            header = with_units(header, body.pop(first_line))
-    if not body:
+    if not row_count:
         raise NoRowsError("it has a header but no rows: export it again")
-    lines = pd.Index(list(body), name="line")
-    frame = pd.DataFrame(list(body.values()), index=lines, columns=header, dtype=object)
-    return Sheet(frame, titles, notes)
+    return Sheet(joined_cells(parts), titles, notes, gathered.later_titles)
 
 
-def _header_names(cells: list[str], gaps_show: bool) -> list[str]:
-    """Return the names in a header row, up to the last that is not empty."""
-    names = uncommented(cells)
-    if not gaps_show:
-        return [name for name in names if name]
-    while not names[-1]:
-        names.pop()
-    return names
+def _first_header(above: list[Row], kind: TableKind) -> int:
+    """Return the place of a header among the rows above the likeliest one, or else the place of that one.
+
+    It must stand above two rows with dates. Above one, it may be a title that tells who made the file when.
+    """
+    for place, (_, cells) in enumerate(above):
+        if is_header(cells, kind):
+            dated = [any(map(looks_like_time, below)) for _, below in above[place + 1 : place + 3]]
+            if dated == [True, True]:
+                return place
+    return len(above)
 
 
-def _uncommented_if_units(row: Row, width: int) -> Row:
-    """Return the row below a header, without its comment mark if it is a row of units, as in NDBC's files."""
-    number, cells = row
-    units = uncommented(cells)
-    if len(units) == width and any(map(known_unit, units)):
-        return number, units
-    return row
+def _has_named_column(body: TableBody, options: TableOptions) -> bool:
+    """Say whether a table has a column that the user named as a variable."""
+    named = {
+        name_key(split_units(header)[0]) for name, header in options.columns.items() if name not in ROLES
+    }
+    return any(name_key(split_units(header)[0]) in named for header in body.header)
 
 
-class _Body(NamedTuple):
-    """By line, the rows that fit a header; and for each row that does not, why."""
-
-    rows: dict[int, list[str]]
-    misfits: list[str]
-
-
-def _body(rows: Iterable[Row], header: list[str], gaps_show: bool) -> _Body:
-    """Return the rows below a header, each as wide as it, without comments and repeats of the header."""
-    width = len(header)
-    body: dict[int, list[str]] = {}
-    misfits = []
-    for number, cells in rows:
-        if not any(cells) or cells == header or is_comment(cells):
-            continue
-        if not body and is_rule(cells):
-            continue
-        if len(cells) != width:
-            is_too_long = any(cells[width:])
-            has_lost_a_cell = not gaps_show and len(cells) < width and _has_number(cells)
-            if is_too_long or has_lost_a_cell:
-                misfits.append(f"line {number} has {len(cells)} cells under {width} names")
-                continue
-            cells = cells[:width] + [""] * (width - len(cells))
-        body[number] = cells
-    return _Body(body, misfits)
-
-
-def _has_number(cells: list[str]) -> bool:
-    """Say whether some cell begins as a number does. A short row without any is a footnote."""
-    return any(cell.lstrip("+-.")[:1].isdigit() for cell in cells)
+def _left_out_note(body: TableBody) -> str:
+    return (
+        f"left out another table, from line {body.header_line}, of {some_of(body.header)}. To read it, save "
+        "it as a file of its own"
+    )

@@ -24,7 +24,7 @@ from forerun.formats.gridded.remarks import (
 from forerun.formats.gridded.time_axes import find_valid_time
 from forerun.formats.names import name_key
 from forerun.formats.tables.dataset_values import by_level, good_values, on_observed_dimensions
-from forerun.formats.tables.ensembles import FORECAST_ROLES
+from forerun.formats.tables.forecast_axes import FORECAST_ROLES
 from forerun.formats.tables.kept_columns import KEPT
 from forerun.formats.tables.options import TIME_ROLES, TableOptions
 from forerun.formats.tables.table import ObservationTable

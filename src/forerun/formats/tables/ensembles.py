@@ -1,93 +1,53 @@
 """An ensemble at points, as a table: with a column a member, or with a column that names the member."""
 
 import re
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from forerun.arrays import Array
-from forerun.axis_names import INIT, LEAD, MEMBER
 from forerun.errors import InputError
 from forerun.formats.files import limits
 from forerun.formats.files.addresses import Source
-from forerun.formats.names import name_key
-from forerun.formats.tables.cells import Sheet, first_rows, read_sheet
-from forerun.formats.tables.header_row import table_with_times
-from forerun.formats.tables.numbers import NumberFormat, decimal_marks
-from forerun.formats.tables.options import TableOptions, axis_headers
-from forerun.formats.tables.roles import assign_roles, distinct_columns
-from forerun.formats.tables.table import ObservationTable
-from forerun.formats.tables.tidy import tidy_sheet
-from forerun.formats.tables.time_columns import row_times
-from forerun.progress import note
-from forerun.units import parse_duration
-from forerun.units.physical import split_units
-
-FORECAST_ROLES = {
-    "member": axis_headers(
-        MEMBER,
-        first="member ensemblemember realization mbr ens",
-        # In a table of observations these may mean a station of a network, and the observed outcome. Such a
-        # table must not be taken for forecasts.
-        without="memberid realisation",
-    ),
-    "init": axis_headers(
-        INIT,
-        first="init inittime start run reftime basetime issuetime forecastreferencetime",
-        # The first two may be a table's valid time, and the last the seconds that a run took.
-        without="referencetime analysistime runtime",
-    ),
-    "lead": axis_headers(
-        LEAD,
-        first="leadhours lead leadtime step forecasthour forecastperiod",
-        # A table's leads are read as hours. But a horizon may count days or steps, and pandas writes a
-        # timedelta as '0 days 06:00:00'.
-        without="horizon predictiontimedelta",
-    ),
-}
-"""The usual headers of the columns that only a table of forecasts has."""
-
-# A header such as t2m_member01 or m3.
-_MEMBER_HEADER = re.compile(
-    r"(?P<variable>.*?)[ _.-]*(?<![a-z\d])(?:member|mem|mbr|ens|realization|m)[ _.-]?(?P<member>\d+)",
-    re.IGNORECASE,
+from forerun.formats.gridded.periods import LeadPeriod, Periods
+from forerun.formats.tables.cells import read_sheet
+from forerun.formats.tables.codes import RAIN, lone_markers
+from forerun.formats.tables.forecast_axes import (
+    FORECAST_ROLES,
+    has_members,
+    has_start_or_lead,
+    with_axes_as_numbers,
+    with_start_and_lead,
 )
-_CONTROL = 0
-# In a table of observations these may tell a report's own period, and so alone they show no forecast.
-_AMBIGUOUS = {"start", "step"}
+from forerun.formats.tables.header_row import table_with_times
+from forerun.formats.tables.members import as_single_member, with_members
+from forerun.formats.tables.options import TableOptions
+from forerun.formats.tables.tidy import tidy_sheet
+from forerun.progress import note
+
+# What a variable's name may say of it, in the words of CF's cell methods.
+_STATISTICS = {
+    "maximum": r"(?<![a-z])t?max(imum)?(?![a-z])",
+    "minimum": r"(?<![a-z\d])t?min(imum)?(?![a-z])",
+    "mean": r"(?<![a-z])(mean(?!.?sea)|t?avg|tmean|average)(?![a-z])",
+    "sum": r"(?<![a-z])sum$|sunshine.duration",
+}
+_HOUR = np.timedelta64(1, "h")
+_DAY_HOURS = 24
+# By the option that would settle a matter for observations, what settles it in a table of forecasts.
+_REMEDIES = {
+    "columns": "call its columns time (with the hour), init, lead, member, station, lat and lon",
+    "time_format": "write times as 2024-01-31 18:00",
+    "timezone": "write each time with its offset, as in 2024-01-31T18:00+01:00",
+    "decimal": "write numbers with a decimal point, and no mark between thousands",
+    "missing": "leave the cell of a missing value empty",
+    "encoding": "save it as UTF-8",
+    "sheet": "save the forecasts' sheet as a file of its own",
+}
+_WORDS_BEFORE_OPTION = re.compile(r"(?:[:;]|\. ) ?[^:;.]*$|\. Write .*")
 # About 10 km. Within one forecast, a station's positions differ less.
 _FIXED_DEGREES = 0.1
 _AXES = ["init", "lead", "member", "station"]
-
-
-def has_members(path: Source) -> bool:
-    """Say whether a table's header speaks of members."""
-    return any(map(_names_members, first_rows(path)))
-
-
-def holds_forecast_table(path: Source) -> bool:
-    """Say whether a table's header speaks of members or, for a single forecast, of a start and a lead."""
-    return any(_names_members(row) or len(_time_axes(row)) == 2 for row in first_rows(path))
-
-
-def _time_axes(row: list[str]) -> list[str]:
-    """Return those of ``init`` and ``lead`` that a row has a header of."""
-    keys = {name_key(split_units(cell.strip('" '))[0]) for cell in row}
-    if not keys.intersection(FORECAST_ROLES["init"] + FORECAST_ROLES["lead"]) - _AMBIGUOUS:
-        return []
-    return [axis for axis in ("init", "lead") if keys.intersection(FORECAST_ROLES[axis])]
-
-
-def _names_members(row: list[str]) -> bool:
-    """Say whether a row has a header such as ``member``, or those of members' columns."""
-    names = [split_units(cell.strip('" '))[0] for cell in row]
-    if any(name_key(name) in FORECAST_ROLES["member"] for name in names):
-        return True
-    numbered = [name for name in names if _MEMBER_HEADER.fullmatch(name)]
-    # One header such as m2 may be anything, unless it has the whole word.
-    return len(numbered) > 1 or any("member" in name.lower() for name in numbered)
 
 
 def read_ensemble_table(path: Source, options: TableOptions | None) -> xr.Dataset:
@@ -96,48 +56,115 @@ def read_ensemble_table(path: Source, options: TableOptions | None) -> xr.Datase
     The options are meant for the observations. Those that tell how cells are spelled are tried here too,
     but only if the table cannot be read without them.
     """
-    if not has_members(path) and not any(map(_time_axes, first_rows(path))):
+    if not has_members(path) and not has_start_or_lead(path):
         raise InputError(
             "it is not GRIB, NetCDF or Zarr, nor a table with a column 'member', 'init' or 'lead', or "
             "columns such as t2m_member01. It may be damaged. If it holds observations, give the forecasts "
             "first and the observations second"
         )
-    try:
-        return _read(path, TableOptions())
-    except InputError:
-        if options is None:
-            raise
-    spelling = TableOptions(
-        time_format=options.time_format,
-        timezone=options.timezone,
-        decimal=options.decimal,
-        missing=options.missing,
-        encoding=options.encoding,
-        sheet=options.sheet,
-    )
-    return _read(path, spelling)
+    attempts = [TableOptions()]
+    if options is not None:
+        spelling = TableOptions(
+            time_format=options.time_format,
+            timezone=options.timezone,
+            decimal=options.decimal,
+            missing=options.missing,
+            encoding=options.encoding,
+            sheet=options.sheet,
+        )
+        attempts.append(spelling)
+    for attempt in attempts:
+        try:
+            return _read(path, attempt)
+        except InputError as error:
+            refusal = error
+    if refusal.option is not None and (options is None or refusal.option.name == "columns"):
+        # That advice would be taken for the observations, or not at all.
+        problem, _, _ = str(refusal).partition(str(refusal.option))
+        remedy = _REMEDIES.get(refusal.option.name, "mend the table")
+        raise InputError(f"{_WORDS_BEFORE_OPTION.sub('', problem)}: {remedy}")
+    raise refusal
 
 
 def _read(path: Source, options: TableOptions) -> xr.Dataset:
     """Read a table as one of observations whose rows also carry a member, a start and a lead."""
     kind = table_with_times(options, further_keys=FORECAST_ROLES["init"])
-    numbered = _with_axes_as_numbers(read_sheet(path, options, kind, lenient=False), options)
-    table = tidy_sheet(numbered.sheet, options, carried={axis: [axis] for axis in numbered.axes})
-    lines = list(table.reading.notes)
-    for faults in table.reading.faults.values():
-        lines += faults
-    for line in dict.fromkeys(lines):
-        note(f"{path}: {line}.")
-    if has_members(path):
-        rows = _with_members(table, numbered.members)
-    else:
-        variables = {header: split_units(header)[0] for header in table.rows["variable"].unique()}
-        rows = table.rows.assign(member=_CONTROL, variable=table.rows["variable"].map(variables))
+    numbered = with_axes_as_numbers(read_sheet(path, options, kind, lenient=False), options)
+    carried = {axis: [axis] for axis in numbered.axes}
+    table = tidy_sheet(numbered.sheet, options, carried, of_forecasts=True)
+    rows, left_out = with_members(table, numbered.members) if has_members(path) else as_single_member(table)
     if rows.empty:
         raise InputError("it has no column of members: name them as in t2m_member01")
-    rows = _with_start_and_lead(rows)
+    rows, start_notes = with_start_and_lead(rows, numbered)
     _refuse_tracks(rows)
-    return _as_dataset(rows)
+    dataset = _as_dataset(rows)
+
+    lines = [*table.reading.notes, *left_out, *start_notes]
+    for faults in table.reading.faults.values():
+        lines += faults
+    for name, array in dataset.data_vars.items():
+        lines += _remove_markers(array)
+        if "period" in rows and "lead" not in numbered.axes:
+            _state_periods(array, rows[rows["variable"] == name])
+        if table.reading.dates and "lead" not in numbered.axes:
+            lines += _state_days(array)
+    for line in dict.fromkeys(lines):
+        note(f"{path}: {line}.")
+    return dataset
+
+
+def _remove_markers(array: xr.DataArray) -> list[str]:
+    """Put NaN in place of a variable's ``lone_markers``, and return a note on each.
+
+    Unlike an observation, a member meets no quality control that would leave one out later.
+    """
+    values = array.to_numpy()
+    markers = lone_markers(str(array.name), values.ravel())
+    values[np.isin(values, markers)] = np.nan
+    return [
+        f"{marker:g} is far from all other values of {array.name}, and is taken for a gap"
+        for marker in markers
+    ]
+
+
+def _statistic(name: str) -> str:
+    """Return what a variable's name says that it is of a period, or nothing."""
+    for statistic, pattern in _STATISTICS.items():
+        if re.search(pattern, name, re.IGNORECASE):
+            return statistic
+    return "sum" if RAIN.match(name) else ""
+
+
+def _state_periods(array: xr.DataArray, rows: pd.DataFrame) -> None:
+    """Give a sum, a mean or an extreme the periods that its rows state, if each lead has only one."""
+    statistic = _statistic(str(array.name))
+    lengths = rows.dropna(subset="period").groupby("lead")["period"].unique()
+    if not statistic or lengths.empty or any(len(each) > 1 for each in lengths):
+        return
+    ends = (lengths.index.to_numpy() / _HOUR).tolist()
+    begins = [
+        0.0 if np.isinf(each[0]) else end - float(each[0]) for end, each in zip(ends, lengths, strict=True)
+    ]
+    periods = Periods({period.end: period for period in map(LeadPeriod, begins, ends)})
+    array.attrs |= {"cell_methods": f"lead: {statistic}", **periods.to_attributes()}
+
+
+def _state_days(array: xr.DataArray) -> list[str]:
+    """Give a daily sum, mean or extreme the calendar day that each date begins, and return a note on that."""
+    statistic = _statistic(str(array.name))
+    leads = (array["lead"].to_numpy() / _HOUR).tolist()
+    change = array.diff("lead")
+    # Plain rain that never falls from one day to the next may be a total since the start.
+    is_rising = (change > 0).any([axis for axis in array.dims if axis != "lead"]).sum() > 1
+    may_be_total = (
+        statistic == "sum" and "sum" not in str(array.name) and is_rising and not (change < 0).any()
+    )
+    is_daily = len(leads) == 1 or min(np.diff(leads)) <= _DAY_HOURS
+    if not statistic or may_be_total or not is_daily:
+        return []
+    periods = Periods({lead: LeadPeriod(lead, lead + _DAY_HOURS) for lead in leads})
+    array.attrs |= {"cell_methods": f"lead: {statistic}", **periods.to_attributes()}
+    return [f"{array.name} is taken as the {statistic} of the day that each date begins"]
 
 
 def _refuse_tracks(rows: pd.DataFrame) -> None:
@@ -161,110 +188,6 @@ def _refuse_tracks(rows: pd.DataFrame) -> None:
             f"{problem}. Tracks, such as a cyclone's, are not supported: give forecasts at fixed places, "
             "or leave out the columns of the position"
         )
-
-
-class _NumberedSheet(NamedTuple):
-    """A table whose forecast axes are columns of whole numbers, which ``tidy_sheet`` can carry.
-
-    Attributes:
-        sheet: Its ``lead`` is in seconds, its ``init`` in seconds since 1970, and its ``member`` is a place
-            among ``members``.
-        axes: Those of the three that it has.
-        members: The members' labels, or None if no column names them.
-    """
-
-    sheet: Sheet
-    axes: list[str]
-    members: "pd.Index[Any] | None"
-
-
-def _with_axes_as_numbers(sheet: Sheet, options: TableOptions) -> _NumberedSheet:
-    """Return a table with its member, start and lead as whole numbers, under those axes' own names."""
-    cells = distinct_columns(sheet.cells).cells
-    roles = assign_roles(list(cells.columns), FORECAST_ROLES)
-    numbers: dict[str, np.ndarray] = {}
-    notes = list(sheet.notes)
-    members = None
-    if "member" in roles:
-        numbers["member"], members = pd.factorize(cells[roles["member"]])
-        if members.str.fullmatch(r"\d+").all():
-            members = members.astype(int)
-    if "lead" in roles:
-        numbers["lead"] = _lead_seconds(cells[roles["lead"]], options)
-    if "init" in roles:
-        starts = row_times(cells[[roles["init"]]], {"time": roles["init"]}, options)
-        numbers["init"] = np.where(np.isnat(starts.times), np.nan, starts.times.astype(np.int64))
-        notes += starts.notes
-
-    rest = cells.drop(columns=list(roles.values()))
-    if "init" in roles and "lead" in roles:
-        # Then the valid time is not needed. A tidy row must have some time, and is given its start.
-        other_roles = assign_roles(list(rest.columns))
-        rest = rest.drop(columns=[other_roles[role] for role in ("time", "date") if role in other_roles])
-        rest["time"] = cells[roles["init"]]
-    for axis, values in numbers.items():
-        rest[axis] = pd.Series(values, cells.index).map("{:.0f}".format).astype(object)
-    return _NumberedSheet(Sheet(rest, sheet.titles, notes), list(numbers), members)
-
-
-def _lead_seconds(cells: pd.Series, options: TableOptions) -> Array:
-    """Return the leads in a column, which are in hours unless its header has other units."""
-    _, units = split_units(str(cells.name))
-    texts = cells.str.removesuffix("h")
-    leads = NumberFormat(decimal_marks(texts), decimal=options.decimal).parse(texts)
-    return leads * parse_duration(f"1{units or 'h'}")
-
-
-class _MemberColumn(NamedTuple):
-    """What a header says: its variable without units, and its member's number if it has one."""
-
-    variable: str
-    member: int | None
-
-    @classmethod
-    def of(cls, header: str) -> "_MemberColumn":
-        name, _ = split_units(header)
-        found = _MEMBER_HEADER.fullmatch(name)
-        if found is None:
-            return cls(name, member=None)
-        return cls(found["variable"] or "value", int(found["member"]))
-
-
-def _with_members(table: ObservationTable, members: "pd.Index[Any] | None") -> pd.DataFrame:
-    """Return a table's rows, each with its ``member`` and with a ``variable`` that names no member."""
-    for header, reason in table.reading.unreadable.items():
-        if _MemberColumn.of(header).member is not None:
-            raise InputError(reason)
-    rows = table.rows
-    columns = {header: _MemberColumn.of(header) for header in rows["variable"].unique()}
-    variables = {header: column.variable for header, column in columns.items()}
-    if members is not None:
-        rows = rows.assign(member=members.take(rows["member"].to_numpy(int)))
-    else:
-        # Beside its variable's members, a column without a number is the control. Any other is dropped.
-        with_members = [column.variable for column in columns.values() if column.member is not None]
-        rows = rows[rows["variable"].map(variables).isin(with_members)]
-        numbers = {header: column.member or _CONTROL for header, column in columns.items()}
-        rows = rows.assign(member=rows["variable"].map(numbers))
-    return rows.assign(variable=rows["variable"].map(variables))
-
-
-def _with_start_and_lead(rows: pd.DataFrame) -> pd.DataFrame:
-    """Return rows with ``init`` as a time and ``lead`` as a duration. ``time`` gives what is absent."""
-    if any(axis in rows and rows[axis].isna().any() for axis in ("init", "lead")):
-        raise InputError("a row lacks its start or its lead: fill it in, or delete the row")
-    lead = pd.to_timedelta(rows["lead"], unit="s") if "lead" in rows else None
-    if "init" in rows:
-        init = pd.to_datetime(rows["init"], unit="s")
-    elif lead is not None:
-        init = rows["time"] - lead
-    else:
-        first_time = rows["time"].min()
-        note(f"The forecasts state no start: their first time, {first_time:%Y-%m-%dT%H:%M}, is taken.")
-        init = pd.Series(first_time, rows.index)
-    if lead is None:
-        lead = rows["time"] - init
-    return rows.assign(init=init, lead=lead)
 
 
 def _as_dataset(rows: pd.DataFrame) -> xr.Dataset:

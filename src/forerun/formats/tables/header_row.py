@@ -19,11 +19,16 @@ Row = tuple[int, list[str]]
 SEARCHED_ROWS = 500
 """How far down the header may stand. More would allow longer titles, and slow the reading of every file."""
 
+BLOCK_ROWS = 500
+"""How many rows are split and sorted into columns at once. More keep the garbage collector busy."""
+
 COMMENT_MARKS = ("#", "//", "```")
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 # Any number but 1, which is the unit of what has no dimension.
 _NUMBER_BUT_ONE = re.compile(r"[-+]?[\d.,]{2,}|[02-9]|[-+−][\d.,]+")
+# In the RDB tables of the USGS, a row below the header gives each column's width and type, as in 14n.
+_COLUMN_WIDTH = re.compile(r"\d+[sdn]")
 # What NDBC's row of units has below the columns of the time.
 _PARTS_OF_TIME = ("yr", "mo", "dy", "hr", "mn")
 
@@ -38,6 +43,7 @@ class TableKind:
         position_keys: A row with two of these, a latitude and a longitude, outranks every other.
         least_width: The fewest names that a header has.
         reads_units: Whether a first row without a number or a time is taken for the columns' units.
+        has_times: Whether its rows have times. A row of names further down then begins another table.
     """
 
     keys: Set[str]
@@ -45,6 +51,7 @@ class TableKind:
     position_keys: Set[str] = frozenset()
     least_width: int = 2
     reads_units: bool = True
+    has_times: bool = False
 
 
 def table_with_times(options: TableOptions, further_keys: Iterable[str] = ()) -> TableKind:
@@ -56,6 +63,7 @@ def table_with_times(options: TableOptions, further_keys: Iterable[str] = ()) ->
             "a column such as 'time' and one for each variable; name another time column with ",
             Option("columns", {"time": "HEADER"}),
         ),
+        has_times=True,
     )
 
 
@@ -103,6 +111,17 @@ def find_header(rows: list[Row], kind: TableKind) -> FoundHeader:
     return best
 
 
+def is_header(cells: list[str], kind: TableKind) -> bool:
+    """Say whether a row is all names, of which one is among the kind's keys."""
+    names = [cell for cell in uncommented(cells) if cell]
+    return len(names) >= kind.least_width and may_be_units(names) and _merit(names, kind).has_key
+
+
+def key_place(header: list[str], kind: TableKind) -> int:
+    """Return the place of a header's first name that is among the kind's keys, or 0 if none is."""
+    return next((place for place, name in enumerate(header) if _merit([name], kind).has_key), 0)
+
+
 def _merit(names: list[str], kind: TableKind) -> HeaderMerit:
     has_key = False
     positions = 0
@@ -129,8 +148,8 @@ def is_comment(cells: list[str]) -> bool:
 
 
 def is_rule(cells: list[str]) -> bool:
-    """Say whether a row is empty or only a line, such as ``-----``."""
-    return not "".join(cells).strip("-=_: ")
+    """Say whether a row is empty, only a line such as ``-----``, or only the widths of its columns."""
+    return not "".join(cells).strip("-=_: ") or all(map(_COLUMN_WIDTH.fullmatch, cells))
 
 
 def may_be_units(cells: list[str]) -> bool:

@@ -2,8 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence, Set
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +22,14 @@ _MISSING = re.compile(
     r"|[+-]?inf(inity)?"
     r"|#n/a|#[a-z/0]+[!?]"  # a spreadsheet's error, such as #DIV/0!
 )
-# Positive runs of nines can be real (999.9 hPa, 9999 m), and are left to the checks against the forecast.
-_SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0, -32767.0, -32768.0)
+# Numbers that no weather has. Those that can be real, as 999.9 hPa is, are left to ``codes``.
+_SENTINELS = (
+    *(-999.0, -999.9, -999.99, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0),
+    *(-32767.0, -32768.0, -2147483647.0),  # the least of 16 and of 32 bits
+    *(-6999.0, -7999.0),  # Campbell's loggers
+    *(9.999e20, -9.999e20, 9.99e20, -9.99e8),  # wgrib2 and GrADS
+    *(1e20, -1e20),  # CMIP
+)
 # From here on a number is a fill value, such as NetCDF's 9.97e36.
 _SMALLEST_FILL_VALUE = 1e30
 
@@ -53,8 +59,11 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 
     ``2,5`` shows a decimal comma, but ``1,013`` shows nothing.
     """
-    marks = set()
-    for text in map(_normalized, texts):
+    marks: set[str] = set()
+    for text in texts:
+        if "." in marks and text.isascii() and "," not in text:  # It can show nothing new.
+            continue
+        text = _normalized(text)
         found = _WITH_FRACTION.fullmatch(text)
         if found is None:
             continue
@@ -72,11 +81,13 @@ class NumberFormat:
         table_marks: The ``decimal_marks`` of the whole table, for a column that does not show its own.
         decimal: The decimal mark, if the user gave it.
         missing: The user's markers of missing values.
+        words: The numbers for which some words in lower case stand.
     """
 
     table_marks: Set[str]
     decimal: str | None = None
     missing: Sequence[str] = ()
+    words: Mapping[str, float] = field(default_factory=dict)
 
     def parse(self, cells: pd.Series) -> Array:
         """Return a column's values, NaN where they are missing. A cell that is no number is an error."""
@@ -111,6 +122,9 @@ class NumberFormat:
                 continue
             if decimal == "." and _NUMBER.fullmatch(text):  # as nearly all are
                 values[number] = float(text)
+                continue
+            if text in self.words:
+                values[number] = self.words[text]
                 continue
             try:
                 self._refuse_doubtful_comma(text, marks)

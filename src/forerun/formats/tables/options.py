@@ -46,7 +46,7 @@ ROLES = {
         STATION,
         # Codes come before names, which are spelled in many ways.
         first="station stationid stationsid stationnumber stationno stationcode sid stid stn wmo wmoid icao "
-        "stationabbr stationsnummer site siteid id stationname sitename location name",
+        "stationabbr stationsnummer site siteid siteno id stationname sitename location name",
         without="stations",  # In a table of an area's means, it counts them.
     ),
     "lat": axis_headers(LAT, first="lat latitude geobreite stationcoordinateswgs84lat"),
@@ -73,11 +73,12 @@ class TableOptions:
 
     Attributes:
         columns: Headers by name, for coordinates and variables: ``{"time": "MESS_DATUM", "ws10": "F"}``.
-        units: Units by variable, which override the table's.
+        units: Units by variable, which override the table's. A variable is named by its header, or as the
+            forecast names it. ``lat`` and ``lon`` take such as ``degrees_west`` and ``radians``.
         time_format: ``day-first``, ``month-first``, ``excel``, ``unix``, or a ``strptime`` pattern.
         timezone: The zone of times that carry none, such as ``Europe/Berlin`` or ``+01:00``. By default UTC.
         decimal: ``.`` or ``,``.
-        missing: Further texts or numbers that mark a missing value.
+        missing: Further texts or numbers that mark a missing value. ``t2m=0`` marks one in that column only.
         encoding: Of a text file that is neither UTF-8, UTF-16 nor Windows-1252.
         sheet: Of a workbook that has several.
         periods: By variable, the time before each row's that its value covers, such as ``1h``; or ``start``
@@ -87,6 +88,7 @@ class TableOptions:
         stations: A table of the stations' names, positions and heights.
         metar_month: Of raw METARs that have no date before them, such as ``2024-07``; or ``current`` for
             reports of the four weeks before their file was written or fetched.
+        layouts: A YAML file of providers' layouts, which are tried before those that Forerun has.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -101,6 +103,7 @@ class TableOptions:
     shift: str | None = None
     stations: str | Path | None = None
     metar_month: str | None = None
+    layouts: str | Path | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -132,6 +135,11 @@ class TableOptions:
                 Option("periods", {name: period}), " is zero: give a duration such as 1h, or start"
             )
         return seconds / HOUR
+
+    def own_markers(self) -> list[tuple[str, str]]:
+        """Return the name and the text of each marker of gaps that is of one variable only."""
+        parts = (str(marker).partition("=") for marker in self.missing)
+        return [(name, text) for name, _, text in parts if name_key(name) and text]
 
     def time_headers(self) -> set[str]:
         """Return the keys of the headers by which a table's header row is known: those of its times."""

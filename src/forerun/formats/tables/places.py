@@ -17,6 +17,7 @@ from forerun.formats.files.addresses import Source, as_source
 from forerun.formats.files.paths import naming
 from forerun.formats.names import name_key, single_spaced, station_key
 from forerun.formats.tables.cells import first_rows, read_sheet
+from forerun.formats.tables.degrees import hemisphere_column, position_units, read_degrees
 from forerun.formats.tables.elevations import ELEVATION_HEADERS, elevation_units, in_metres
 from forerun.formats.tables.header_row import TableKind, may_be_units, with_units
 from forerun.formats.tables.numbers import NumberFormat, cell_place, decimal_marks
@@ -39,11 +40,8 @@ _CODE_HEADERS = ["usaf", "climateid"]  # of NOAA's list and of Environment Canad
 _ALL_NAME_HEADERS = [*ROLES["station"], *_CODE_HEADERS, *_TOWN_HEADERS]
 # What ``TableOptions.columns`` may name. One set of options serves all the tables of a command.
 _GIVEN_ROLES = ("lat", "lon", "station", "track", "elevation")
-# A position's units, as ``name_key`` gives them, join a word for degrees and a direction: ``degreesnorth``.
-_DEGREES = ("", "deg", "degree", "degrees", "decimaldegrees", "dd")
-_DIRECTIONS = {"lat": ("", "n", "north"), "lon": ("", "e", "east")}
 _MAXIMUM = re.compile(r"(.+)[ _]max", re.IGNORECASE)
-_BEGINS_AS_NUMBER = r"\W*\d.*"
+_BEGINS_AS_NUMBER = r"[NSEW]?\W*\d.*"
 
 
 @dataclass(frozen=True)
@@ -287,9 +285,37 @@ class _PlaceTable:
             raise InputError("it has no rows: give one for each place")
         marks = decimal_marks(str(cell) for cells in columns.values() for cell in cells)
         number_format = NumberFormat(marks, decimal=self.decimal)
-        return pd.DataFrame(
-            {axis: _coordinate(axis, cells, number_format) for axis, cells in columns.items()}
-        )
+        return pd.DataFrame({axis: self._coordinate(axis, number_format) for axis in columns})
+
+    def _coordinate(self, axis: str, number_format: NumberFormat) -> Array:
+        """Return one column of positions: decimal degrees, or any numbers along a flat model's axis."""
+        cells = self.column(axis)
+        readable = cells if pd.api.types.is_numeric_dtype(cells) else cells.map(str)
+        limit = DEGREE_LIMITS.get(axis, np.inf)
+        if axis in DEGREE_LIMITS:
+            advice = f"decimal degrees within ±{limit}"
+            _, units = split_units(str(cells.name))
+            if name_key(units) not in position_units(axis):
+                raise InputError(
+                    f"column '{cells.name}' is in '{units}': give decimal degrees north and east"
+                )
+            header = hemisphere_column(self.cells, axis, taken=self.roles.values())
+            hemispheres = None if header is None else self.cells[header]
+            values, notes = read_degrees(
+                readable, axis, number_format, lenient=False, hemispheres=hemispheres
+            )
+            for line in notes:
+                note(f"Of the places, {line}.")
+        else:
+            advice = "a number"
+            values = number_format.parse(readable)
+        is_wrong = np.isnan(values) | (np.abs(values) > limit)
+        if is_wrong.any():
+            raise InputError(
+                f"{cell_place(cells, is_wrong, cells.name)}: '{cells[is_wrong].iloc[0]}' is not a position: "
+                f"give {advice}, or delete the row"
+            )
+        return values
 
 
 def _place_roles(headers: list[str], purpose: _Purpose, options: TableOptions) -> dict[str, str]:
@@ -306,30 +332,6 @@ def _place_roles(headers: list[str], purpose: _Purpose, options: TableOptions) -
     if not roles and purpose.names_suffice:
         return assign_roles(headers, {"station": _ALL_NAME_HEADERS})
     return roles
-
-
-def _degree_units(axis: str) -> set[str]:
-    """Return the keys of the units that ``lat`` or ``lon`` may state, such as ``degreesnorth``."""
-    return {degrees + direction for degrees in _DEGREES for direction in _DIRECTIONS[axis]}
-
-
-def _coordinate(axis: str, cells: pd.Series, number_format: NumberFormat) -> Array:
-    """Return one column of positions: decimal degrees, or any numbers along a flat model's axis."""
-    limit = DEGREE_LIMITS.get(axis, np.inf)
-    advice = "a number"
-    if axis in DEGREE_LIMITS:
-        advice = f"decimal degrees within ±{limit}"
-        _, units = split_units(str(cells.name))
-        if name_key(units) not in _degree_units(axis):
-            raise InputError(f"column '{cells.name}' is in '{units}': give decimal degrees north and east")
-    values = number_format.parse(cells if pd.api.types.is_numeric_dtype(cells) else cells.map(str))
-    is_wrong = np.isnan(values) | (np.abs(values) > limit)
-    if is_wrong.any():
-        raise InputError(
-            f"{cell_place(cells, is_wrong, cells.name)}: '{cells[is_wrong].iloc[0]}' is not a position: give "
-            f"{advice}, or delete the row"
-        )
-    return values
 
 
 def _read_cells(path: str | Source, purpose: _Purpose, options: TableOptions | None = None) -> pd.DataFrame:
@@ -353,7 +355,7 @@ def _table_kind(purpose: _Purpose, options: TableOptions) -> TableKind:
         names = list(purpose.usual_headers[axis])
         if axis in options.columns:
             names.append(name_key(options.columns[axis]))
-        endings = _degree_units(axis) if axis in DEGREE_LIMITS else {""}
+        endings = position_units(axis) if axis in DEGREE_LIMITS else {""}
         position_keys |= {name + ending for name in names for ending in endings}
     keys = position_keys | {name_key(header) for header in options.columns.values()}
 

@@ -1,5 +1,6 @@
 """Which column of a table has which role: the time, the station, the position and so on."""
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -17,12 +18,18 @@ DATE_PARTS = ("year", "month", "day")
 
 # Roles that count only together. Alone, DD is a wind direction and MM a rainfall.
 _GROUPS = (DATE_PARTS, ("variable", "value"))
+# Such as lon_W, Latitude South or lon_deg_west.
+_DIRECTION_OF_POSITION = re.compile(
+    r"^(lat|latitude|lon|long|longitude)[ _]?(?:deg(?:rees?)?|°)?[ _]?(?:north|south|east|west|[nsew])?$",
+    re.IGNORECASE,
+)
 # The forms in which a header is compared with a name, the strictest first.
 _HEADER_FORMS: tuple[Callable[[str], str], ...] = (
     str,
     name_key,
     lambda header: name_key(split_zone(header)[0]),
     lambda header: name_key(split_units(header)[0]),
+    lambda header: name_key(_DIRECTION_OF_POSITION.sub(r"\1", header)),
 )
 
 
@@ -31,6 +38,9 @@ def as_text(cells: pd.Series) -> "pd.Series[str]":
     codes, distinct = pd.factorize(cells)
     texts = [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in distinct]
     texts = [text.strip() for text in texts]
+    is_plain = all(text is cell for text, cell in zip(texts, distinct, strict=True))
+    if is_plain and cells.dtype == object and codes.min(initial=0) == 0:
+        return cells  # as those of a file are, which would take twice the memory
     texts.append("")  # for a missing cell, whose code is −1
     values = np.array(texts, dtype=object)[codes]
     return pd.Series(values, cells.index, name=cells.name, dtype=object)
@@ -140,7 +150,7 @@ def _likeliest_header(headers: Sequence[str], names: Sequence[str], taken: Colle
     """Return the free header that is the earliest of some names. Of two, one that says UTC is preferred."""
     for name in names:
         free = [header for header in _matching(headers, name) if header not in taken]
-        in_utc = [header for header in free if "utc" in header.lower()]
+        in_utc = [header for header in free if re.search("utc|gmt", header, re.IGNORECASE)]
         if free:
             return (in_utc or free)[0]
     return None

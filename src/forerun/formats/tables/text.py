@@ -2,15 +2,16 @@
 
 import codecs
 import csv
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 from forerun.errors import InputError
 from forerun.formats.files import limits
 from forerun.formats.tables.header_row import (
+    BLOCK_ROWS,
     COMMENT_MARKS,
     SEARCHED_ROWS,
     HeaderMerit,
@@ -37,17 +38,17 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_DOS_END_OF_FILE = "\x1a"
+_AROUND_A_LINE = "\n\ufeff\x1a"  # its end, a byte-order mark, and DOS's end of a file
 _HEAD_BYTES = 200  # enough to tell UTF-16 by its zeros
 _HEAD_CHARACTERS = 4096  # in which a zero shows that a file is binary
 _TIME_CHARACTERS = 30  # of a line, in which its time is looked for
-_CHARACTERS_COUNTED_AT_ONCE = 2**20  # which bounds the memory that counting takes
+_CHARACTERS_AT_ONCE = 2**20  # which bounds the memory that a pass over the file takes
 
 
 class TextLines(NamedTuple):
-    """A file's lines without their ends, and a note if its encoding was guessed."""
+    """A file's lines without their ends, read as they are needed; and a note if its encoding is a guess."""
 
-    lines: list[str]
+    lines: Iterator[str]
     notes: list[str]
 
 
@@ -57,9 +58,15 @@ def read_lines(path: Path, encoding: str | None, kind: TableKind) -> TextLines:
         head = file.read(_HEAD_BYTES)
     encoding = _given_encoding(encoding, head) if encoding else _shown_encoding(head)
     _check_row_count(path, encoding, kind)
-    text, notes = _decode(path.read_bytes(), encoding)
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    return TextLines(lines, notes)
+    bad_byte = _first_bad_byte(path, encoding or "utf-8")
+    if bad_byte is None:
+        return TextLines(_decode(path, encoding or "utf-8"), notes=[])
+    if encoding:
+        raise InputError(f"byte {bad_byte} is not {encoding}: give the right one with ", Option("encoding"))
+    guess = (
+        f"it is not UTF-8, and was read as Windows-1252. If names come out wrong, give {Option('encoding')}"
+    )
+    return TextLines(_decode(path, "cp1252"), [guess])
 
 
 def _marked_encoding(head: bytes) -> str | None:
@@ -93,24 +100,27 @@ def _shown_encoding(head: bytes) -> str | None:
     return None
 
 
-def _decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    """Return a file's text, and a note if its encoding was guessed."""
-    notes = []
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(
-                f"byte {error.start} is not {encoding}: give the right one with ", Option("encoding")
-            ) from None
-        text = content.decode("cp1252", errors="replace")
-        notes.append(
-            "it is not UTF-8, and was read as Windows-1252. If names come out wrong, give "
-            f"{Option('encoding')}"
-        )
-    if "\0" in text[:_HEAD_CHARACTERS]:
-        raise InputError("it is not a table: give CSV, TSV, xlsx or NetCDF")
-    return text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE), notes
+def _first_bad_byte(path: Path, encoding: str) -> int | None:
+    """Return the place of the first byte that does not fit an encoding, or None if all do."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    with path.open("rb") as file:
+        try:
+            while piece := file.read(_CHARACTERS_AT_ONCE):
+                decoder.decode(piece)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError as error:
+            return file.tell() - len(error.object) + error.start
+    return None
+
+
+def _decode(path: Path, encoding: str) -> Iterator[str]:
+    """Yield a file's lines."""
+    with path.open(encoding=encoding, errors="replace") as file:
+        if "\0" in file.read(_HEAD_CHARACTERS):
+            raise InputError("it is not a table: give CSV, TSV, xlsx or NetCDF")
+        file.seek(0)
+        for line in file:
+            yield line.strip(_AROUND_A_LINE)
 
 
 def _check_row_count(path: Path, encoding: str | None, kind: TableKind) -> None:
@@ -123,7 +133,7 @@ def _check_row_count(path: Path, encoding: str | None, kind: TableKind) -> None:
     with path.open(encoding=encoding or "utf-8", errors="replace") as file:
         first_lines = [line.rstrip("\n") for line in islice(file, SEARCHED_ROWS)]
         while rows <= most:
-            whole_lines = file.read(_CHARACTERS_COUNTED_AT_ONCE) + file.readline()
+            whole_lines = file.read(_CHARACTERS_AT_ONCE) + file.readline()
             if not whole_lines:
                 break
             lines = whole_lines.removesuffix("\n").split("\n")
@@ -173,21 +183,62 @@ def find_separator(lines: list[str], kind: TableKind) -> str:
     return separator
 
 
-def split_lines(lines: list[str], separator: str) -> Iterator[Row]:
-    """Yield the rows of some lines. A cell in quotation marks may run over several lines."""
+def split_lines(lines: Iterable[str], separator: str) -> Iterator[Row]:
+    """Return the rows of some lines. A cell in quotation marks may run over several lines."""
     if separator == SPACES:
-        lines = [line.expandtabs().strip() for line in lines]
-    # A quotation mark in a comment opens no cell.
-    lines = [line.replace('"', "") if line.startswith(COMMENT_MARKS) else line for line in lines]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        lines = (line.expandtabs().strip() for line in lines)
+    return chain.from_iterable(_blocks_of_rows(iter(lines), separator))
+
+
+def _blocks_of_rows(lines: Iterator[str], separator: str) -> Iterator[Iterable[Row]]:
+    """Yield the rows a block at a time. Nearly every block has one on each line, and is split at once."""
     number = 1
+    while block := list(islice(lines, BLOCK_ROWS)):
+        rows = _row_on_each_line(block, separator)
+        if rows is None:
+            yield _one_by_one(chain(block, lines), separator, number)
+            return
+        yield enumerate(rows, number)
+        number += len(block)
+
+
+def _row_on_each_line(lines: list[str], separator: str) -> list[list[str]] | None:
+    """Return each line's cells, or None if some quotation mark is not closed on its line."""
+    text = separator.join(["", *lines, ""])
+    if any(mark in text for mark in COMMENT_MARKS):
+        lines = list(map(_without_quotes_in_comment, lines))
     try:
-        for cells in reader:
-            runs_over_lines = reader.line_num > number
-            if runs_over_lines and _any_begins_with_time(lines[number : reader.line_num], separator):
+        rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return None
+    if len(rows) < len(lines):
+        return None
+    has_padding = any(padding in text for padding in (f" {separator}", ' "', '" '))
+    has_other_blanks = not text.replace(separator, "").isprintable()
+    return [list(map(str.strip, cells)) for cells in rows] if has_padding or has_other_blanks else rows
+
+
+def _without_quotes_in_comment(line: str) -> str:
+    """Return a line. If it is a comment, a quotation mark in it must open no cell."""
+    return line.replace('"', "") if line.startswith(COMMENT_MARKS) else line
+
+
+def _one_by_one(lines: Iterator[str], separator: str, number: int) -> Iterator[Row]:
+    """Yield the rows of some lines, of which the first has a ``number``."""
+    lines_of_row: list[str] = []
+
+    def remembered() -> Iterator[str]:
+        for line in lines:
+            lines_of_row.append(line)
+            yield _without_quotes_in_comment(line)
+
+    try:
+        for cells in csv.reader(remembered(), delimiter=separator, skipinitialspace=True):
+            if len(lines_of_row) > 1 and _any_begins_with_time(lines_of_row[1:], separator):
                 raise csv.Error("a quotation mark swallows the rows below")
             yield number, list(map(str.strip, cells))
-            number = reader.line_num + 1
+            number += len(lines_of_row)
+            lines_of_row.clear()
     except csv.Error as error:
         raise InputError(f"line {number} cannot be split ({error}): close its quotation mark") from None
 

@@ -3,36 +3,36 @@
 A wide frame has a column for each variable. A long one has the columns ``variable`` and ``value``.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from forerun.arrays import Mask
+from forerun.arrays import Array, Mask
 from forerun.errors import InputError
 from forerun.formats.tables.cells import Sheet
-from forerun.formats.tables.kept_columns import kept_columns, with_variable_column
+from forerun.formats.tables.degrees import hemisphere_column, read_degrees
+from forerun.formats.tables.flags import find_flags
+from forerun.formats.tables.kept_columns import KEPT, kept_columns, with_variable_column
 from forerun.formats.tables.numbers import NumberFormat, ParsedNumbers, cell_place, decimal_marks
 from forerun.formats.tables.options import DEGREE_LIMITS, ROLES, TableOptions
 from forerun.formats.tables.providers import recognize
-from forerun.formats.tables.providers.layout import ProviderLayout
-from forerun.formats.tables.roles import (
-    as_text,
-    assign_roles,
-    distinct_columns,
-    refuse_repeated,
-    repeated_header_error,
-)
+from forerun.formats.tables.providers.layout import Column, ProviderLayout
+from forerun.formats.tables.roles import as_text, assign_roles, distinct_columns, refuse_repeated
+from forerun.formats.tables.spans import times_and_periods
+from forerun.formats.tables.stated import add_titles
 from forerun.formats.tables.table import ObservationTable, Reading
-from forerun.formats.tables.time_columns import RowTimes, row_times
+from forerun.formats.tables.time_columns import RowTimes
 from forerun.formats.tables.titles import (
+    Titles,
     refuse_unknown_zone,
-    stated_place,
-    stated_zone,
-    states_standard_time,
+    speaks_of_utc,
+    unused_heights,
+    unused_statements,
 )
-from forerun.formats.tables.variables import TableVariable, find_variables
+from forerun.formats.tables.unused import unused_columns
+from forerun.formats.tables.values import read_values
+from forerun.formats.tables.variables import find_variables
 from forerun.options import Option
 from forerun.units.physical import split_units
 
@@ -47,31 +47,31 @@ _HOUR_OF_DAY = r"([01]?\d|2[0-4])(:?[0-5]\d)?(:\d\d)?h?"
 
 
 def tidy_sheet(
-    sheet: Sheet, options: TableOptions, carried: Carried | None = None, *, among_many: bool = False
+    sheet: Sheet,
+    options: TableOptions,
+    carried: Carried | None = None,
+    *,
+    among_many: bool = False,
+    of_forecasts: bool = False,
 ) -> ObservationTable:
     """Return the tidy table of a file, with what its titles and its provider's layout say.
 
-    ``among_many`` lets the options name variables that this file lacks.
+    ``among_many`` lets the options name variables that this file lacks. With ``of_forecasts``, a layout moves
+    no column's times, since it would not know the other members' columns.
     """
     cells, repeated = distinct_columns(sheet.cells)
-    layout = recognize(cells, sheet.titles)
-
-    own_roles = assign_roles(list(layout.cells.columns))
-    for role, text in stated_place(sheet.titles).items():
-        if role not in own_roles and role not in options.columns:
-            layout.cells[role] = text
-    if options.timezone is None:
-        options = replace(options, timezone=stated_zone(sheet.titles))
-    if options.timezone is None:
-        refuse_unknown_zone(sheet.titles)
-    if states_standard_time(sheet.titles):
-        layout.standard_time = True
+    layout = recognize(cells, sheet.titles, options)
+    if of_forecasts:
+        layout.columns = {header: Column(each.meaning, each.units) for header, each in layout.columns.items()}
+    options = add_titles(layout, sheet, options)
+    if not of_forecasts and options.stations is None:
+        layout.notes += unused_heights(sheet.titles)
 
     table = _tidy(layout, options, carried or {}, repeated=repeated, among_many=among_many)
     notes = list(sheet.notes)
     if layout.provider:
         notes.append(f"it has the layout of {layout.provider}")
-    return table.with_reading(notes=[*notes, *table.reading.notes])
+    return table.with_reading(notes=[*notes, *layout.notes, *table.reading.notes])
 
 
 def tidy(
@@ -91,10 +91,11 @@ def _tidy(
     layout.cells = with_variable_column(layout.cells, carried, given)
     roles = assign_roles(list(layout.cells.columns), known, given=given, may_lack_variables=among_many)
     refuse_repeated(roles, repeated)
-    times = row_times(layout.cells, roles, options, standard_time=layout.standard_time)
+    times = times_and_periods(layout, roles, options)
+    zone_notes = _zone_notes(times, layout.titles)
 
     body = _timed_rows(layout.cells, roles, times, options, carried)
-    coordinates, coordinate_notes = _coordinates(body, carried)
+    coordinates, coordinate_notes = _coordinates(body, carried, options)
     if times.are_dates:
         _refuse_lost_hours(body, coordinates)
     variables = find_variables(
@@ -103,14 +104,22 @@ def _tidy(
         known_roles=known,
         stated_variables=body.texts_of("variable"),
         stated_units=body.texts_of("units"),
+        stated_periods=body.periods,
         descriptions=layout.columns,
         options=options,
         among_many=among_many,
     )
-    values = _read_values(variables, coordinates, body.number_format, repeated)
+    free = {header: cells for header, cells in body.columns.items() if header not in roles.values()}
+    flags = find_flags(free, [each.header for each in variables], understood=layout.understood)
+    unkept = {header: cells for header, cells in free.items() if KEPT + header not in coordinates}
+    values = read_values(variables, coordinates, body.number_format, repeated, flags)
 
     column_note = _column_note(times.headers, roles)
-    notes = [*times.notes, *coordinate_notes, column_note]
+    notes = [*times.notes, *zone_notes, *coordinate_notes, column_note, *values.notes]
+    if not layout.provider:
+        notes += unused_columns(unkept, is_long="variable" in roles)
+        lacks_units = not any(np.any(each.units != "") for each in variables)
+        notes += unused_statements(layout.titles, lacks_units=lacks_units, is_shifted=bool(options.shift))
     if options.shift:
         notes.append(f"{options.shift} is added to every time")
     reading = Reading(
@@ -129,6 +138,17 @@ def _tidy(
     return ObservationTable(values.rows, reading)
 
 
+def _zone_notes(times: RowTimes, titles: Titles) -> list[str]:
+    """Return the note on the zone of times that state none. A title may cast doubt on UTC."""
+    if times.zone is None:
+        return []
+    if times.zone.zone is None:
+        refuse_unknown_zone(titles)
+        if speaks_of_utc(titles):
+            return ["the times are taken to be in UTC"]
+    return [times.zone.note]
+
+
 @dataclass(frozen=True)
 class _TimedRows:
     """The rows of a table that have a time. The others are totals and footnotes, whose cells are not read.
@@ -137,6 +157,7 @@ class _TimedRows:
         frame: Their cells.
         roles: The headers by role.
         times: Their times in UTC, with the user's shift.
+        periods: The hours that they cover, if the table states them.
         columns: By header, the columns other than the time's and the station's, as numbers or as texts.
         number_format: How those write their numbers.
     """
@@ -144,6 +165,7 @@ class _TimedRows:
     frame: pd.DataFrame
     roles: dict[str, str]
     times: np.ndarray
+    periods: Array | None
     columns: dict[str, pd.Series]
     number_format: NumberFormat
 
@@ -151,7 +173,11 @@ class _TimedRows:
         """Return the texts in a role's column, or None if the table has no such column."""
         if role not in self.roles:
             return None
-        return as_text(self.frame[self.roles[role]]).to_numpy()
+        header = self.roles[role]
+        texts = self.columns.get(header)
+        return (
+            texts if texts is not None and texts.dtype == object else as_text(self.frame[header])
+        ).to_numpy()
 
     def numbers_of(self, role: str) -> ParsedNumbers:
         return self.number_format.parse_leniently(self.columns[self.roles[role]])
@@ -171,6 +197,8 @@ def _timed_rows(
         frame = frame[has_time]
 
     taken = [*times.headers, roles.get("station")]
+    if times.zone is not None and times.zone.column not in roles.values():
+        taken.append(times.zone.column)
     for role in ("lat", "lon", "value", *carried):
         if role in roles and roles[role] in taken:
             raise InputError(
@@ -191,12 +219,13 @@ def _timed_rows(
         frame=frame,
         roles=roles,
         times=times.times[has_time] + np.timedelta64(options.shift_seconds(), "s"),
+        periods=None if times.periods is None else times.periods[has_time],
         columns=columns,
         number_format=NumberFormat(marks, decimal=options.decimal, missing=options.missing),
     )
 
 
-def _coordinates(body: _TimedRows, carried: Carried) -> tuple[pd.DataFrame, list[str]]:
+def _coordinates(body: _TimedRows, carried: Carried, options: TableOptions) -> tuple[pd.DataFrame, list[str]]:
     """Return each row's time, station, position and carried columns, and notes on the cells left out."""
     coordinates = pd.DataFrame({"time": body.times, "station": "", "lat": np.nan, "lon": np.nan})
     stations = body.texts_of("station")
@@ -205,15 +234,23 @@ def _coordinates(body: _TimedRows, carried: Carried) -> tuple[pd.DataFrame, list
     notes = []
     for role in ("lat", "lon", *carried):
         if role in body.roles:
-            parsed = _degrees(body, role) if role in DEGREE_LIMITS else body.numbers_of(role)
+            parsed = _degrees(body, role, options) if role in DEGREE_LIMITS else body.numbers_of(role)
             coordinates[role] = parsed.values
             notes += parsed.notes
     return coordinates.assign(**kept_columns(body.frame, body.roles, carried, body.number_format)), notes
 
 
-def _degrees(body: _TimedRows, role: str) -> ParsedNumbers:
+def _degrees(body: _TimedRows, role: str, options: TableOptions) -> ParsedNumbers:
     """Return the rows' ``lat`` or ``lon``. Those out of range are left out, unless they are a majority."""
-    degrees, notes = body.numbers_of(role)
+    hemisphere = hemisphere_column(body.frame, role, taken=body.roles.values())
+    degrees, notes = read_degrees(
+        body.columns[body.roles[role]],
+        role,
+        body.number_format,
+        lenient=True,
+        hemispheres=None if hemisphere is None else body.frame[hemisphere],
+        units=options.units.get(role),
+    )
     limit = DEGREE_LIMITS[role]
     is_beyond = np.abs(degrees) > limit
     if not is_beyond.any():
@@ -242,47 +279,6 @@ def _refuse_lost_hours(body: _TimedRows, coordinates: pd.DataFrame) -> None:
                 f"its dates repeat, and have no time of day. If '{header}' is that, give ",
                 Option("columns", {"hour": header}),
             )
-
-
-class _TidyValues(NamedTuple):
-    """A table's tidy rows, with the ``unreadable`` and the ``faults`` of its ``Reading``."""
-
-    rows: pd.DataFrame
-    unreadable: dict[str, str]
-    faults: dict[str, list[str]]
-
-
-def _read_values(
-    variables: list[TableVariable],
-    coordinates: pd.DataFrame,
-    number_format: NumberFormat,
-    repeated: list[str],
-) -> _TidyValues:
-    """Return the rows of all variables in turn. One that cannot be read is an error only if all are so."""
-    errors = {header: repeated_header_error(header) for header in repeated}
-    faults: dict[str, list[str]] = {}
-    parts = []
-    for variable in variables:
-        if variable.header in repeated:
-            errors[variable.name] = repeated_header_error(variable.header)
-            continue
-        try:
-            values, notes = number_format.parse_leniently(variable.cells)
-        except InputError as error:
-            errors[variable.name] = error.with_traceback(None)  # A traceback would keep the arrays alive.
-            continue
-        if notes:
-            faults.setdefault(variable.name, []).extend(notes)
-        part = coordinates[variable.rows].assign(variable=variable.name, value=values, units=variable.units)
-        part["time"] += np.timedelta64(variable.delay_seconds, "s")
-        if not np.isnan(variable.period):
-            part["period"] = variable.period
-        parts.append(part)
-    if not parts:
-        reasons = [*errors.values(), InputError("it has no column of values: add one for each variable")]
-        raise reasons[0]
-    unreadable = {name: str(error) for name, error in errors.items()}
-    return _TidyValues(pd.concat(parts, ignore_index=True), unreadable, faults)
 
 
 def _column_note(time_headers: list[str], roles: dict[str, str]) -> str:

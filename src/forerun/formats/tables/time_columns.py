@@ -3,16 +3,16 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
 
+from forerun.arrays import Array
 from forerun.errors import InputError
 from forerun.formats.tables.options import TIME_ROLES, TableOptions
 from forerun.formats.tables.roles import DATE_PARTS, as_text
+from forerun.formats.tables.row_zones import ClockZone, clock_zone
 from forerun.formats.tables.times import EPOCHS, looks_like_time, parse_times
-from forerun.formats.zones import StandardTime, parse_zone, split_zone
 from forerun.options import Option
 
 # How many cells tell what a column holds: a few, since the first may be empty.
@@ -24,9 +24,6 @@ _HAS_HOUR = re.compile(r":|\d{10}|\d[T_ ]\d\dZ?$")
 _MIDNIGHT = r"[T ]00:00(:00)?$"
 # Headers of clock times that are values, such as the time of sunrise or of the day's maximum.
 _CLOCK_AS_VALUE = re.compile("sun|max|min|peak|dur|length", re.IGNORECASE)
-# Remarks in a header that tell its format and not its zone, as in ``date (YYYY-MM-DD)``.
-_FORMAT_REMARK = re.compile(r"[ymdhstz:/. -]{4,}|iso ?(8601)?|text|date|time|datetime|h", re.IGNORECASE)
-_STANDARD_TIME_REMARK = re.compile("lst|.*standard.*")
 
 
 @dataclass(frozen=True)
@@ -39,6 +36,8 @@ class RowTimes:
         are_dates: Whether they are dates without a time of day.
         bad_rows: How many rows have a time that cannot be read.
         notes: What was assumed or left out, for the user.
+        zone: That of the times that state none, or None if all state their own.
+        periods: The hours up to each row's time that it covers, if the table states them.
     """
 
     times: np.ndarray
@@ -46,10 +45,17 @@ class RowTimes:
     are_dates: bool
     bad_rows: int
     notes: list[str]
+    zone: ClockZone | None = None
+    periods: Array | None = None
 
 
 def row_times(
-    frame: pd.DataFrame, roles: Mapping[str, str], options: TableOptions, *, standard_time: bool = False
+    frame: pd.DataFrame,
+    roles: Mapping[str, str],
+    options: TableOptions,
+    *,
+    standard_time: bool = False,
+    stated_zone: str | None = None,
 ) -> RowTimes:
     """Return the rows' times. The columns of the date and of the clock are joined, and read as one text.
 
@@ -58,6 +64,7 @@ def row_times(
         roles: Its headers by role.
         options: Of which the time format and the zone count here.
         standard_time: Whether the clock is known to be a local one without summer time.
+        stated_zone: What the titles or a provider's layout give.
     """
     date_headers = _date_headers(frame, roles)
     texts = _whole_texts(frame[date_headers[0]])
@@ -77,8 +84,11 @@ def row_times(
         texts = (dates + " " + clock).where((clock != "") & (dates != ""), "")
 
     headers = date_headers + clock_headers
-    zone = _zone(headers, options, standard_time)
-    parsed = parse_times(texts, time_format=options.time_format, zone=zone, column=headers[0])
+    zone = clock_zone(frame, headers, options, standard_time=standard_time, stated=stated_zone)
+    time_format = options.time_format or _order_in_header(headers[0])
+    parsed = parse_times(texts, time_format=time_format, zone=zone.zone, column=headers[0])
+    if parsed.lack_zone and zone.doubt:
+        raise zone.doubt
     format_has_hours = options.time_format in EPOCHS or "%H" in (options.time_format or "")
     has_hours = bool(clock_headers) or dates_have_hours or format_has_hours
     return RowTimes(
@@ -87,13 +97,24 @@ def row_times(
         are_dates=not has_hours and texts.equals(dates),
         bad_rows=parsed.bad_rows,
         notes=[*notes, *parsed.notes],
+        zone=zone if parsed.lack_zone else None,
     )
+
+
+def _order_in_header(header: str) -> str | None:
+    """Return the time format that a header such as ``Date (MM/DD/YYYY)`` gives."""
+    if re.search("mm.dd.yy", header, re.IGNORECASE):
+        return "month-first"
+    if re.search("dd.mm.yy", header, re.IGNORECASE):
+        return "day-first"
+    return None
 
 
 def _date_headers(frame: pd.DataFrame, roles: Mapping[str, str]) -> list[str]:
     """Return the one column that has the date, or the three that have its year, month and day."""
     if not any(role in roles for role in TIME_ROLES):
-        dated = [header for header in frame.columns if _holds_dates(frame[header])]
+        dated = [header for header in frame.columns if holds_dates(frame[header])]
+        dated = [header for header in dated if re.search("utc|gmt", header, re.IGNORECASE)] or dated
         if len(dated) != 1:
             raise InputError(
                 f"no column is named for the time, among {', '.join(frame.columns)}: give ",
@@ -101,7 +122,7 @@ def _date_headers(frame: pd.DataFrame, roles: Mapping[str, str]) -> list[str]:
             )
         return dated
     # Beside a date, a column 'time' may hold the whole time or only the clock's.
-    if "time" in roles and _holds_dates(frame[roles["time"]]):
+    if "time" in roles and holds_dates(frame[roles["time"]]):
         return [roles["time"]]
     if "date" in roles:
         return [roles["date"]]
@@ -129,7 +150,8 @@ def _unnamed_clock(frame: pd.DataFrame, taken: list[str]) -> tuple[list[str], li
     return found, []
 
 
-def _holds_dates(cells: pd.Series) -> bool:
+def holds_dates(cells: pd.Series) -> bool:
+    """Say whether one of a column's first cells is a date."""
     return any(map(looks_like_time, as_text(cells.head(_SAMPLED_CELLS))))
 
 
@@ -157,38 +179,6 @@ def _whole_texts(cells: pd.Series) -> "pd.Series[str]":
 def _without_ending(texts: "pd.Series[str]", ending: str) -> "pd.Series[str]":
     """Return texts without what a pattern matches. A long table has few distinct ones, each changed once."""
     codes, distinct = pd.factorize(texts)
-    shortened = np.array([re.sub(ending, "", text) for text in distinct], object)
+    pattern = re.compile(ending)
+    shortened = np.array([pattern.sub("", text) for text in distinct], object)
     return pd.Series(shortened[codes], texts.index, object)
-
-
-def _zone(headers: list[str], options: TableOptions, standard_time: bool) -> tzinfo | None:
-    """Return the zone of times that state none: the user's, or else one that their headers name."""
-    remarks = {header: split_zone(header)[1] for header in headers}
-    if any(_STANDARD_TIME_REMARK.fullmatch(remark.lower()) for remark in remarks.values()):
-        standard_time = True
-    if options.timezone is not None:
-        zone = parse_zone(options.timezone)
-        if zone is None:
-            raise InputError(
-                Option("timezone", options.timezone),
-                " is not known: give UTC, +01:00 or a name such as Europe/Berlin",
-            )
-        return StandardTime(zone) if standard_time else zone
-    if standard_time:
-        raise InputError(
-            "its times are local standard time: give ",
-            Option("timezone"),
-            ", such as America/Chicago or -06:00",
-        )
-    for header, remark in remarks.items():
-        if not remark or _FORMAT_REMARK.fullmatch(remark):
-            continue
-        zone = parse_zone(remark)
-        if zone is None:
-            raise InputError(
-                f"column '{header}' may not be in UTC: give ",
-                Option("timezone"),
-                ", such as Europe/Berlin or UTC",
-            )
-        return zone
-    return None

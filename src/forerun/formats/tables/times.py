@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, tzinfo
 from enum import Enum
@@ -10,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from forerun.arrays import Indices
 from forerun.errors import InputError
 from forerun.formats.names import single_spaced
 from forerun.formats.tables.numbers import SHOWN_CHARACTERS, cell_place
@@ -31,7 +33,7 @@ _DATES = (
     r"(?P<month>[a-z]{3,9})\.? (?P<day>\d{1,2}),? (?P<year>\d{4})",  # June 27, 2021
 )
 _CLOCK = (
-    r"(?:(?:[T_ ]|, ?)\s*(?P<hour>\d{1,2})"
+    r"(?:(?:[T_ :]|, ?)\s*(?P<hour>\d{1,2})"
     r"(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
     r"\s*(?P<am_pm>[ap]\.?m\.?)?)?"
 )
@@ -40,6 +42,10 @@ _SPELLINGS = [re.compile(_WEEKDAY + date + _CLOCK + _ZONE, re.IGNORECASE) for da
 # 2021062700, and what a spreadsheet makes of it: 2021062700.0 or 2.021062700E+09.
 _COMPACT = re.compile(r"(?P<date>(?:18|19|20|21)\d{6})(?P<clock>\d\d|\d{4}|\d{6})?(?:\.0)?(?P<zone>Z?)")
 _WITH_EXPONENT = re.compile(r"\d\.\d{9,}E\+\d\d", re.IGNORECASE)
+
+_ISO_TIME = r"\d{4}-\d\d-\d\d[T ][\d:.+Z-]+"
+ISO_SPAN = re.compile(f"({_ISO_TIME})/({_ISO_TIME})")
+"""A period's beginning and end in one cell."""
 
 # A longer cell is prose, which is not worth matching.
 _LONGEST_TIME = 49
@@ -74,16 +80,27 @@ class ParsedTimes(NamedTuple):
     Attributes:
         times: In UTC, to the second. NaT for a cell that is bad or has no digit.
         bad_rows: How many cells are bad.
-        notes: What was left out and assumed, for the user.
+        notes: What was left out, for the user.
+        lack_zone: Whether some cell states no zone of its own.
     """
 
     times: np.ndarray
     bad_rows: int
     notes: list[str]
+    lack_zone: bool = False
+
+
+class RowZones(NamedTuple):
+    """Some zones, and for each row the number of its own among them. A zone of None is not stated."""
+
+    codes: Indices
+    zones: Sequence[tzinfo | None]
 
 
 def looks_like_time(text: str) -> bool:
-    """Say whether a cell holds a date, with or without a time of day."""
+    """Say whether a cell holds a date, with or without a time of day, or ISO 8601's span of two."""
+    if ISO_SPAN.fullmatch(text):
+        return True
     return len(text) <= _LONGEST_TIME and _match(text) is not None
 
 
@@ -100,21 +117,25 @@ def parse_time(value: object) -> np.datetime64:
 
 
 def parse_times(
-    cells: "pd.Series[str]", *, time_format: str | None = None, zone: tzinfo | None = None, column: str = ""
+    cells: "pd.Series[str]",
+    *,
+    time_format: str | None = None,
+    zone: tzinfo | RowZones | None = None,
+    column: str = "",
 ) -> ParsedTimes:
     """Return the times in a column. Bad cells are left out, unless they outnumber the good ones.
 
     Args:
         cells: Texts. One without a digit, such as ``Total``, is no time and no fault.
         time_format: As in ``TableOptions``. Without it, any of the usual spellings is read.
-        zone: That of times that state none. By default UTC.
+        zone: That of times that state none, for all rows or for each. By default UTC.
         column: The header, for messages.
     """
-    distinct = _DistinctCells.of(cells, column)
-    reader = _reader_for(distinct, time_format, zone)
-    times: list[datetime | None] = [None] * len(distinct.texts)
+    distinct = _DistinctCells.of(cells, column, zone)
+    reader = _reader_for(distinct, time_format, zone_is_given=zone is not None)
+    times = np.full(len(distinct.texts), np.datetime64("NaT", "s"))
     flaws: dict[int, _Flaw] = {}
-    zone_is_assumed = False
+    lack_zone = False
     for number, text in enumerate(distinct.texts):
         if text.startswith("#") or not any(letter.isdigit() for letter in text):
             continue
@@ -129,20 +150,14 @@ def parse_times(
             flaws[number] = _Flaw.NOT_A_TIME
             continue
         if time.tzinfo is None:
-            zone_is_assumed = True
-            time = time.replace(tzinfo=zone)
+            lack_zone = True
+            time = time.replace(tzinfo=distinct.zones[number])
             if _is_at_change_of_clocks(time):
                 flaws[number] = _Flaw.CHANGE_OF_CLOCKS
                 continue
         times[number] = time.astimezone(UTC).replace(tzinfo=None) if time.tzinfo else time
 
-    row_times = np.array(times, dtype="datetime64[s]")[distinct.codes]
-    parsed = _with_flaws_counted(row_times, flaws, distinct, zone)
-    if not zone_is_assumed:
-        return parsed
-    if zone is None:
-        return parsed._replace(notes=[*parsed.notes, "the times state no zone, and are taken as UTC"])
-    return parsed._replace(notes=[*parsed.notes, f"the times are taken to be in {zone}"])
+    return _with_flaws_counted(times[distinct.codes], flaws, distinct)._replace(lack_zone=lack_zone)
 
 
 class _Flaw(Enum):
@@ -154,18 +169,26 @@ class _Flaw(Enum):
 
 @dataclass(frozen=True)
 class _DistinctCells:
-    """A column's distinct texts, each of which is read once. ``codes`` gives each row's number among them."""
+    """A column's distinct texts, each of which is read once. ``codes`` gives each row's number among them.
+
+    A text that comes in several ``zones`` counts once for each.
+    """
 
     cells: "pd.Series[str]"
     column: str
     codes: np.ndarray
     texts: list[str]
+    zones: list[tzinfo | None]
 
     @classmethod
-    def of(cls, cells: "pd.Series[str]", column: str) -> "_DistinctCells":
+    def of(cls, cells: "pd.Series[str]", column: str, zone: tzinfo | RowZones | None) -> "_DistinctCells":
         codes, distinct = pd.factorize(cells)
-        texts = [single_spaced(unicodedata.normalize("NFKC", text)) for text in distinct]
-        return cls(cells, column, codes, texts)
+        texts = list(map(_plain, distinct))
+        if not isinstance(zone, RowZones):
+            return cls(cells, column, codes, texts, [zone] * len(texts))
+        codes, pairs = pd.factorize(codes * len(zone.zones) + zone.codes)
+        of_text, of_zone = np.divmod(pairs, len(zone.zones))
+        return cls(cells, column, codes, [texts[n] for n in of_text], [zone.zones[n] for n in of_zone])
 
     def quote(self, number: int) -> str:
         """Return a text and where it first stands, to begin a message."""
@@ -173,9 +196,13 @@ class _DistinctCells:
         return f"{place}: '{self.texts[number][:SHOWN_CHARACTERS]}'"
 
 
-def _with_flaws_counted(
-    times: np.ndarray, flaws: dict[int, _Flaw], distinct: _DistinctCells, zone: tzinfo | None
-) -> ParsedTimes:
+def _plain(text: str) -> str:
+    """Return a text with plain digits and single spaces. One that has those already is not copied."""
+    plain = single_spaced(unicodedata.normalize("NFKC", text))
+    return text if plain == text else plain
+
+
+def _with_flaws_counted(times: np.ndarray, flaws: dict[int, _Flaw], distinct: _DistinctCells) -> ParsedTimes:
     """Return the rows' times with a note on the bad cells, or refuse them if most are bad."""
     if not flaws:
         return ParsedTimes(times, bad_rows=0, notes=[])
@@ -186,8 +213,8 @@ def _with_flaws_counted(
         advice = (". ", *_FORMAT_ADVICE)
     else:
         problem = (
-            f"{distinct.quote(first)} is repeated or skipped as clocks change in {zone}: add its offset, "
-            "such as +01:00"
+            f"{distinct.quote(first)} is repeated or skipped as clocks change in {distinct.zones[first]}: "
+            "add its offset, such as +01:00"
         )
     bad_rows = int(np.isin(distinct.codes, list(flaws)).sum())
     good_rows = (~np.isnat(times)).sum()
@@ -206,7 +233,6 @@ class _TimeReader:
     """Reads a column's distinct texts by their numbers: as counts, by a pattern, or by the usual spellings.
 
     Attributes:
-        matches: Each text's parts, where the usual spellings are read and one fits.
         epoch: Given if the texts are counts, such as Excel's day numbers.
         pattern: Given if the texts are read by ``strptime``.
         day_first: Whether 03/04/2021 is in April.
@@ -214,7 +240,6 @@ class _TimeReader:
     """
 
     texts: list[str]
-    matches: list[re.Match[str] | None]
     epoch: _Epoch | None = None
     pattern: str | None = None
     day_first: bool = False
@@ -227,7 +252,7 @@ class _TimeReader:
         elif self.pattern:
             time = datetime.strptime(self.texts[number], self.pattern)
         else:
-            time = _from_parts(self.matches[number], self.day_first, self.zone_is_given)
+            time = _from_parts(_match(self.texts[number]), self.day_first, self.zone_is_given)
         if time.year not in _YEARS:
             raise ValueError
         return time
@@ -239,19 +264,19 @@ class _TimeReader:
                 swapped = re.sub("%[dm]", lambda code: "%m" if code[0] == "%d" else "%d", self.pattern)
                 time = datetime.strptime(self.texts[number], swapped)
             else:
-                time = _from_parts(self.matches[number], not self.day_first, zone_is_given=True)
+                time = _from_parts(_match(self.texts[number]), not self.day_first, zone_is_given=True)
         except _BAD_TIME:
             return False
         return time.year in _YEARS
 
 
-def _reader_for(distinct: _DistinctCells, time_format: str | None, zone: tzinfo | None) -> _TimeReader:
+def _reader_for(distinct: _DistinctCells, time_format: str | None, *, zone_is_given: bool) -> _TimeReader:
     """Return the reader for a time format. Without one, the cells must show whether the day is first."""
     texts = distinct.texts
     if time_format in EPOCHS:
-        return _TimeReader(texts, matches=[None] * len(texts), epoch=EPOCHS[time_format])
+        return _TimeReader(texts, epoch=EPOCHS[time_format])
     if time_format and "%" in time_format:
-        return _TimeReader(texts, matches=[None] * len(texts), pattern=time_format)
+        return _TimeReader(texts, pattern=time_format)
     if time_format not in (None, "day-first", "month-first"):
         raise InputError(
             Option("time_format", time_format),
@@ -259,25 +284,25 @@ def _reader_for(distinct: _DistinctCells, time_format: str | None, zone: tzinfo 
             *_FORMAT_ADVICE,
             "; or day-first, or month-first",
         )
-    matches = [_match(text) for text in texts]
-    day_first = time_format == "day-first" if time_format else _shows_day_first(matches, distinct)
-    return _TimeReader(texts, matches, day_first=day_first, zone_is_given=zone is not None)
+    day_first = time_format == "day-first" if time_format else _shows_day_first(distinct)
+    return _TimeReader(texts, day_first=day_first, zone_is_given=zone_is_given)
 
 
-def _shows_day_first(matches: list[re.Match[str] | None], distinct: _DistinctCells) -> bool:
+def _shows_day_first(distinct: _DistinctCells) -> bool:
     """Say whether dates such as 03/04/2021 have the day first. A number above 12 must show it."""
-    pairs = {}
-    for number, found in enumerate(matches):
+    pairs: dict[tuple[int, int], int] = {}  # with the number of the first text that has each
+    for number, text in enumerate(distinct.texts):
+        found = None if text[:4].isdigit() else _match(text)
         if found and "left" in found.re.groupindex:
             pair = (int(found["left"]), int(found["right"]))
             # A placeholder such as 99/99/9999 is a date in neither order, and shows nothing.
             if 1 <= min(pair) <= len(_MONTHS) and max(pair) <= _MOST_DAYS:
-                pairs[number] = pair
-    if any(left > len(_MONTHS) for left, _ in pairs.values()):
+                pairs.setdefault(pair, number)
+    if any(left > len(_MONTHS) for left, _ in pairs):
         return True
-    if any(right > len(_MONTHS) for _, right in pairs.values()):
+    if any(right > len(_MONTHS) for _, right in pairs):
         return False
-    ambiguous = [number for number, (left, right) in pairs.items() if left != right]
+    ambiguous = [number for (left, right), number in pairs.items() if left != right]
     if ambiguous:
         raise InputError(
             f"{distinct.quote(ambiguous[0])} may have the day or the month first: give ",

@@ -1,47 +1,124 @@
-"""What the lines above a table's header say of its place and its time zone."""
+"""What the lines above a table's header say of its place, its time zone, its units and its gaps.
+
+They state a *fact* in one of two ways: as a small table, with a row of names above rows of values; or on one
+line, as in ``# Latitude: 55.79``.
+"""
 
 import re
-from itertools import pairwise
+from itertools import takewhile
+from typing import NamedTuple
 
 from forerun.errors import InputError
 from forerun.formats.names import name_key
-from forerun.formats.zones import parse_zone
+from forerun.formats.zones import ZONE_WORD, parse_zone
 from forerun.options import Option
 from forerun.units import HOUR, MINUTE
-from forerun.units.physical import split_units
+from forerun.units.physical import known_unit, split_units
 
 Titles = list[list[str]]
 """The cells of each row above a header."""
 
-# By role, the name under which a title gives it. SMHI gives the station so.
-_PLACE_FACTS = {"station": "stationsnummer", "lat": "latitude", "lon": "longitude"}
-_SPEAKS_OF_ZONE = re.compile(r"time\s*_?zone|zeitzone|local (standard )?time", re.IGNORECASE)
-_UTC_WITHOUT_OFFSET = re.compile(r"(UTC|GMT)(?! ?[+-])")
+# By role, the names under which a title gives it. SMHI gives the station so.
+_PLACE_FACTS = {"station": ("stationsnummer",), "lat": ("latitude", "lat"), "lon": ("longitude", "lon")}
+_PLACE_VALUE = re.compile(r"[NSEW]? ?-?\d[\d.°'\" ]*[NSEW]?")
+_NAME_AND_VALUE = re.compile(r"[#/ ]*(?P<name>[^\d:=(]+(?:\(.*?\))?) *[:=] *(?P<value>\S.*)")
+_SPEAKS_OF_ZONE = re.compile(
+    r"(?i:time\s*_?zone|zeitzone|local (standard )?time|ortszeit|(standard|daylight|summer) time)"
+    rf"|(?i:\b(times?|timestamps?|hours?|zeit\w*)\b)\D*\b({ZONE_WORD})\b"
+)
+_UTC_WITHOUT_OFFSET = re.compile(r"\b(UTC|GMT|UT)\b(?! ?[+-])")
+_STATES_MARKER = re.compile(
+    r"(missing|no.?data|no.?value|fill.?value|fehlwert)[^\d-]{0,80}(?P<marker>-?99+(\.\d+)?)(?![\d%])",
+    re.IGNORECASE,
+)
+_SPEAKS_OF_UNITS = re.compile(r"\bunits?\b|\btenths?\b|°\s?F|fahrenheit|knots|mph|km/h|inches", re.IGNORECASE)
+_SPEAKS_OF_BEGINNING = re.compile(
+    r"(hour|period|interval)[ -](beginning|starting)"
+    r"|(start|begin\w*) of (the |each )?(averaging )?(hour|period|interval)",
+    re.IGNORECASE,
+)
 _SHOWN_CHARACTERS = 80  # of a title, in a message
 
 
-def stated_place(titles: Titles) -> dict[str, str]:
+class Fact(NamedTuple):
+    """What the titles say under one name: one value, or one for each of several locations."""
+
+    name: str
+    values: list[str]
+
+
+def title_facts(titles: Titles) -> dict[str, Fact]:
+    """Return the facts by the ``name_key`` of their names without units."""
+    facts = []
+    for place, cells in enumerate(titles):
+        facts += _facts_on_line(cells) or _facts_below(cells, titles[place + 1 :])
+    return {name_key(split_units(fact.name)[0]): fact for fact in facts}
+
+
+def _facts_on_line(cells: list[str]) -> list[Fact]:
+    filled = [cell for cell in cells if cell]
+    if len(filled) == 2 and not _has_digit(filled[0]) and _has_digit(filled[1]) and ":" not in filled[0][:-1]:
+        return [Fact(filled[0].strip("#/ :="), [filled[1]])]
+    found = [_NAME_AND_VALUE.fullmatch(cell) for cell in filled]
+    if not all(found):  # The separator may have cut one statement in pieces.
+        found = [_NAME_AND_VALUE.fullmatch(" ".join(filled))]
+    return [Fact(each["name"].strip(), [each["value"]]) for each in found if each]
+
+
+def _facts_below(names: list[str], below: Titles) -> list[Fact]:
+    if len(names) < 2 or not any(names) or _has_digit(names[0] + names[1]):
+        return []
+    rows = list(takewhile(lambda row: len(row) == len(names) and _has_digit("".join(row)), below))
+    if not rows:
+        return []
+    return [Fact(name, [row[place] for row in rows]) for place, name in enumerate(names)]
+
+
+def _has_digit(text: str) -> bool:
+    return any(letter.isdigit() for letter in text)
+
+
+def stated_place(facts: dict[str, Fact]) -> dict[str, Fact]:
     """Return by role the station's number, latitude and longitude, as far as the titles give them."""
-    facts = _facts(titles)
-    texts = {role: facts.get(name, "") for role, name in _PLACE_FACTS.items()}
-    return {role: text for role, text in texts.items() if re.fullmatch(r"-?[\d.]+", text)}
+    place: dict[str, Fact] = {}
+    for role, names in _PLACE_FACTS.items():
+        for name in names:
+            if name in facts and all(map(_PLACE_VALUE.fullmatch, facts[name].values)):
+                place.setdefault(role, facts[name])
+    return place
 
 
-def stated_zone(titles: Titles) -> str | None:
-    """Return the zone that the titles give under ``timezone``, as a user would spell it.
+def stated_zones(facts: dict[str, Fact]) -> list[str]:
+    """Return the zone of each location as a user would spell it, or nothing if the titles give none.
 
-    If they also give ``utc_offset_seconds``, all the times have that one offset, whatever the season.
+    If they also give ``utc_offset_seconds``, all the times have that one offset, whatever the season. An
+    abbreviation such as CET often stands for a clock with summer time, and so does not count.
     """
-    facts = _facts(titles)
-    zone = facts.get("timezone", "")
-    if parse_zone(zone) is None:
-        return None
-    offset = facts.get("utcoffsetseconds", "")
-    if not re.fullmatch(r"-?\d+", offset):
-        return zone
-    sign = "-" if offset.startswith("-") else "+"
-    hours, seconds = divmod(abs(int(offset)), HOUR)
-    return f"{sign}{hours}:{seconds // MINUTE:02}"
+    if "timezone" not in facts:
+        return []
+    offsets = facts.get("utcoffsetseconds")
+    if offsets and all(re.fullmatch(r"-?\d+", text) for text in offsets.values):
+        return [_as_offset(int(text)) for text in offsets.values]
+    zones = facts["timezone"].values
+    are_clear = all(parse_zone(zone) and re.search(r"[/+-]|UTC|GMT", zone) for zone in zones)
+    return zones if are_clear else []
+
+
+def _as_offset(seconds: int) -> str:
+    hours, rest = divmod(abs(seconds), HOUR)
+    return f"{'-' if seconds < 0 else '+'}{hours:02}:{rest // MINUTE:02}"
+
+
+def stated_units(facts: dict[str, Fact], header: str) -> str:
+    """Return the units of a column that the titles give, as under ``Temperature Units``."""
+    fact = facts.get(name_key(header) + "units")
+    return fact.values[0] if fact and known_unit(fact.values[0]) else ""
+
+
+def stated_markers(titles: Titles) -> list[str]:
+    """Return the runs of nines that the titles call missing values."""
+    found = (_STATES_MARKER.search(text) for text in _texts(titles).values())
+    return [each["marker"] for each in found if each]
 
 
 def refuse_unknown_zone(titles: Titles) -> None:
@@ -56,28 +133,52 @@ def refuse_unknown_zone(titles: Titles) -> None:
         )
 
 
+def speaks_of_utc(titles: Titles) -> bool:
+    """Say whether some title names UTC."""
+    return any(map(_UTC_WITHOUT_OFFSET.search, _texts(titles).values()))
+
+
 def states_standard_time(titles: Titles) -> bool:
     """Say whether a title says that the clock has no summer time."""
-    return any("local standard time" in remark.lower() for remark in _zone_remarks(titles).values())
+    return any(re.search("(?i:local standard time)|LST", text) for text in _zone_remarks(titles).values())
 
 
 def _zone_remarks(titles: Titles) -> dict[int, str]:
     """Return by line the titles that speak of a time zone other than UTC."""
-    remarks = {}
-    for line, cells in enumerate(titles, 1):
-        text = " ".join(cells).strip()
-        if _SPEAKS_OF_ZONE.search(text) and not _UTC_WITHOUT_OFFSET.search(text):
-            remarks[line] = text
-    return remarks
+    remarks = {line: text for line, text in _texts(titles).items() if _SPEAKS_OF_ZONE.search(text)}
+    return {line: text for line, text in remarks.items() if not _UTC_WITHOUT_OFFSET.search(text)}
 
 
-def _facts(titles: Titles) -> dict[str, str]:
-    """Return by ``name_key`` what small tables among the titles say: a row of names above one of values."""
-    facts = {}
-    for names, values in pairwise(titles):
-        are_names = len(names) > 1 and not any(letter.isdigit() for letter in "".join(names))
-        if are_names and len(values) == len(names):
-            for name, value in zip(names, values, strict=True):
-                without_units, _ = split_units(name)
-                facts[name_key(without_units)] = value
-    return facts
+def unused_heights(titles: Titles) -> list[str]:
+    """Return a note if the titles give the station's height."""
+    facts = title_facts(titles)
+    names = [facts[key].name for key in ("elevation", "altitude") if key in facts]
+    return [f"the titles' '{name}' is not used: {Option('stations')} gives heights" for name in names[:1]]
+
+
+def unused_statements(titles: Titles, *, lacks_units: bool, is_shifted: bool) -> list[str]:
+    """Return a note on the first title that speaks of units, and on one that speaks of periods' beginnings.
+
+    Args:
+        titles: The table's.
+        lacks_units: Whether no column has units, so that the titles may be the only place to give them.
+        is_shifted: Whether the user has moved the times already.
+    """
+    advice = {}
+    if lacks_units:
+        advice[_SPEAKS_OF_UNITS] = f"give the units with {Option('units', {'NAME': 'UNITS'})}"
+    if not is_shifted:
+        advice[_SPEAKS_OF_BEGINNING] = (
+            f"a time is taken for a period's end, unless {Option('shift')} moves it"
+        )
+    notes = []
+    for pattern, remedy in advice.items():
+        lines = [(line, text) for line, text in _texts(titles).items() if pattern.search(text)]
+        if lines:
+            line, text = lines[0]
+            notes.append(f"line {line} ('{text[:_SHOWN_CHARACTERS]}') is not used: {remedy}")
+    return notes
+
+
+def _texts(titles: Titles) -> dict[int, str]:
+    return {line: " ".join(cells).strip() for line, cells in enumerate(titles, 1)}

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from forerun.arrays import Mask
+from forerun.arrays import Array, Mask
 from forerun.errors import InputError, suggest
 from forerun.formats.names import name_key
 from forerun.formats.tables.options import TableOptions
@@ -33,7 +33,8 @@ class TableVariable:
         rows: Which of the table's rows have it.
         cells: Its values in those rows, as numbers or texts.
         units: Of all its values, or of each. Empty if they are not stated.
-        period: The hours that a value covers, or NaN.
+        period: The hours that all its values cover, or each; or NaN.
+        markers: The user's markers of gaps in this variable alone, given as ``t2m=0``.
         delay_seconds: How long after a row's time that period ends.
     """
 
@@ -44,7 +45,8 @@ class TableVariable:
     rows: Mask
     cells: pd.Series
     units: str | np.ndarray
-    period: float
+    period: float | Array
+    markers: list[str]
     delay_seconds: int
 
 
@@ -62,6 +64,7 @@ def find_variables(
     known_roles: Collection[str],
     stated_variables: np.ndarray | None,
     stated_units: np.ndarray | None,
+    stated_periods: Array | None,
     descriptions: Mapping[str, Column],
     options: TableOptions,
     among_many: bool,
@@ -74,6 +77,7 @@ def find_variables(
         known_roles: The keys of ``roles`` that are true roles, such as ``time``, and not names of variables.
         stated_variables: Each row's text in the column ``variable`` of a long table, or None for a wide one.
         stated_units: Each row's text in the column ``units``, if there is one.
+        stated_periods: The hours that each row covers, if the table states them.
         descriptions: By header, what a provider's layout tells.
         options: The user's.
         among_many: Whether the options may name variables that this table lacks.
@@ -96,9 +100,10 @@ def find_variables(
         if header not in users_names and name_key(without_units) in users_keys:
             continue  # The user chose another column for this variable.
         name = users_names.get(header, header)
-        described = descriptions.get(header, Column(meaning=""))
+        described = descriptions.get(header, Column())
         without_period, header_period = split_period(without_units)
-        keys = set(map(name_key, (name, header, without_units, without_period, described.meaning)))
+        keys = set(map(name_key, (header, without_units, without_period, described.meaning or "")))
+        keys = (keys - users_keys) | {name_key(name)}  # The user may have given its header to another column.
 
         own_units = described.units or header_units or common_units
         units: str | np.ndarray = own_units
@@ -109,7 +114,9 @@ def find_variables(
         if units_key is not None:
             units = options.units[units_key]
 
-        period = header_period if np.isnan(described.period) else float(described.period)
+        period: float | Array = header_period if np.isnan(described.period) else float(described.period)
+        if stated_periods is not None and np.isnan(period):
+            period = stated_periods[rows]
         period_key = _first_among(options.periods, keys)
         if period_key is not None:
             period = options.period_hours(period_key)
@@ -125,6 +132,7 @@ def find_variables(
                 cells=cells,
                 units=units,
                 period=period,
+                markers=[text for of, text in options.own_markers() if name_key(of) in keys],
                 # The user's shift takes the place of the provider's delay.
                 delay_seconds=0 if options.shift else round(HOUR * described.delay),
             )
@@ -133,8 +141,9 @@ def find_variables(
 
 
 def _wide_cells(columns: Mapping[str, pd.Series], not_variables: list[str]) -> dict[str, _VariableCells]:
+    every_row = np.ones(max(map(len, columns.values()), default=0), bool)
     return {
-        header: _VariableCells(np.ones(len(cells), bool), cells)
+        header: _VariableCells(every_row, cells)
         for header, cells in columns.items()
         if header not in not_variables
     }

@@ -44,6 +44,13 @@ class XlsxFile:
             )
         return sheets[0]
 
+    def filled_sheets(self, *, without: str) -> list[str]:
+        """Return the other sheets that hold anything."""
+        others = [sheet for sheet in self._sheets if sheet != without]
+        return [
+            sheet for sheet in others if any(any(row) for _, row in islice(self.rows(sheet), SEARCHED_ROWS))
+        ]
+
     def rows(self, sheet: str) -> Iterator[Row]:
         """Yield a sheet's rows."""
         self._book[sheet].reset_dimensions()  # Some writers state the wrong ones.

@@ -21,7 +21,7 @@ from forerun.real.forecast.quantities import is_direction, is_longitude, quantit
 from forerun.real.forecast.vocabulary import own_names
 from forerun.real.matching.derived_wind import derived_wind
 from forerun.real.matching.exclusions import note_unknown_variables
-from forerun.real.matching.headers import HeaderIndex
+from forerun.real.matching.headers import HeaderIndex, with_awaited_options
 from forerun.real.matching.standard_names import with_standard_names
 from forerun.units.physical import split_units
 
@@ -61,7 +61,7 @@ def variable_rows(forecasts: xr.Dataset, table: ObservationTable) -> dict[str, O
         (name,) = arrays
         rows = _rows_by_station(index, name, stations) if _names_no_station(table) else None
         if rows is not None:
-            return {name: table.with_rows(rows)}
+            return {name: table.with_rows(with_awaited_options({name: rows}, table, arrays)[name])}
         headers = index.named(set(ROLES["value"]))
         if headers:
             found[name] = index.rows(name, headers)
@@ -74,6 +74,7 @@ def variable_rows(forecasts: xr.Dataset, table: ObservationTable) -> dict[str, O
             Option("columns", {first_name: "HEADER"}),
         )
 
+    found = with_awaited_options(found, table, arrays)
     usable = {name: table.with_rows(rows) for name, rows in found.items() if _can_be_observed(arrays[name])}
     unobserved = [name for name in arrays if name not in usable]
     if unobserved:

@@ -1,9 +1,11 @@
 """Look up the variables of a table by their headers."""
 
+from collections.abc import Collection, Mapping
+
 import numpy as np
 import pandas as pd
 
-from forerun.errors import InputError
+from forerun.errors import InputError, suggest
 from forerun.formats.names import name_key
 from forerun.formats.tables.table import ObservationTable
 from forerun.options import Option
@@ -81,6 +83,42 @@ class HeaderIndex:
                     f"{self._reading.source}: {' and '.join(rivals)} could each be {name}: choose with ",
                     Option("columns", {name: "HEADER"}),
                 )
+
+
+def with_awaited_options(
+    found: Mapping[str, pd.DataFrame], table: ObservationTable, variables: Collection[str]
+) -> dict[str, pd.DataFrame]:
+    """Return each variable's rows with the units and the period that the user gave under that name.
+
+    Args:
+        found: The rows, by the forecast's name for their variable.
+        table: Where they are from. It has no column of such a name.
+        variables: All the forecast's.
+    """
+    keys = set(map(name_key, variables))
+    given: dict[str, Collection[str]] = {
+        "units": table.reading.awaited_units,
+        "periods": table.reading.awaited_periods,
+    }
+    for option, by_name in given.items():
+        unknown = [name for name in by_name if name_key(name) not in keys]
+        if unknown:
+            choices = suggest(unknown[0], {*table.rows["variable"].unique(), *variables})
+            raise InputError(
+                f"{table.source}: ",
+                Option(option),
+                f" names '{unknown[0]}', which is no column, and no variable of the forecasts. {choices}",
+            )
+    units = {name_key(name): text for name, text in table.reading.awaited_units.items()}
+    periods = {name_key(name): hours for name, hours in table.reading.awaited_periods.items()}
+    changed = {}
+    for name, rows in found.items():
+        if name_key(name) in units:
+            rows = rows.assign(units=units[name_key(name)])
+        if name_key(name) in periods:
+            rows = rows.assign(period=periods[name_key(name)])
+        changed[name] = rows
+    return changed
 
 
 def _key_without_period(header: str) -> str:

@@ -1,125 +1,189 @@
 """The layouts in which weather services ship stations' reports: what their columns mean.
 
-To add a layout, write a function that describes it, in a module of this package, and add a ``Provider`` to
-``PROVIDERS`` below. For a file with the header ``SITE,STAMP,TA,RR``, whose rain is −1 for a trace::
-
-    def describe_example(layout: ProviderLayout) -> None:
-        layout.roles["time"] = "STAMP"
-        layout.replace_code(["RR"], "-1", by="0")
-        layout.describe({"TA": Column("t2m", "0.1 degC"), "RR": Column("tp", "mm", period=1)})
-
-    Provider("the Example Service", signs=("SITE", "STAMP", "TA|RR"), describe=describe_example)
-
-Then add a made-up report to ``tests/layouts.py``, and a row to the table in ``docs/users-files.md``.
+The layouts are data, in ``layouts.yaml`` and in a user's file of the same form. ``definitions`` reads those,
+and this module applies them to a table. To ship another, add it to ``layouts.yaml``, a made-up report to
+``tests/layouts.py``, and a row to the table in ``docs/tables.md``.
 """
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from forerun.arrays import Mask
 from forerun.errors import InputError
-from forerun.formats.tables.providers import archives, national, noaa
-from forerun.formats.tables.providers.layout import ProviderLayout
+from forerun.formats.files.paths import naming
+from forerun.formats.names import name_key
+from forerun.formats.tables.options import TableOptions
+from forerun.formats.tables.providers.decoders import DECODERS, TESTS
+from forerun.formats.tables.providers.definitions import FlagDefinition, Provider, parse_layouts
+from forerun.formats.tables.providers.layout import Column, ProviderLayout
+from forerun.formats.tables.roles import assign_roles
 from forerun.formats.tables.titles import Titles
+from forerun.units.physical import split_units
+
+SHIPPED = Path(__file__).with_name("layouts.yaml")
+_ANY_COLUMN = "{}"  # in the header of a flag
+
+_parsed = lru_cache(maxsize=8)(parse_layouts)
 
 
-@dataclass(frozen=True)
-class Provider:
-    """One layout.
+def read_layouts(path: str | Path | None) -> list[Provider]:
+    """Return the layouts in a file, which is read anew each time since it may have changed."""
+    if path is None:
+        return []
+    with naming(path):
+        return _parsed(Path(path).expanduser().read_bytes())
+
+
+def missing_header(first_line: str, users_file: str | Path | None) -> str | None:
+    """Return the header to supply, if a file's first line shows a layout that is shipped without one."""
+    for provider in (*read_layouts(users_file), *read_layouts(SHIPPED)):
+        if provider.first_line and provider.first_line.fullmatch(first_line):
+            if provider.refusal:
+                raise InputError(f"it is {provider.name}: {provider.refusal}")
+            return provider.header
+    return None
+
+
+def recognize(cells: pd.DataFrame, titles: Titles, options: TableOptions) -> ProviderLayout:
+    """Return a table of texts with what the first layout that fits it tells. The user's are tried first."""
+    layout = ProviderLayout(cells, titles=titles)
+    provider = next((each for each in read_layouts(options.layouts) if _fits(each, cells)), None)
+    if provider is None and options.layouts is not None:
+        layout.notes.append(f"it has none of the layouts in {options.layouts}")
+    provider = provider or next((each for each in read_layouts(SHIPPED) if _fits(each, cells)), None)
+    if provider is not None:
+        _apply(provider, layout, options)
+    return layout
+
+
+def _fits(provider: Provider, cells: pd.DataFrame) -> bool:
+    headers = list(cells.columns)
+    names = {*headers, *(header.partition(" [")[0] for header in headers)}  # without any row of units
+    if not provider.signs or not all(any(map(sign.fullmatch, names)) for sign in provider.signs):
+        return False
+    if provider.without and any(map(provider.without.fullmatch, names)):
+        return False
+    for header, pattern in provider.cells.items():
+        if header in cells and not all(pattern.fullmatch(text) for text in cells[header].unique() if text):
+            return False
+    return not provider.confirm or TESTS[provider.confirm](cells)
+
+
+def _apply(provider: Provider, layout: ProviderLayout, options: TableOptions) -> None:
+    layout.provider = provider.name
+    layout.timezone = provider.timezone or None
+    layout.standard_time = provider.standard_time
+    layout.notes += filter(None, [provider.note])
+    if provider.drop:
+        dropped = [header for header in layout.cells.columns if provider.drop.fullmatch(header)]
+        layout.cells = layout.cells.drop(columns=dropped)
+    headers = _by_key(list(layout.cells.columns))
+    layout.roles = {
+        role: headers[_key(name)] for role, name in provider.roles.items() if _key(name) in headers
+    }
+
+    values = _ValueCells(layout, options)
+    for name, (_, codes) in provider.columns.items():
+        for code, text in codes.items():
+            values.replace_code(name, code, text)
+    for header, flag in provider.flags.items():
+        _apply_flag(header, flag, layout, values, described=list(provider.columns))
+    _describe(provider, layout, values)
+    if provider.decoder:
+        DECODERS[provider.decoder](layout)
+        _describe(provider, layout, _ValueCells(layout, options))  # It may have added columns.
+
+
+class _ValueCells:
+    """Finds a variable's cells by its name: a whole column, or in a long table some rows of ``value``.
+
+    Names are compared without case, punctuation, or units in brackets.
 
     Attributes:
-        name: What completes the note "it has the layout of".
-        signs: Patterns, each of which some header must match in whole.
-        describe: Says what the columns mean, and decodes the cells that are no plain numbers.
-        confirm: A further test of the cells, where the headers alone could be another table's.
+        names: As the table spells them, by their keys.
     """
 
-    name: str
-    signs: tuple[str, ...]
-    describe: Callable[[ProviderLayout], None]
-    confirm: Callable[[pd.DataFrame], bool] | None = None
+    def __init__(self, layout: ProviderLayout, options: TableOptions) -> None:
+        self._cells = layout.cells
+        given = {role: name for role, name in options.columns.items() if role in ("variable", "value")}
+        self._roles = assign_roles(list(layout.cells.columns), given=layout.roles | given)
+        of_rows = list(layout.cells[self._roles["variable"]].unique()) if "variable" in self._roles else []
+        self.names = _by_key([*layout.cells.columns, *of_rows])
 
-    def fits(self, cells: pd.DataFrame) -> bool:
-        """Say whether a table has this layout."""
-        for sign in self.signs:
-            if not any(re.fullmatch(sign, header) for header in cells.columns):
-                return False
-        return self.confirm is None or self.confirm(cells)
+    def replace(self, name: str, rows: Mask, text: str) -> None:
+        """Put a text in some rows of a variable, if the table has it."""
+        header, own_rows = self._find(name)
+        if header is not None:
+            self._cells[header] = self._cells[header].mask(rows & own_rows, text)
 
+    def replace_code(self, name: str, code: str, text: str) -> None:
+        """Put a text in place of a code. Numbers are compared as such, so that 99 is also 99.00."""
+        header, _ = self._find(name)
+        if header is not None:
+            cells = self._cells[header]
+            spellings = [each for each in cells.unique() if _as_number(each) == _as_number(code)]
+            self.replace(name, cells.isin(spellings).to_numpy(), text)
 
-PROVIDERS = [
-    Provider(
-        "NOAA's LCD",
-        signs=("DATE", "Hourly(DryBulbTemperature|WindSpeed|Precipitation|DewPointTemperature)"),
-        describe=noaa.describe_lcd,
-    ),
-    Provider(
-        "NOAA's ISD",
-        signs=("DATE", noaa.ISD_GROUPS),
-        describe=noaa.describe_isd,
-        confirm=noaa.has_isd_codes,
-    ),
-    Provider("NOAA's ISD Lite", signs=("sky_code", "AA_6h"), describe=noaa.describe_isd_lite),
-    Provider(
-        "NOAA's NDBC",
-        signs=("YY(YY)?", "MM", "DD", "hh", "(WSPD|WVHT|ATMP)( .*)?"),
-        describe=noaa.describe_ndbc,
-    ),
-    Provider(
-        "KNMI",
-        signs=("STN", "YYYYMMDD"),
-        describe=national.describe_knmi,
-        confirm=national.has_knmi_tenths,
-    ),
-    Provider(
-        "SMHI",
-        signs=(r"(Till Datum )?Tid \(UTC\)", "Kvalitet|Lufttemperatur|Nederbördsmängd"),
-        describe=national.describe_smhi,
-    ),
-    Provider(
-        "MeteoSwiss",
-        signs=("station_abbr|stn", r"[a-z][a-z\d]{2}(\d{3}|qff|sta)[szhd][01]"),
-        describe=national.describe_meteoswiss,
-    ),
-    Provider(
-        "Environment Canada",
-        signs=("Climate ID|Temp Flag|CLIMATE_IDENTIFIER", r"Time( \(\w+\))?|UTC_DATE"),
-        describe=national.describe_canada,
-    ),
-    Provider(
-        "Meteostat",
-        signs=("temp|tavg|wspd|prcp", "coco|wpgt|(temp|wspd|prcp)_source"),
-        describe=archives.describe_meteostat,
-    ),
-    Provider(
-        "the Iowa Mesonet",
-        signs=(r"valid(\(.*\))?", "station", "tmp[fc]|dwp[fc]|sknt|sped|drct|relh|p01[im]"),
-        describe=archives.describe_iowa,
-    ),
-]
-"""Every known layout. A table has the first that fits it."""
+    def _find(self, name: str) -> tuple[str | None, Mask]:
+        spelled = self.names.get(_key(name))
+        if spelled is None or spelled in self._cells:
+            return spelled, np.ones(len(self._cells), bool)
+        return self._roles["value"], (self._cells[self._roles["variable"]] == spelled).to_numpy()
 
 
-def recognize(cells: pd.DataFrame, titles: Titles) -> ProviderLayout:
-    """Return a table of texts with what is known of its layout, which may be nothing."""
-    for provider in PROVIDERS:
-        if provider.fits(cells):
-            layout = ProviderLayout(cells, titles=titles, provider=provider.name)
-            provider.describe(layout)
-            return layout
-    return ProviderLayout(cells)
+def _describe(provider: Provider, layout: ProviderLayout, values: _ValueCells) -> None:
+    """Record what the columns hold. Of several with one meaning the first keeps it, unless periods differ."""
+    for name, (column, _) in provider.columns.items():
+        header = values.names.get(_key(name))
+        if header is not None and header not in layout.columns:
+            is_taken = any(_are_rivals(column, other) for other in layout.columns.values())
+            layout.columns[header] = column._replace(meaning="") if is_taken else column
 
 
-def missing_header(first_line: str) -> str | None:
-    """Return the header to supply, if a file's first line shows a layout that is shipped without one."""
-    if archives.METEOSTAT_BULK_LINE.fullmatch(first_line):
-        return archives.METEOSTAT_BULK_HEADER
-    if noaa.ISD_LITE_LINE.fullmatch(first_line) and len(first_line) == noaa.ISD_LITE_WIDTH:
-        return noaa.ISD_LITE_HEADER
-    if noaa.ISD_FIXED_LINE.match(first_line):
-        raise InputError(
-            "it is NOAA's ISD in fixed columns: take the same station from Global Hourly, as CSV"
-        )
-    return None
+def _are_rivals(column: Column, other: Column) -> bool:
+    periods_differ = column.period < other.period or column.period > other.period  # never if one is NaN
+    return bool(column.meaning) and column.meaning == other.meaning and not periods_differ
+
+
+def _apply_flag(
+    template: str, flag: FlagDefinition, layout: ProviderLayout, values: _ValueCells, described: list[str]
+) -> None:
+    """Empty the values that a flag rejects. By default it is of all the columns that are described."""
+    if _ANY_COLUMN in template:
+        names = map(_without_bracketed_units, layout.cells.columns)
+        flagged = {template.replace(_ANY_COLUMN, name): [name] for name in names}
+    else:
+        flagged = {template: flag.of or described}
+    for name, of in flagged.items():
+        header = values.names.get(_key(name))
+        if header is None or header not in layout.cells:
+            continue
+        layout.understood.add(header)
+        codes = layout.cells[header]
+        if flag.good is not None:
+            bad = [code for code in codes.unique() if not flag.good.fullmatch(code)]
+        else:
+            bad = [code for code in codes.unique() if flag.bad and flag.bad.fullmatch(code)]
+        for each in of:
+            values.replace(each, codes.isin(bad).to_numpy(), "")
+
+
+def _as_number(text: str) -> float | str:
+    return float(text.replace(",", ".")) if re.fullmatch(r"[+-]?\d+([.,]\d*)?", text) else text
+
+
+def _by_key(names: list[str]) -> dict[str, str]:
+    return {_key(name): name for name in names}
+
+
+def _key(name: str) -> str:
+    return name_key(_without_bracketed_units(name))
+
+
+def _without_bracketed_units(header: str) -> str:
+    """Return ``Temp`` for ``Temp (°C)``. But ``gust_mph`` stays, since ``gust`` is another column."""
+    return split_units(header)[0] if header.endswith((")", "]")) else header

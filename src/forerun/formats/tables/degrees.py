@@ -1,0 +1,141 @@
+"""Latitudes and longitudes as people write them, to decimal degrees north and east.
+
+The hemisphere may stand in the header (``Longitude (°W)``), in each cell (``90.5W``, ``40°30'N``) or in a
+column of its own.
+"""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from forerun.arrays import Array
+from forerun.errors import InputError
+from forerun.formats.names import name_key
+from forerun.formats.tables.numbers import NumberFormat, ParsedNumbers
+from forerun.formats.tables.roles import as_text
+from forerun.options import Option
+
+_SIGNS = {
+    "lat": {"n": 1, "north": 1, "s": -1, "south": -1},
+    "lon": {"e": 1, "east": 1, "w": -1, "west": -1},
+}
+_DEGREES = ("", "deg", "degree", "degrees", "decimaldegrees", "dd")
+_RADIANS = ("rad", "radian", "radians")
+# What is left of a header's ``name_key`` after the name of its axis: ``degreeswest``, or ``positivenorth``.
+_AFTER_NAME = re.compile(r"(?:latitude|longitude|lat|long?|lng)?(?:in)?(?P<units>.*)")
+_DIRECTION = re.compile(
+    rf"(?:{'|'.join(_DEGREES)})(?:positive)?(?P<direction>north|south|east|west|[nsew])(?:ward)?(?:positive)?"
+)
+_PART = r"\d+(?:[.,]\d+)?"
+_ANGLE = re.compile(
+    rf"(?P<before>[nsew])? ?(?P<minus>-)?(?P<degrees>{_PART})"
+    rf"(?:(?: ?[°º] ?|[ :d-])(?P<minutes>{_PART})(?:(?: ?['′’] ?|[ :-])(?P<seconds>{_PART}))?)?"
+    r"[ °º'′’\"″”]*(?P<after>north|south|east|west|[nsew])?"
+)
+_HEMISPHERE_HEADER = re.compile(r"hem|^(ns|ew|we)(ind.*)?$|lat|lon|^column\d")
+_SAMPLED_CELLS = 20
+_SIXTY = 60  # minutes in a degree, and seconds in a minute
+
+
+def position_units(axis: str) -> set[str]:
+    """Return the ``name_key`` of all the units that ``lat`` or ``lon`` may state, such as ``degreeswest``."""
+    return {degrees + direction for degrees in _DEGREES for direction in ("", *_SIGNS[axis])} | {*_RADIANS}
+
+
+def hemisphere_column(frame: pd.DataFrame, axis: str, taken: Collection[str]) -> str | None:
+    """Return the header of the column that has N and S for ``lat``, or E and W for ``lon``."""
+    for header in frame.columns:
+        if header not in taken and _HEMISPHERE_HEADER.search(name_key(header)):
+            sample = set(as_text(frame[header].head(_SAMPLED_CELLS)).str.lower()) - {""}
+            if sample and sample <= set(_SIGNS[axis]):
+                return str(header)
+    return None
+
+
+def read_degrees(
+    cells: pd.Series,
+    axis: str,
+    number_format: NumberFormat,
+    *,
+    lenient: bool,
+    hemispheres: pd.Series | None = None,
+    units: str | None = None,
+) -> ParsedNumbers:
+    """Return a column of ``lat`` or ``lon`` in decimal degrees north or east.
+
+    Args:
+        cells: Numbers or texts, named by their header.
+        axis: ``lat`` or ``lon``.
+        number_format: The table's.
+        lenient: Whether a few cells that cannot be read are left out. Else they are an error.
+        hemispheres: The table's column of those, if it has one.
+        units: The user's, which count in place of the header's.
+    """
+    if units is not None and name_key(units) not in position_units(axis):
+        choices = "degrees_north, degrees_south" if axis == "lat" else "degrees_east, degrees_west"
+        raise InputError(Option("units", {axis: units}), f" is not known: give {choices} or radians")
+    cells, signs = _as_decimal(cells, axis, number_format)
+    values, notes = number_format.parse_leniently(cells) if lenient else (number_format.parse(cells), [])
+    if hemispheres is not None:
+        of_column: Array = as_text(hemispheres).str.lower().map(_SIGNS[axis]).fillna(0).to_numpy(float)
+        signs = np.asarray(of_column if signs is None else np.where(signs == 0, of_column, signs), float)
+
+    stated = _stated_units(str(cells.name) if units is None else units)
+    if stated in _RADIANS:
+        values = np.degrees(values)
+    direction = _DIRECTION.fullmatch(stated)
+    unsigned = values
+    if direction and _SIGNS[axis].get(direction["direction"]) == -1:
+        # Many write −90 under "degrees west", and mean what the sign says.
+        is_signed_too = units is None and not (values > 0).any()
+        if is_signed_too:
+            notes = [*notes, f"the negative values of '{cells.name}' are taken to have their sign already"]
+        else:
+            values = -values
+    if signs is not None:
+        values = np.where(signs == 0, values, signs * np.abs(unsigned))
+    return ParsedNumbers(values, notes)
+
+
+def _stated_units(header: str) -> str:
+    found = _AFTER_NAME.fullmatch(name_key(header))
+    return found["units"] if found else ""
+
+
+def _as_decimal(cells: pd.Series, axis: str, number_format: NumberFormat) -> tuple[pd.Series, Array | None]:
+    """Return cells in which ``40°30'S`` is ``40.5``, and the sign of each one's hemisphere, or 0 for none."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return cells, None
+    codes, distinct = pd.factorize(cells)
+    texts = np.array(distinct, object)
+    signs = np.zeros(len(texts))
+    is_changed = False
+    for number, text in enumerate(texts):
+        angle = None if re.fullmatch(r"[-+\d.,]*", text) and text.rfind("-") <= 0 else _angle(text, axis)
+        if angle is not None:
+            degrees, signs[number] = angle
+            has_comma = number_format.decimal == "," or (number_format.table_marks == {","})
+            texts[number] = f"{degrees:.12f}".replace(".", "," if has_comma else ".")
+            is_changed = True
+    if not is_changed:
+        return cells, None
+    return pd.Series(texts[codes], cells.index, object, name=cells.name), signs[codes]
+
+
+def _angle(text: str, axis: str) -> tuple[float, int] | None:
+    """Return the degrees in a cell and the sign of its hemisphere, or None if it is no angle of this axis."""
+    found = _ANGLE.fullmatch(" ".join(text.lower().replace("\N{MINUS SIGN}", "-").split()))
+    if found is None:
+        return None
+    hemisphere = found["before"] or found["after"]
+    parts = [float((found[name] or "0").replace(",", ".")) for name in ("degrees", "minutes", "seconds")]
+    degrees, minutes, seconds = parts
+    if max(minutes, seconds) >= _SIXTY or (hemisphere and hemisphere not in _SIGNS[axis]):
+        return None
+    size = degrees + minutes / _SIXTY + seconds / _SIXTY**2
+    sign = _SIGNS[axis].get(hemisphere, 0)
+    if found["minus"] and sign == 1:  # as in -90 E
+        return size, -1
+    return -size if found["minus"] else size, sign
