@@ -128,7 +128,9 @@ def read_table(
             sheet = read_sheet(path, options, table_with_times(options), lenient=True)
             return tidy_sheet(sheet, options, carried, among_many=among_many)
         if kind == "bufr":
-            return tidy(read_bufr(path), in_utc, carried, among_many=among_many)
+            reports, notes = read_bufr(path)
+            table = tidy(reports, in_utc, carried, among_many=among_many)
+            return reduce(ObservationTable.with_note, notes, table)
         with open_arrays(path, kind) as dataset:
             try:
                 return _table_of_dataset(dataset, options, carried, among_many=among_many)

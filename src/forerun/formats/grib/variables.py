@@ -9,6 +9,7 @@ from typing import NamedTuple
 from forerun.formats.grib import codes
 from forerun.formats.grib.index import GribField
 from forerun.formats.gridded.pieces import Piece
+from forerun.progress import note
 
 # ECMWF's gusts and extreme temperatures are named for their period, which grows with the lead. So the gusts
 # 10fg, 10fg3 and 10fg6, which cfgrib calls fg10, fg10_3 and fg10_6, are one family.
@@ -37,6 +38,7 @@ def grib_pieces(fields: Sequence[GribField]) -> list[Piece]:
     kept = []
     for rivals in _grouped(fields, by=_slot):
         kept += _of_one_period(rivals)
+    _note_remarks(kept)
 
     pieces = []
     for family in _grouped(kept, by=_family_name):
@@ -98,7 +100,20 @@ def _of_one_period(rivals: list[GribField]) -> list[GribField]:
         return rivals
     is_sum = rivals[0].piece.attrs["GRIB_stepType"] == "accum"
     wanted = min(begins) if is_sum else max(begins)
-    return [field for field, begin in zip(rivals, begins, strict=True) if begin == wanted]
+    which = "longest" if is_sum else "shortest"
+    remark = f"of several periods that end at one lead, only the {which} is read"
+    chosen = [field for field, begin in zip(rivals, begins, strict=True) if begin == wanted]
+    return [field._replace(remarks=(*field.remarks, remark)) for field in chosen]
+
+
+def _note_remarks(fields: Sequence[GribField]) -> None:
+    """Tell each remark once, with the variables that it concerns."""
+    names: defaultdict[str, set[str]] = defaultdict(set)
+    for field in fields:
+        for remark in field.remarks:
+            names[remark].add(field.piece.name)
+    for remark, concerned in names.items():
+        note(f"{', '.join(sorted(concerned))}: {remark}.")
 
 
 def _family_name(field: GribField) -> str:

@@ -1,8 +1,11 @@
 """Make messages of GRIB 2."""
 
+import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from decimal import Decimal
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,6 +146,21 @@ def time_keys(init: np.datetime64, begin_hours: float, end_hours: float, statist
     }
 
 
+@contextmanager
+def _without_log() -> Iterator[None]:
+    """Keep ecCodes from printing errors, during a look-up that may well find nothing."""
+    library = eccodes()
+    if sys.__stderr__ is None:
+        yield
+        return
+    with Path(os.devnull).open("w") as nowhere:
+        library.codes_context_set_logging(nowhere)
+        try:
+            yield
+        finally:
+            library.codes_context_set_logging(sys.__stderr__)
+
+
 def code_of_param_id(param_id: str) -> ParameterCode | None:
     """Return the code that ecCodes gives one of its paramIds in GRIB 2, if it has one."""
     if not param_id.isdecimal() or int(param_id) == 0:
@@ -153,7 +171,7 @@ def code_of_param_id(param_id: str) -> ParameterCode | None:
         "typeOfFirstFixedSurface": codes.MISSING,
         "paramId": int(param_id),
     }
-    with suppress(InputError), message("GRIB2", keys) as handle:
+    with _without_log(), suppress(InputError), message("GRIB2", keys) as handle:
         numbers = [key_of(handle, key) for key in ("discipline", "parameterCategory", "parameterNumber")]
         if all(number.isdecimal() for number in numbers):
             discipline, category, number = map(int, numbers)

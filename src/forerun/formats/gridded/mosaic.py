@@ -143,13 +143,20 @@ def _check_distinct_labels(pieces: Sequence[Piece]) -> None:
                 )
 
 
+def _is_a_month(period: LeadPeriod) -> bool:
+    return 28 * 24 <= period.end - period.begin <= 31 * 24
+
+
 def _all_periods(pieces: Sequence[Piece]) -> Periods:
     """Return the period of each lead of one variable, on which all its pieces must agree."""
     by_lead: dict[float, LeadPeriod] = {}
     for piece in pieces:
         for lead, period in piece.periods.items():
             known = by_lead.setdefault(lead, period)
-            if period != known:
+            if period != known and _is_a_month(period) and _is_a_month(known) and period.end == known.end:
+                # The months of different starts may end at one lead. The days that they share stand for all.
+                by_lead[lead] = max(period, known)
+            elif period != known:
                 raise InputError(
                     f"'{piece.name}' at {lead:g} h covers the hours {period.begin:g} to {period.end:g} in "
                     f"{piece.source}, and {known.begin:g} to {known.end:g} elsewhere: give files with the "

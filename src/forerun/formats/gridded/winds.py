@@ -24,6 +24,7 @@ _CF_WIND_ALONG = {
     "x": re.compile(r"(grid_)?x_wind|grid_eastward"),
     "y": re.compile(r"(grid_)?y_wind|grid_northward"),
 }
+_AXIS_IN_NAME = re.compile(r"^(grid_)?([xy]|eastward|northward)(?=_)")
 # One character of a first component's name gives the second's: u10, x_wind, or GRIB's parameter_0_2_2.
 _SECOND_COMPONENT_LETTERS = {"u": "v", "U": "V", "x": "y", "2": "3"}
 
@@ -159,7 +160,12 @@ def _turned(replaced: xr.DataArray, components: list[_GridComponent], toward: st
     """Return the lazy ``eastward`` or ``northward`` wind, with the attributes of the variable it replaces."""
     marks = (ALONG_GRID, "GRIB_uvRelativeToGrid")
     attrs = {key: value for key, value in replaced.attrs.items() if key not in marks}
-    attrs["standard_name"] = f"{toward}_wind"
+    # A gust's or a current's component stays that, and GRIB's other vectors have no standard name.
+    standard_name = str(attrs.get("standard_name", "unknown"))
+    if standard_name != "unknown":
+        attrs["standard_name"] = _AXIS_IN_NAME.sub(toward, standard_name)
+    elif "GRIB_stepType" not in attrs or "GRIB_uvRelativeToGrid" in replaced.attrs:
+        attrs["standard_name"] = f"{toward}_wind"
     read = partial(_read_turned, components, toward)
     return lazy(replaced.dims, replaced.shape, replaced.dtype, read, attrs)
 

@@ -1,7 +1,11 @@
-"""Surface reports in BUFR, as a wide frame."""
+"""Surface reports in BUFR, as a wide frame.
 
-import re
-import warnings
+``bufr_messages`` decodes a file into the elements of each report, and ``bufr_reports`` says what they mean.
+"""
+
+from collections import Counter
+from datetime import datetime, timedelta
+from typing import Any
 
 import pandas as pd
 
@@ -9,66 +13,100 @@ from forerun.errors import InputError
 from forerun.formats.files.addresses import Source
 from forerun.formats.files.compressed import unpacked
 from forerun.formats.grib.messages import eccodes
+from forerun.formats.tables.bufr_messages import BufrDecoder
+from forerun.formats.tables.bufr_reports import COORDINATES, MEASURED, BufrColumn, BufrReport, report_of
 
-# By pdbufr's name for a variable, its usual name and its units.
-_VARIABLES = {
-    "t2m": ("t2m", "K"),
-    "td2m": ("d2m", "K"),
-    "rh2m": ("rh", "%"),
-    "wind10m_speed": ("ws10", "m/s"),
-    "wind10m_dir": ("wdir", "degree"),
-    "max_wgust_speed": ("gust", "m/s"),
-    "precipitation": ("tp", "mm"),
-    "mslp": ("msl", "Pa"),
-    "pressure": ("sp", "Pa"),
-    "cloud_cover": ("tcc", "%"),
-    "visibility": ("visibility", "m"),
-}
-# pdbufr ends a name with its period, such as _24h, or with _nan if the report does not state it.
-_UNKNOWN_PERIOD = "_nan"
-_PERIOD = re.compile(rf"(_\d+(h|min)|{_UNKNOWN_PERIOD})$")
+_PLACE_COLUMNS = ["time", "station", "lat", "lon"]
+_NAMES_IN_ORDER = [variable.name for variable in MEASURED.values()]
 
 
-def read_bufr(path: Source) -> pd.DataFrame:
-    """Return the reports of land stations and ships, under headers such as ``tp_24h [mm]``."""
-    reports = _surface_reports(path)
-    frame = reports.reindex(columns=["time", "stnid", "lat", "lon"]).rename(columns={"stnid": "station"})
-    for column in reports.columns:
-        header = _header(column)
-        if header is not None and reports[column].notna().any():
-            frame[header] = reports[column].astype(float)
-    return frame.astype({"lat": float, "lon": float}).assign(time=pd.to_datetime(frame["time"]))
+def read_bufr(path: Source) -> tuple[pd.DataFrame, list[str]]:
+    """Return the reports of land stations and ships, and notes on what was assumed or left out.
 
-
-def _surface_reports(path: Source) -> pd.DataFrame:
-    """Return the frame that pdbufr makes of a file."""
-    eccodes()  # which loads the library that pdbufr needs, or says how to install it
+    The frame has headers such as ``tp_24h [mm]``.
+    """
+    decoder = BufrDecoder(COORDINATES, MEASURED)
     try:
-        import pdbufr
-    except ImportError:
-        raise InputError("it is BUFR, which needs an extra: pip install 'forerun[grib]'") from None
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            reports: pd.DataFrame = pdbufr.read_bufr(unpacked(path), reader="synop")
-    except Exception as error:  # of many kinds, from pdbufr and ecCodes
-        raise InputError(f"it is BUFR, but damaged or cut short ({error}): fetch it again") from None
-    if "time" not in reports or reports["time"].isna().all():
+        versions = [
+            (subset.version, report_of(subset.elements, subset.identifier))
+            for subset in decoder.subsets(unpacked(path))
+        ]
+    except (eccodes().CodesInternalError, UnicodeDecodeError) as error:
+        raise InputError(
+            f"it is BUFR, but damaged, cut short or in a centre's own tables ({error}): fetch it again"
+        ) from None
+    if all(report.time is None for _, report in versions):
         raise InputError(
             "it is BUFR, and holds no surface report with a time. Only those of land stations and ships are "
             "read: make a table of others with pdbufr.read_bufr"
         )
-    return reports
+
+    reports = _newest_versions(versions)
+    remarks: Counter[str] = Counter()
+    for report in reports:
+        remarks.update(report.remarks)
+    remarks["reports are replaced by their corrections"] = len(versions) - len(reports)
+    remarks["gusts without a period are left out, since others have one"] = _drop_gusts_without_period(
+        reports
+    )
+    remarks["messages are no surface reports, and are left out"] = decoder.other_messages
+    notes = [f"{count} {remark}" for remark, count in remarks.items() if count]
+    if decoder.other_quality:
+        notes.append(f"the quality information in {' and '.join(sorted(decoder.other_quality))} is not used")
+    if decoder.other_elements:
+        notes.append(f"{', '.join(sorted(decoder.other_elements))} are not read")
+    return _frame(reports), notes
 
 
-def _header(column: str) -> str | None:
-    """Return the header for one of pdbufr's columns, or None if it is not read."""
-    variable = _PERIOD.sub("", column)
-    period = column.removeprefix(variable)
-    if variable not in _VARIABLES:
-        return None
-    if period == _UNKNOWN_PERIOD:
-        if variable == "precipitation":  # An amount means nothing without its period.
-            return None
+def _newest_versions(versions: list[tuple[int, BufrReport]]) -> list[BufrReport]:
+    """Return numbered reports without those of a station and time for which a higher number came."""
+    newest: dict[tuple[str | None, datetime | None], int] = {}
+    for version, report in versions:
+        identity = (report.station, report.time)
+        newest[identity] = max(version, newest.get(identity, 0))
+    # Many ships are called SHIP, and none corrects another.
+    return [
+        report
+        for version, report in versions
+        if report.station in (None, "SHIP") or version == newest[report.station, report.time]
+    ]
+
+
+def _drop_gusts_without_period(reports: list[BufrReport]) -> int:
+    """Drop them, if any gust has a period, and return how many they were. The two cannot be one variable."""
+    gusts = {column for report in reports for column in report.values if column.name == "gust"}
+    unstated = [column for column in gusts if not column.minutes]
+    if len(unstated) in (0, len(gusts)):
+        return 0
+    dropped = [report.values.pop(column, None) for report in reports for column in unstated]
+    return sum(value is not None for value in dropped)
+
+
+def _frame(reports: list[BufrReport]) -> pd.DataFrame:
+    """Return a row for each report, and a further one for its periods that end before its time."""
+    rows = []
+    for report in reports:
+        by_end: dict[int, dict[str, Any]] = {0: {}}
+        for column, value in report.values.items():
+            by_end.setdefault(column.end, {})[_header(column)] = value
+        for end, values in by_end.items():
+            time = None if report.time is None else report.time + timedelta(minutes=end)
+            rows.append(
+                {"time": time, "station": report.station, "lat": report.lat, "lon": report.lon} | values
+            )
+    columns = {column for report in reports for column in report.values}
+    in_order = sorted(columns, key=lambda column: (_NAMES_IN_ORDER.index(column.name), column.minutes))
+    frame = pd.DataFrame(rows, columns=[*_PLACE_COLUMNS, *dict.fromkeys(map(_header, in_order))])
+    return frame.astype({"lat": float, "lon": float}).assign(time=pd.to_datetime(frame["time"]))
+
+
+def _header(column: BufrColumn) -> str:
+    """Return such as ``t2m [K]``, ``tp_6h [mm]`` or ``gust_60min [m/s]``."""
+    hours, further_minutes = divmod(column.minutes, 60)
+    if not column.minutes:
         period = ""
-    name, units = _VARIABLES[variable]
-    return f"{name}{period} [{units}]"
+    elif further_minutes or column.name == "gust":
+        period = f"_{column.minutes}min"
+    else:
+        period = f"_{hours}h"
+    return f"{column.name}{period} [{column.units}]"
