@@ -36,6 +36,7 @@ _CF = {"kelvin": "K", "dimensionless": "1", "percent": "%", "W/m**2": "W m-2", "
 _SI = re.compile(
     r"((kg|[mck]?m|s|h|K|W|J|[hk]?Pa)((\*\*|\^)?-?\d)?([ /.]|$))+|degree_?[CF]|[Cc]elsius|kelvin|percent"
 )
+_OF_WATER_OR_SNOW = re.compile(r" (of )?(snow|water( equivalent)?|w\.e\.)$", re.IGNORECASE)
 _UNITS = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 
 
@@ -79,6 +80,7 @@ def _registry() -> Any:
 def _parsed(text: str) -> tuple[float, str]:
     """Return the factor of units such as ``0.1 degC`` or ``1e-3``, and the rest as pint spells it."""
     text = unicodedata.normalize("NFKC", text.replace("º", "°")).replace("\N{MINUS SIGN}", "-").strip()
+    text = _OF_WATER_OR_SNOW.sub("", text)
     text = re.sub(r"^tenths?( of)?( an?\b)?", "0.1", re.sub(r"^10['’]?s\b", "10", text), flags=re.IGNORECASE)
     text = re.sub(r"^10(?:\^|\*\*)?(-\d)", r"1e\1", _SCALED.get(text.lower(), text))
     number = re.fullmatch(r"(1/\d+|\d*\.?\d+(?:e-?\d+)?)[ *]*([^\d/].*)?", text, re.IGNORECASE)

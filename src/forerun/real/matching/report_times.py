@@ -13,7 +13,7 @@ from forerun.progress import note
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.periods import own_periods, statistic
 from forerun.real.forecast.places import place_numbers
-from forerun.real.matching.units import power_of_time
+from forerun.real.matching.units import periods_option, power_of_time
 
 SITE_OFFSET = 2**35
 """Times are shifted by this for each site, so that one sorted array holds the sites one after another.
@@ -70,7 +70,7 @@ def _with_periods_of_rates(array: xr.DataArray, rows: pd.DataFrame) -> pd.DataFr
 
     A row that states none is taken to cover the time from one report to the next.
     """
-    needing_period = [units for units in rows["units"].unique() if power_of_time(array, units)]
+    needing_period = [units for units in rows["units"].unique() if power_of_time(array, rows, units)]
     if not needing_period:
         return rows
     needs_period = rows["units"].isin(needing_period)
@@ -78,7 +78,7 @@ def _with_periods_of_rates(array: xr.DataArray, rows: pd.DataFrame) -> pd.DataFr
         raise InputError(
             f"its values in '{needing_period[0]}' are totals since the start, which cannot be set beside the "
             f"forecast's '{array.attrs['units']}': give the amount of each period, and its length with ",
-            Option("periods", {array.name: "1h"}),
+            periods_option(array, rows[needs_period], "1h"),
         )
     lacking = needs_period & rows["period"].isna()
     if not lacking.any():
@@ -88,7 +88,7 @@ def _with_periods_of_rates(array: xr.DataArray, rows: pd.DataFrame) -> pd.DataFr
         raise InputError(
             f"of '{needing_period[0]}' and the forecast's '{array.attrs['units']}', one is a rate and the "
             "other an amount: give the period of a report, as with ",
-            Option("periods", {array.name: "1h"}),
+            periods_option(array, rows[needs_period], "1h"),
         )
     note(
         f"{array.name}: the observations state no period, and are taken to cover the {interval:g} h "

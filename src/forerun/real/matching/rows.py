@@ -32,6 +32,7 @@ from forerun.real.matching.units import converted, fitted
 MISSING = "missing"
 OFF_THE_GRID = "outside the grid or without a position"
 NO_STATION = "at no station of the forecast"
+LONGER_PERIOD = "beside a report over a shorter period"
 
 Limits = Mapping[str, Callable[[np.ndarray], Mask]]
 """Tests of which times are wanted, each under the reason to give for the times that fail it."""
@@ -113,7 +114,7 @@ def _matched(
     has_units = (with_past["units"] != "").to_numpy()[reports.row] & bool(array.attrs.get("units"))
     if len(matched.values) and amounts is None:
         # The units are settled first, since a temperature in °C is impossible in kelvin.
-        matched = checked_reports(fitted(array, matched, has_units))
+        matched = checked_reports(fitted(array, matched, has_units, rows))
         if matched.sensor is not None and len(matched.values):
             matched = with_faults(matched, _series(array, places, with_past, matched), located=places.located)
     elif len(matched.values) and amounts is not None:
@@ -121,7 +122,7 @@ def _matched(
         matched = amounts.convert(checked_reports(matched), report_interval(all_rows))
         least = quantity.bounds[0] if statistic(array) == "sum" else -np.inf
         matched = without_negative_sums(matched, least)
-        matched = fitted(array, matched, has_units) if len(matched.values) else matched
+        matched = fitted(array, matched, has_units, rows) if len(matched.values) else matched
 
     if len(excluded):
         with quietly():
@@ -144,6 +145,8 @@ def located_reports(
     """Return rows at their sites and without repeats, in the forecast's units if they state their own."""
     sites, site = places.locate(rows)
     rows = _kept(rows.assign(site=site), site >= 0, OFF_THE_GRID if places.is_grid else NO_STATION, tally)
+    if not over_periods:
+        rows = _kept(rows, _are_shortest(rows), LONGER_PERIOD, tally)
     rows = rows.assign(value=converted(array, rows))
     rows = rows.sort_values(["time", "site"], kind="stable")
     reports = Matched(
@@ -159,6 +162,14 @@ def located_reports(
         lengths=rows["period"].to_numpy() if over_periods else np.zeros(len(rows)),
     )
     return without_repeats(reports)
+
+
+def _are_shortest(rows: pd.DataFrame) -> Mask:
+    """Mark the rows whose period is the shortest at their time and site, and so nearest to an instant."""
+    lengths = rows["period"].fillna(0)
+    if lengths.nunique() < 2:
+        return np.ones(len(rows), bool)
+    return (lengths == lengths.groupby([rows["time"], rows["site"]]).transform("min")).to_numpy()
 
 
 def _series(array: xr.DataArray, places: Locator, rows: pd.DataFrame, wanted: Matched) -> Matched:

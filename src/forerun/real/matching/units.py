@@ -17,14 +17,15 @@ from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.periods import period_lengths
 from forerun.real.forecast.quantities import ordinary_error, quantity_of
 from forerun.real.forecast.vocabulary import Quantity
+from forerun.real.matching.look_alikes import amounts_differ, likelier_share_units, speeds_differ
 from forerun.real.matching.observed import Matched
+from forerun.real.matching.snow import require_like_amounts_of_snow, require_same_measure_of_snow
 from forerun.units import HOUR
-from forerun.units.physical import conversion, convertible, known_unit
+from forerun.units.physical import conversion, convertible, known_unit, split_units
 
 _ZERO_CELSIUS = 273.15
 # By the forecast's units, what takes a temperature on the other scale to them.
 _FROM_OTHER_SCALE = {"kelvin": _ZERO_CELSIUS, "degC": -_ZERO_CELSIUS}
-_SPEED_UNITS = ("m/s", "knot", "km/h", "mile/hour")
 
 # How much of a forecast is read to judge the units. More is surer, and slower. A grid with more places than
 # ``_LARGE_GRID`` is slow to read, and gives fewer starts and members.
@@ -42,14 +43,6 @@ _NEAR_SHARE = 0.1
 _NEAR = 3
 _FEW_OBSERVATIONS = 10
 _NEAR_IF_STATED = 4 * GROSS_ERROR
-# A speed is 1.94 times as large in knots as in m/s, and 3.6 times in km/h. So a ratio of medians above
-# ``_SPEED_RATIO`` suggests other units, unless both are under ``_LIGHT_WIND`` m/s, where it tells nothing.
-_SPEED_RATIO = 1.7
-_LIGHT_WIND = 4
-# Rain is 1,000 times as large in mm as in m. Values must be this many times the forecast, and this many
-# ordinary errors, to be taken for that.
-_AMOUNT_RATIO = 30
-_LARGE_AMOUNT = 10
 
 
 class MisfitError(InputError):
@@ -70,10 +63,11 @@ class ForecastSample(NamedTuple):
     deviation: float
 
 
-def power_of_time(array: xr.DataArray, units: str) -> int:
+def power_of_time(array: xr.DataArray, rows: pd.DataFrame, units: str) -> int:
     """Return the power of a report's period by which its value is multiplied to get the forecast's units.
 
-    That is 1 for a rate where an amount is forecast, −1 for the reverse, and otherwise 0.
+    That is 1 for a rate where an amount is forecast, −1 for the reverse, and otherwise 0. ``units`` are
+    those of some of the ``rows``.
 
     Raises:
         InputError: If no such power makes the units convert.
@@ -91,7 +85,7 @@ def power_of_time(array: xr.DataArray, units: str) -> int:
                 return power
         raise InputError(
             f"{array.name}: {error}, the forecast's units. Give the right ones with ",
-            Option("units", {array.name: "UNITS"}),
+            _units_option(_columns(array, rows[rows["units"] == units])),
         ) from None
     return 0
 
@@ -110,10 +104,11 @@ def converted(array: xr.DataArray, rows: pd.DataFrame) -> Array:
                 f"'units'"
             )
         return values
+    require_same_measure_of_snow(array, rows)
     for units in rows["units"].unique():
         if not units:
             continue
-        power = power_of_time(array, units)
+        power = power_of_time(array, rows, units)
         factor, offset = conversion(units, target, power)
         if factor == 1 and offset == 0 and power == 0:
             continue
@@ -164,7 +159,9 @@ def sample_forecast(array: xr.DataArray, matched: Matched) -> ForecastSample:
     )
 
 
-def fitted(array: xr.DataArray, matched: Matched, has_units: Mask) -> Matched:
+def fitted(
+    array: xr.DataArray, matched: Matched, has_units: Mask, rows: pd.DataFrame | None = None
+) -> Matched:
     """Return observations whose values fit the forecast's, with their ``scale`` set.
 
     Temperatures without units are converted between Celsius and kelvin if only that makes them fit.
@@ -173,6 +170,7 @@ def fitted(array: xr.DataArray, matched: Matched, has_units: Mask) -> Matched:
         array: The forecast.
         matched: At least one observation.
         has_units: For each report, whether both it and the forecast state their units.
+        rows: The table's, whose headers and units tell more, and are named in advice.
 
     Raises:
         InputError: If the values are plainly in other units.
@@ -185,9 +183,15 @@ def fitted(array: xr.DataArray, matched: Matched, has_units: Mask) -> Matched:
     units = array.attrs.get("units", "")
     all_have_units = bool(has_units.all())
 
+    columns = _columns(array, rows)
+    if rows is not None:
+        require_like_amounts_of_snow(array, rows, sample.observed, sample.forecast)
+    if not has_units.any():
+        _require_no_other_share(array, sample, columns)
+
     if _fits(sample, matched, all_have_units):
         if not all_have_units:
-            _require_no_other_multiple(array, sample, matched)
+            _require_no_look_alike(array, sample, matched, columns)
             note(
                 f"{array.name}: the units of the observations are taken as the forecast's "
                 f"({units or 'none'}), which their values fit."
@@ -207,7 +211,7 @@ def fitted(array: xr.DataArray, matched: Matched, has_units: Mask) -> Matched:
     raise MisfitError(
         f"{_sizes_in_words(array, sample)}, so the units differ or the values are gross errors, and none was "
         "used. Give their units with ",
-        Option("units", {array.name: "UNITS"}),
+        _units_option(columns),
     )
 
 
@@ -255,38 +259,52 @@ def _fits(sample: ForecastSample, matched: Matched, all_have_units: bool) -> boo
     return bool(np.quantile(distances, _NEAR_SHARE) <= limit * matched.scale)
 
 
-def _require_no_other_multiple(array: xr.DataArray, sample: ForecastSample, matched: Matched) -> None:
-    """Refuse winds that look like knots beside m/s, and amounts that look like millimetres beside metres.
-
-    Such values pass ``_fits``, since calms and dry hours agree in any units.
-    """
+def _require_no_look_alike(
+    array: xr.DataArray, sample: ForecastSample, matched: Matched, columns: list[str]
+) -> None:
+    """Refuse winds that look like knots beside m/s, and amounts that look like millimetres beside metres."""
     if matched.quantity.bounds[0] != 0:
         return
     units = array.attrs.get("units", "")
-    if known_unit(units) in _SPEED_UNITS:
-        if _speeds_differ(sample, units):
-            raise InputError(
-                f"{_sizes_in_words(array, sample)}, as if one were in knots or km/h and the other in m/s. "
-                "Give their units with ",
-                Option("units", {array.name: "UNITS"}),
-            )
-    elif sample.observed.mean() > max(_AMOUNT_RATIO * sample.forecast.mean(), _LARGE_AMOUNT * matched.scale):
+    if speeds_differ(units, sample.observed, sample.forecast):
+        raise InputError(
+            f"{_sizes_in_words(array, sample)}, as if one were in knots or km/h and the other in m/s. "
+            "Give their units with ",
+            _units_option(columns),
+        )
+    if amounts_differ(units, sample.observed, sample.forecast, matched.scale):
         raise InputError(
             f"{array.name} is far larger than the forecast in {units}, as if in other units. "
             "Give their units with ",
-            Option("units", {array.name: "UNITS"}),
+            _units_option(columns),
         )
 
 
-def _speeds_differ(sample: ForecastSample, units: str) -> bool:
-    """Say whether observed speeds, taken in the forecast's units, differ from it as another unit would."""
-    to_metres_per_second, _ = conversion(units, "m/s")
-    observed = float(np.median(np.abs(sample.observed))) * to_metres_per_second
-    forecast = float(np.median(np.abs(sample.forecast))) * to_metres_per_second
-    too_fast = observed > max(_SPEED_RATIO * forecast, _LIGHT_WIND)
-    too_slow = forecast > max(_SPEED_RATIO * observed, _LIGHT_WIND)
-    # No usual unit gives smaller numbers than m/s does.
-    return too_fast or (too_slow and known_unit(units) != "m/s")
+def _require_no_other_share(array: xr.DataArray, sample: ForecastSample, columns: list[str]) -> None:
+    """Refuse a share such as the cloud's that looks like oktas, tenths or a fraction beside percent."""
+    likelier = likelier_share_units(array, sample.observed, sample.forecast)
+    if likelier:
+        raise MisfitError(
+            f"{_sizes_in_words(array, sample)}, and fits it better if its units are {' or '.join(likelier)}. "
+            "Give them, as with ",
+            _units_option(columns, likelier[0]),
+        )
+
+
+def _columns(array: xr.DataArray, rows: pd.DataFrame | None) -> list[str]:
+    """Return the names by which an option means the columns of some rows: their headers without units."""
+    if rows is None or rows.empty:
+        return [str(array.name)]
+    return [split_units(header)[0] for header in rows["variable"].unique()]
+
+
+def _units_option(columns: list[str], units: str = "UNITS") -> Option:
+    return Option("units", dict.fromkeys(columns, units))
+
+
+def periods_option(array: xr.DataArray, rows: pd.DataFrame, period: str) -> Option:
+    """Return the option that gives the columns of some rows a period."""
+    return Option("periods", dict.fromkeys(_columns(array, rows), period))
 
 
 def _sizes_in_words(array: xr.DataArray, sample: ForecastSample) -> str:

@@ -16,6 +16,7 @@ from forerun.real.forecast.history import mark_calibrated
 from forerun.real.forecast.orography import Orography
 from forerun.real.forecast.physical_limits import in_order
 from forerun.real.forecast.places import Places
+from forerun.real.forecast.running_means import as_running_means
 from forerun.real.matching.columns import NoVariableError, variable_rows
 from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.matching.observed import Matched
@@ -99,7 +100,7 @@ def _calibrated(
     result = changed(forecasts, calibrators, "Calibrating", all_leads=totals)
     for name in calibrators:
         mark_calibrated(result[name])
-    result = in_order(result, forecasts, set(calibrators))
+    result = as_running_means(in_order(result, forecasts, set(calibrators)), forecasts, calibrators)
     bounds = {name: (each.place_bounds.low, each.place_bounds.high) for name, each in calibrators.items()}
     return result if every is None else at_every(result, every, bounds)
 

@@ -20,6 +20,7 @@ from forerun.real.forecast.history import UpdateRecord, mark_calibrated, mark_up
 from forerun.real.forecast.orography import Orography
 from forerun.real.forecast.periods import is_total, with_periods
 from forerun.real.forecast.physical_limits import in_order
+from forerun.real.forecast.running_means import as_running_means, as_step_means
 from forerun.real.matching.columns import variable_rows
 from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.matching.rejections import rejected_reports
@@ -27,6 +28,7 @@ from forerun.real.matching.rows import report
 from forerun.real.mos.at_table import placed
 from forerun.real.mos.prepared import prepared, prepared_past
 from forerun.real.mos.upgrades import ModelChanges, change_times, warn_of_outdated_mos
+from forerun.real.stored import stored_parts
 from forerun.real.update.at_stations import PAST_DAYS as PAST_DAYS
 from forerun.real.update.at_stations import StationRegressions, useful_past
 from forerun.real.update.gathering import gather_evidence, last_lead_of, prepare_variables
@@ -88,7 +90,8 @@ def update(
     changes = change_times(model_changed)
     given = with_exclusions(as_table(observations), exclude)
     inputs = placed(forecasts, trained, given, at=at, orography=orography, past=past, past_days=PAST_DAYS)
-    forecasts = prepared(inputs.forecasts, trained, members)
+    as_given = prepared(inputs.forecasts, trained, members)
+    forecasts = as_step_means(as_given, _untrained(as_given, trained))
     table = inputs.table
     assert table is not None
     options = options or UpdateOptions()
@@ -108,9 +111,16 @@ def update(
             warn_of_outdated_mos(name, mos.trained_until, mos.starts[-1], changes)
     corrections = {name: regressions.correction(name, set(solutions[name].by_start)) for name in variables}
     updated = _updated_forecasts(forecasts, variables, solutions, corrections, last_lead)
+    updated = as_running_means(updated, as_given, moved=list(variables))
     if every is not None:
         updated = updated_at_every(updated, every, variables)
     return inputs.chosen(updated)
+
+
+def _untrained(forecasts: xr.Dataset, trained: xr.Dataset | None) -> list[str]:
+    """Return the variables for which nothing was trained."""
+    known = set() if trained is None else {part.variable for part in stored_parts(trained)}
+    return [str(name) for name in forecasts.data_vars if name not in known]
 
 
 def _past_to_use(
