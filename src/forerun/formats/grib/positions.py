@@ -33,6 +33,11 @@ def places_of(message: int) -> GribPlaces:
     """Return a field's places, on ``lat, lon`` if it can, else on ``y, x``, or on ``point`` without rows."""
     grid_type = key_of(message, "gridType")
     _check_grid_type(grid_type)
+    if not eccodes().codes_is_defined(message, "latitudes"):
+        raise InputError(
+            f"ecCodes knows no positions on its grid ({grid_type or 'of an unknown type'}): take a product "
+            "on a latitude-longitude or a Lambert grid"
+        )
     rows = int(key_of(message, "Nj") or key_of(message, "Ny") or 0)
     columns = int(key_of(message, "Ni") or key_of(message, "Nx") or 0)  # which a reduced grid lacks
     _check_size(message, grid_type, rows, columns)

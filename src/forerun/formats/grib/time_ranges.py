@@ -105,7 +105,10 @@ def _time_of(message: int, prefix: str) -> np.datetime64:
 
 
 def _begin_hours(message: int) -> float:
-    """Return the hours from the start to the beginning of a field's period, which may have minutes."""
+    """Return the hours from the start to the beginning of a field's period, which may have minutes.
+
+    The message then gives its steps in minutes.
+    """
     library = eccodes()
     library.codes_set(message, "stepUnits", "m")
     return float(library.codes_get_long(message, "startStep") / 60)
@@ -118,12 +121,16 @@ def _of_grib2(message: int, instant: TimeRange, name: str, units: str) -> TimeRa
     # Time ranges may be nested, each with its own processing. A mean of means is still a mean.
     processings = set(library.codes_get_array(message, "typeOfStatisticalProcessing", int).tolist())
     processings.discard(_UNSTATED_PROCESSING)
+    period = instant._replace(begin_hours=_begin_hours(message))
+    if period.begin_hours == period.lead_hours > 0:
+        # NOAA's NDFD gives the period's end as the forecast time, and so leaves only the length to tell.
+        end_hours = library.codes_get_long(message, "endStep") / 60
+        period = period._replace(begin_hours=2 * period.lead_hours - end_hours)
     if not processings:
-        return _by_parameter(instant._replace(begin_hours=_begin_hours(message)), name, units, "avg")
+        return _by_parameter(period, name, units, "avg")
     if len(processings) > 1:
         return instant._replace(step_type=COMPOSITE)
-    step_type = _STEP_TYPES_OF_GRIB2.get(processings.pop(), COMPOSITE)
-    return instant._replace(step_type=step_type, begin_hours=_begin_hours(message))
+    return period._replace(step_type=_STEP_TYPES_OF_GRIB2.get(processings.pop(), COMPOSITE))
 
 
 def _of_grib1(message: int, instant: TimeRange, name: str, units: str) -> TimeRange:

@@ -142,7 +142,7 @@ def _with_distinct_levels(fields: list[GribField]) -> list[Piece]:
     fields = sorted(fields, key=lambda field: not field.piece.periods)
 
     if _levels_hide_layers(fields):
-        return [_at_level(field, _GribLevel(_level(field).kind, field.layer)) for field in fields]
+        return [_named_for_its_layer(field) for field in fields]
 
     # GRIB 1 calls 2 m, sea level and the whole column the surface. Fields of GRIB 2 may tell which is meant.
     grib2_levels = {_level(field) for field in fields if field.edition == "2"}
@@ -163,6 +163,13 @@ def _levels_hide_layers(fields: list[GribField]) -> bool:
 
 def _level(field: GribField) -> _GribLevel:
     return _GribLevel(field.piece.kinds["GRIB_typeOfLevel"], field.piece.kinds["GRIB_level"])
+
+
+def _named_for_its_layer(field: GribField) -> Piece:
+    """Return a piece that is told from others by its exact layer. A height or a pressure stays a number."""
+    kind, _ = _level(field)
+    piece = _at_level(field, _GribLevel(kind, field.layer))
+    return replace(piece, attrs=field.piece.attrs) if kind in codes.LEVEL_TYPES else piece
 
 
 def _at_level(field: GribField, level: _GribLevel) -> Piece:

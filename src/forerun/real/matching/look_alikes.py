@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array
+from forerun.real.forecast.quantities import quantity_of
 from forerun.real.forecast.vocabulary import description_of
 from forerun.units.physical import conversion, convertible, known_unit
 
@@ -58,7 +59,8 @@ def likelier_share_units(array: xr.DataArray, observed: Array, forecast: Array) 
     The list is empty if none does, or if the variable is no share of a whole, such as cloud or humidity.
     """
     units = str(array.attrs.get("units", ""))
-    if not (units and _SHARE.search(description_of(array)) and convertible(units, "%")):
+    is_share = _SHARE.search(f"{description_of(array)} {quantity_of(array).names}")
+    if not (is_share and units and convertible(units, "%")):
         return []
     own_percent, _ = conversion(units, "%")
     if not np.isclose(own_percent, list(_SHARE_UNITS.values())).any():  # such as kg/kg, or ppm

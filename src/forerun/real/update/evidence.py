@@ -75,6 +75,7 @@ class EvidenceGatherer:
         *,
         unresolved_share: float | None,
         regression: TrainedRegression | None = None,
+        by_the_hour: bool = False,
     ) -> None:
         """Prepare to collect.
 
@@ -87,6 +88,7 @@ class EvidenceGatherer:
             transform: Is applied to the forecast and the observations, after quality control.
             unresolved_share: As in ``TrainedUpdate``.
             regression: The regression at sites, if one takes all ``believed_rows``. They then count as used.
+            by_the_hour: As in ``one_a_lead``.
         """
         self._array = array
         self._places = places
@@ -95,6 +97,7 @@ class EvidenceGatherer:
         self._usual_error = usual_error
         self._transform = transform
         self._unresolved_share = unresolved_share
+        self._by_the_hour = by_the_hour
         self._as_in_version_0_1 = unresolved_share is None
         # Beyond the lead at or after a report, one is read in case that is missing, and one for the cubic.
         self._further_leads = 1 if self._as_in_version_0_1 else 2
@@ -206,7 +209,14 @@ class EvidenceGatherer:
             evidence = each_by_itself(evidence, interpolated, site[kept])
         else:
             usual_error = observations.usual_error[kept]
-            evidence = one_a_lead(evidence, interpolated, site[kept], usual_error, self._unresolved_share)
+            evidence = one_a_lead(
+                evidence,
+                interpolated,
+                site[kept],
+                usual_error,
+                self._unresolved_share,
+                by_the_hour=self._by_the_hour,
+            )
         # What earlier updates took in moves nothing again. With it, no variance is explained twice.
         room = MOST_OBSERVATIONS - len(evidence.innovation)
         for earlier in taken_in(self._history.earlier, self._starts[start], self._hours, room):

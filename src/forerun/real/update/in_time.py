@@ -14,8 +14,10 @@ from forerun.preemptive.between_leads import lead_weights
 from forerun.preemptive.blended.evidence import Evidence
 from forerun.preemptive.blended.past_errors import lead_deviation
 from forerun.preemptive.blended.trials import Hindcasts
+from forerun.real.forecast.periods import seconds
 from forerun.real.matching.observed import Matched
 from forerun.real.update.quality_control import LONG_GAP
+from forerun.units import HOUR
 
 UNRESOLVED_SHARE = 0.5
 """Half-way across a ``LONG_GAP``, an error's own course between the leads has this share of its variance,
@@ -97,7 +99,13 @@ def at_reports(members: Array, leads: Array, hours: Array, site: Indices, *, cub
 
 
 def one_a_lead(
-    evidence: Evidence, reports: AtReports, site: Indices, usual_error: Array, unresolved_share: float
+    evidence: Evidence,
+    reports: AtReports,
+    site: Indices,
+    usual_error: Array,
+    unresolved_share: float,
+    *,
+    by_the_hour: bool = False,
 ) -> Evidence:
     """Return evidence in which a site's reports since one lead and up to the next count as one.
 
@@ -107,13 +115,18 @@ def one_a_lead(
     The result's ``variance`` is a share of the forecast's mean squared error. Between two leads an error
     takes its own course, whose variance is ``unresolved_share`` times the ``bridge``. The curve may also
     bend otherwise than the cubic.
+
+    With ``by_the_hour``, the reports of each ``FINE_STEP`` back from a site's newest count as one instead.
+    That is for closer leads without training, where nothing tells how long a site's own swings last.
     """
     hours = evidence.seen.hours[0]
-    _, interval = np.unique(site * (reports.next_lead.max() + 1) + reports.next_lead, return_inverse=True)
+    number = _steps_before_newest(hours, site) if by_the_hour else reports.next_lead
+    gap = np.full(len(hours), FINE_STEP) if by_the_hour else reports.gap
+    _, interval = np.unique(site * (number.max() + 1) + number, return_inverse=True)
     newest = np.zeros(interval.max() + 1, int)
     np.maximum.at(newest, interval, np.arange(len(hours)))
     age = hours[newest[interval]] - hours
-    weights = np.exp(-age / np.where(reports.gap > 0, _FADING_SHARE * reports.gap, 1))
+    weights = np.exp(-age / np.where(gap > 0, _FADING_SHARE * gap, 1))
     innovation = np.bincount(interval, weights * evidence.innovation) / np.bincount(interval, weights)
 
     unresolved = np.maximum(unresolved_share * reports.bridge, _across_long_gaps(reports))
@@ -121,6 +134,13 @@ def one_a_lead(
     in_order = np.argsort(newest)
     kept = newest[in_order]
     return replace(evidence.take(kept), innovation=innovation[in_order], variance=variance[kept])
+
+
+def _steps_before_newest(hours: Array, site: Indices) -> Indices:
+    """Return by how many whole ``FINE_STEP`` each report comes before its site's newest."""
+    newest = np.full(site.max() + 1, -np.inf)
+    np.maximum.at(newest, site, hours)
+    return np.asarray(seconds(newest[site] - hours) // round(FINE_STEP * HOUR))
 
 
 def measured_unresolved_share(

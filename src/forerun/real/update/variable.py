@@ -99,6 +99,7 @@ class UpdatedVariable:
             return np.maximum(self.trained.usual_error(hours), matched.quantity.error)
 
         assumed_share = UNRESOLVED_SHARE if lead_step(self.hours) > FINE_STEP else 0.0
+        has_close_leads = lead_step(self.hours) < FINE_STEP
         gatherer = EvidenceGatherer(
             self.array,
             self.places,
@@ -108,6 +109,7 @@ class UpdatedVariable:
             self.transform,
             unresolved_share=self.trained.unresolved_share if self.trained else assumed_share,
             regression=self.regression,
+            by_the_hour=self.trained is None and has_close_leads and matched.periods is None,
         )
         for start, evidence in gatherer.collect(self.calibrator):
             if self.trained is None:
