@@ -25,8 +25,8 @@ _CF_WIND_ALONG = {
     "y": re.compile(r"(grid_)?y_wind|grid_northward"),
 }
 _AXIS_IN_NAME = re.compile(r"^(grid_)?([xy]|eastward|northward)(?=_)")
-# One character of a first component's name gives the second's: u10, x_wind, or GRIB's parameter_0_2_2.
-_SECOND_COMPONENT_LETTERS = {"u": "v", "U": "V", "x": "y", "2": "3"}
+# One character of a first component's name gives the second's, as in u10 and x_wind.
+_SECOND_COMPONENT_LETTERS = {"u": "v", "U": "V", "x": "y"}
 
 
 class GridDirection(NamedTuple):
@@ -132,6 +132,9 @@ def _pairs(directions: Mapping[str, GridDirection]) -> list[tuple[str, str]]:
 
 def _names_of_second_component(first: str) -> list[str]:
     """Return the names that a wind's component along y may have, from the name of the one along x."""
+    numbered = re.fullmatch(r"(parameter(?:_\d+){2}_|parameter_)(\d+)(.*)", first)
+    if numbered:  # GRIB's tables list the second component after the first.
+        return [f"{numbered[1]}{int(numbered[2]) + 1}{numbered[3]}"]
     names = []
     for at, letter in enumerate(first):
         if letter in _SECOND_COMPONENT_LETTERS:
