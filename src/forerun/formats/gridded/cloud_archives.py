@@ -16,10 +16,13 @@ _NOAA_DATASETS = ("noaa-gefs", "noaa-gfs")
 _HOUR = np.timedelta64(1, "h")
 
 
-def with_archive_conventions(dataset: xr.Dataset) -> xr.Dataset:
-    """Return a dataset whose variables state the units and the periods that its archive implies."""
-    if "prediction_timedelta" not in dataset.dims and "lead_time" not in dataset.dims:
-        return dataset
+def is_cloud_archive(dataset: xr.Dataset) -> bool:
+    """Say whether a dataset's leads are named as in one of these archives."""
+    return "prediction_timedelta" in dataset.dims or "lead_time" in dataset.dims
+
+
+def from_cloud_archive(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Return a dataset that states the units and periods that its archive implies, without remarks."""
     dataset = dataset.copy()
     for name, array in dataset.data_vars.items():
         if "prediction_timedelta" in array.dims and _WEATHERBENCH_RAIN.fullmatch(str(name)):
@@ -29,7 +32,7 @@ def with_archive_conventions(dataset: xr.Dataset) -> xr.Dataset:
         if "lead_time" in array.dims and statistic not in (None, "sum") and not is_stated:
             array.attrs["cell_methods"] = f"lead: {statistic}"
             array.attrs |= _dynamical_periods(dataset, array).to_attributes()
-    return dataset
+    return dataset, []
 
 
 def _dynamical_periods(dataset: xr.Dataset, array: xr.DataArray) -> Periods:

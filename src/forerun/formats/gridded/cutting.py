@@ -19,7 +19,6 @@ from forerun.formats.gridded.axes import (
     is_vertical,
 )
 from forerun.formats.gridded.cf import bounds_of, lasting_attributes, masked, without_huge_values
-from forerun.formats.gridded.cloud_archives import with_archive_conventions
 from forerun.formats.gridded.dataset_axes import DatasetAxes, axes_of, refuse_moving_grid, refuse_tracks
 from forerun.formats.gridded.flags import QualityFlag, quality_flags, remarks_on_flags, without_bad_values
 from forerun.formats.gridded.grids import located
@@ -39,8 +38,8 @@ from forerun.formats.gridded.remarks import (
     unused_statements,
 )
 from forerun.formats.gridded.sources import run_ages
+from forerun.formats.gridded.translations import translated
 from forerun.formats.gridded.winds import cfgrib_wind_mark, has_cf_grid_winds
-from forerun.formats.gridded.wrf import from_wrf, is_wrf
 
 _HOUR = np.timedelta64(1, "h")
 # A scalar coordinate with such a name is the height of the ground, and no level.
@@ -71,7 +70,7 @@ def dataset_pieces(dataset: xr.Dataset, source: str, remarks: Remarks | None = N
     """
     if 0 in dataset.sizes.values():
         raise InputError(f"it holds no values: its sizes are {dict(dataset.sizes)}")
-    dataset, to_tell = from_wrf(dataset) if is_wrf(dataset) else (with_archive_conventions(dataset), [])
+    dataset, to_tell = translated(dataset)
     bounds = {coordinate: dataset[name] for coordinate, name in bounds_of(dataset).items()}
     dataset = located(dataset.drop_vars([edges.name for edges in bounds.values()]))
     axes = axes_of(dataset, bounds)

@@ -56,7 +56,9 @@ def numbered_by_path(pieces: Sequence[Piece]) -> list[Piece]:
 
 def _numberings(sources: Sequence[str]) -> list[dict[str, int]]:
     """Return each way to number all the paths: by their last mention of a member, their last but one, ..."""
-    mentions = [list(_IN_PATH.finditer(source))[::-1] for source in sources]
+    common = set.intersection(*(set(source.split("/")) for source in sources))
+    own_parts = ["/".join(part for part in source.split("/") if part not in common) for source in sources]
+    mentions = [list(_IN_PATH.finditer(parts))[::-1] for parts in own_parts]
     numberings = []
     for same_place in zip(*mentions, strict=False):
         has_pairs = any(str(found["word"]).lower() == "n" for found in same_place)

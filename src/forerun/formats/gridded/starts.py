@@ -60,7 +60,7 @@ def _starts_in(attrs: Mapping[Hashable, Any], ranks: Mapping[str, int]) -> Itera
         key = name_key(attribute)
         if key not in ranks:
             continue
-        is_sure = key in START_ATTRIBUTES and has_one_start
+        is_sure = key in START_ATTRIBUTES and (has_one_start or not key.startswith("reference"))
         time = _as_time(value, is_unix=key == "referencetime") if is_sure else None
         yield StatedStart(str(attribute), str(value), time)
 

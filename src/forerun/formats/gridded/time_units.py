@@ -123,8 +123,8 @@ def parse_timestamp(text: str) -> Timestamp:
     year = int(date["year"])
     month = _month_number(date["month"] or "1")
     day = int(date["day"] or 1)
-    # The year 1 is a common origin. Any other short year may be a day, as in 01-07-24.
-    is_short = len(date["year"].lstrip("-")) < 3 and year > 1
+    # 1-1-1 is a common origin. Any other short year may be a day, as in 01-07-24.
+    is_short = len(date["year"].lstrip("-")) < 3 and (abs(year) > 1 or (month, day) != (1, 1))
     if is_short or not 1 <= month <= 12 or not 1 <= day <= 31:
         raise unclear
 
