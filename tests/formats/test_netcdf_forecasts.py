@@ -331,3 +331,14 @@ def test_a_moving_nest_is_refused_but_for_one_time(read):
     with pytest.raises(ForerunError, match="grid moves"):
         read(run)
     np.testing.assert_allclose(read(one=run.isel(Time=[1]))[0]["lat"], run["XLAT"][1])
+
+
+def test_an_unfinished_run_loses_only_the_steps_without_a_time(tmp_path):
+    with netCDF4.Dataset(tmp_path / "fc.nc", "w") as file:
+        file.createDimension("time", 4)
+        file.createVariable("time", "f8", ("time",)).units = "hours since 2024-02-03 12:00"
+        file.createVariable("t2m", "f4", ("time",))[:2] = [280, 281]
+        file["time"][:2] = [0, 6]
+    with listening() as heard:
+        assert read_forecasts(tmp_path / "fc.nc")["t2m"].values.ravel().tolist() == [280, 281]
+    assert "left out 2 steps" in notes_in(heard)[0]

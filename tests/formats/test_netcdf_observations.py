@@ -212,3 +212,11 @@ def test_wgrib2s_names_and_levels(tmp_path):
     reports = as_table(station(temperature={}, wind_speed={}, wind_direction={}))
     found = variable_rows(read_forecasts(tmp_path / "fc.nc"), reports)
     assert set(found) == {"TMP_2maboveground", "UGRD_10maboveground"}
+
+
+def test_a_plain_name_does_not_hide_an_extreme_or_a_height():
+    highest = named("air_temperature", cell_methods="time: maximum")
+    reports = station(temperature=highest, wind_speed=named("wind_speed", level="4 m"))
+    found, notes = matched({"t2m": {}, "tx": highest, "ws10": {}}, reports)
+    assert found == {"tx": "temperature", "ws10": "wind_speed"}
+    assert any("at 4 m" in note for note in notes)

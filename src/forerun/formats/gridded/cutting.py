@@ -38,6 +38,7 @@ from forerun.formats.gridded.remarks import (
     unused_statements,
 )
 from forerun.formats.gridded.sources import run_ages
+from forerun.formats.gridded.time_axes import without_unwritten_times
 from forerun.formats.gridded.translations import translated
 from forerun.formats.gridded.winds import cfgrib_wind_mark, has_cf_grid_winds
 
@@ -70,6 +71,7 @@ def dataset_pieces(dataset: xr.Dataset, source: str, remarks: Remarks | None = N
     """
     if 0 in dataset.sizes.values():
         raise InputError(f"it holds no values: its sizes are {dict(dataset.sizes)}")
+    dataset, unwritten = without_unwritten_times(dataset)
     dataset, to_tell = translated(dataset)
     bounds = {coordinate: dataset[name] for coordinate, name in bounds_of(dataset).items()}
     dataset = located(dataset.drop_vars([edges.name for edges in bounds.values()]))
@@ -97,7 +99,7 @@ def dataset_pieces(dataset: xr.Dataset, source: str, remarks: Remarks | None = N
         to_tell.append(f"left out {some_of(left_out, 10)}, which lack some of the dimensions {needed}")
     read = list(dict.fromkeys(piece.name for piece in pieces))
     remarks = remarks or Remarks()
-    for remark in (*to_tell, *_remarks_on(dataset, axes, read), *remarks_on_flags(flags)):
+    for remark in (*unwritten, *to_tell, *_remarks_on(dataset, axes, read), *remarks_on_flags(flags)):
         remarks.tell(source, remark)
     if not pieces:
         raise InputError(f"no variable has the dimensions {needed}: give a file of forecasts")

@@ -30,6 +30,7 @@ _LEAST_MARKER = 99
 _ROUND_STEPS = (1, 60, 600, 3600)
 # A time that was printed with six decimals before it was stored is off by up to this share of its unit.
 _PRINTED_ERROR = 1e-6
+_DEFAULT_FLOAT_FILL = 9.969209968386869e36  # NetCDF's
 _NANOSECONDS = 10**9
 
 
@@ -46,6 +47,8 @@ def decoded(stored: xr.Dataset) -> xr.Dataset:
             continue
         times[name] = units
         variable.attrs["units"] = units.for_xarray()
+        if variable.dtype.kind == "f":  # A time that was never written would overflow.
+            variable.attrs.setdefault("missing_value", variable.dtype.type(_DEFAULT_FLOAT_FILL))
         if units.multiple != 1:
             variable.attrs["scale_factor"] = units.multiple * float(variable.attrs.get("scale_factor", 1))
             variable.attrs["add_offset"] = units.multiple * float(variable.attrs.get("add_offset", 0))

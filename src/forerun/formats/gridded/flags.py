@@ -1,6 +1,6 @@
 """Quality flags: which variables they describe, and which values they condemn.
 
-CF gives a flag's meanings as words (section 3.5). ARM, QARTOD and MADIS have conventions of their own.
+CF gives a flag's meanings as words (section 3.5). ARM, QARTOD, Argo and MADIS have conventions of their own.
 """
 
 import re
@@ -40,6 +40,8 @@ _QARTOD = {1: "pass", 2: "not_evaluated", 3: "suspect", 4: "fail", 9: "missing"}
 # MADIS's data descriptors, in variables such as temperatureDD.
 _MADIS = {"Z": "no_qc", "C": "pass", "S": "pass", "V": "verified", "G": "good"}
 _MADIS |= {"X": "rejected", "Q": "questionable", "B": "bad"}
+# Reference table 2 of the Argo User's Manual, which OceanSITES shares.
+_ARGO = {0: "no_qc", 1: "good", 2: "probably_good", 3: "probably_bad", 4: "bad", 9: "missing"}
 _ARM_ASSESSMENT = re.compile(r"(?:qc_)?(?P<kind>bit|flag)_(?P<number>\d\d?)_assessment")
 
 
@@ -139,6 +141,8 @@ def _states(name: str, flag: xr.Variable, global_attrs: Mapping[Any, Any]) -> tu
     known: Mapping[Any, str] = {}
     if re.search("qartod|aggregate_quality_flag|test_quality_flag", description):
         known = _QARTOD
+    elif re.search(r"(argo|oceansites) reference table 2\b", str(flag.attrs.get("conventions")).lower()):
+        known = _ARGO
     elif name.endswith("DD"):
         known = _MADIS
     return states or tuple(FlagState(value, None, word, verdict_of(word)) for value, word in known.items())

@@ -190,3 +190,14 @@ def _seconds_in_unit(leads: xr.DataArray) -> float:
         units = in_name[0]
     singular = units[:-1]
     return _SECONDS_IN.get(units) or _SECONDS_IN.get(singular) or parse_duration(f"1{units}")
+
+
+def without_unwritten_times(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Return a dataset without the steps whose time is missing, as in an unfinished run, and remarks."""
+    remarks = []
+    for dim, index in dataset.indexes.items():
+        is_missing = index.isna() if index.dtype.kind == "M" else np.zeros(1, bool)
+        if is_missing.any() and not is_missing.all():
+            dataset = dataset.isel({dim: np.flatnonzero(~is_missing)})
+            remarks.append(f"left out {is_missing.sum()} steps along '{dim}', which have no time")
+    return dataset, remarks

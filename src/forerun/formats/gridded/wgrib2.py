@@ -17,6 +17,7 @@ _STANDARD_NAMES = {
     "APCP": "precipitation_amount",
 }
 _ON_THE_SURFACE = _STANDARD_NAMES | {"TMP": "surface_temperature"}
+_ON_MANY_SURFACES = ("TMP", "DPT", "RH", "WIND", "UGRD", "VGRD")
 _LEVEL = re.compile(r"(?P<value>[\d.]+) (?P<units>m above ground|mb)")
 _LEVEL_UNITS = {"m above ground": "m", "mb": "hPa"}
 _EXTREMES = {"TMAX": "maximum", "TMIN": "minimum"}
@@ -36,6 +37,8 @@ def from_wgrib2(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
         level = _LEVEL.fullmatch(str(array.attrs.get("level")))
         if level:
             array.attrs["level"] = f"{level['value']} {_LEVEL_UNITS[level['units']]}"
+        elif abbreviation in _ON_MANY_SURFACES:  # Its long_name alone would pass for a station's value.
+            array.attrs["long_name"] = f"{array.attrs.get('long_name', abbreviation)}, {where}"
         known = _ON_THE_SURFACE if where == "surface" else _STANDARD_NAMES
         if abbreviation in known and (level or where in ("surface", "meansealevel")):
             array.attrs.setdefault("standard_name", known[abbreviation])
@@ -43,7 +46,7 @@ def from_wgrib2(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
             array.attrs.setdefault("cell_methods", f"time: {_EXTREMES[abbreviation]}")
         if abbreviation == "UGRD" and "x" in array.dims:
             remarks.append(
-                "wgrib2 does not record whether winds are along the grid, and they are taken as east and north: "
-                "give the GRIB files, which do"
+                "wgrib2 does not record whether winds are along the grid, and they are taken as east and "
+                "north: give the GRIB files, which do"
             )
     return dataset, remarks

@@ -13,14 +13,16 @@ from forerun.formats.gridded.cf import masked
 from forerun.formats.gridded.flags import QualityFlag, quality_flags, without_bad_values
 
 
-def on_observed_dimensions(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+def on_observed_dimensions(dataset: xr.Dataset, time: Hashable | None) -> tuple[xr.Dataset, list[str]]:
     """Return the part of a dataset that makes one table, and a note on the observations that do not fit it.
 
     The table has the dimensions of the numeric variable with the most of them, among the variables that have
-    every dimension of time.
+    every dimension of time; or failing those, every dimension of the variable ``time``.
     """
     time_dims = {dim for each in dataset.variables.values() if each.dtype.kind == "M" for dim in each.dims}
     numeric = {name: array.dims for name, array in dataset.items() if array.dtype.kind in "fiu"}
+    if time in dataset.variables and not any(time_dims <= set(dims) for dims in numeric.values()):
+        time_dims = set(dataset[time].dims)
     timed = [dims for dims in numeric.values() if time_dims <= set(dims)]
     telling = {dim for dim in dataset.dims if not time_dims or _tells_values_apart(dataset, dim)}
     usable = [dims for dims in timed if set(dims) <= telling]

@@ -70,7 +70,7 @@ def tidy_dataset(
     time = find_valid_time(dataset)
     options, zone_notes = _with_stated_zone(dataset, time, options)
 
-    dataset, left_out = on_observed_dimensions(dataset)
+    dataset, left_out = on_observed_dimensions(dataset, time)
     is_all_kept = any(key.startswith(KEPT) for key in carried or ())
     wanted = [str(name) for name, array in dataset.items() if is_all_kept or _is_named(array, options)]
     dataset, flag_notes = good_values(dataset, wanted)

@@ -67,6 +67,14 @@ def with_standard_names(table: ObservationTable, forecasts: xr.Dataset) -> Obser
         if by_name.names and _contradicts(standard_name, by_name):
             note(f"'{header}' is {standard_name}, by its standard name.")
             meanings[header] = name_key(standard_name)
+        elif by_name.names and stated.names and name_key(name) not in forecast_names and stated != by_name:
+            # It has a plain name, and is an extreme or at another height.
+            if stated in by_quantity or stated.extreme:
+                meanings[header] = name_key(f"{standard_name} {stated.level} {stated.extreme}")
+                claims[stated].append(header)
+            else:
+                note(f"'{header}' is at {stated.level}, and is taken as it is.")
+                found_by_name.add(by_name)
         elif by_name.names or name_key(name) in forecast_names:
             found_by_name.add(by_name if by_name.names else stated)
         elif standard_name and name_key(name) not in _own_names_of_all(forecasts):
