@@ -33,18 +33,23 @@ def lorenz63(states):
     return states
 
 
+def advection(x):
+    """A shift by 0.6 points. Nothing in it decays, so an analysis that takes up a bias keeps it for good."""
+    size = x.shape[-1]
+    return np.fft.irfft(np.fft.rfft(x) * np.exp(-1.2j * np.pi * np.fft.rfftfreq(size)), size)
+
+
 def kuramoto(x):
-    """Kuramoto–Sivashinsky. It conserves its mean, so an analysis that takes up a bias keeps it for good."""
     k = np.fft.rfftfreq(x.shape[-1], 1 / x.shape[-1]) * 2 * np.pi / 36
     decay = np.exp(0.125 * (k**2 - k**4))
 
-    def advection(u):
+    def transport(u):
         return -0.0625j * k * np.fft.rfft(np.fft.irfft(u) ** 2)
 
     u = np.fft.rfft(x)
     for _ in range(8):
-        first = advection(u)
-        u = decay * (u + first / 2) + advection(decay * (u + first)) / 2
+        first = transport(u)
+        u = decay * (u + first / 2) + transport(decay * (u + first)) / 2
     return np.fft.irfft(u)
 
 

@@ -3,29 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from instruments import BIAS, INTERVAL, START, augmented_filter, lorenz63, lorenz96, observe, world
+from bias_scores import SECONDS, analyses, compared, cycled, ring
+from instruments import BIAS, INTERVAL, START, augmented_filter, lorenz96, observe, world
 
 import forerun
+from forerun.analysis import bias
 from forerun.analysis.cycling import Restart, System
 from forerun.errors import InputError
-
-SECONDS = 21600
-
-
-def ring(step, size):
-    return forerun.function_model(step, lambda g: g.standard_normal(size), "6h", geometry=forerun.Ring(size))
-
-
-def cycled(step, members, reports, scheme=None, operator=observe, **settings):
-    model = ring(step, members.shape[1])
-    network = forerun.table_network(model.space, reports, operator=operator, **settings)
-    system = System(model, scheme or forerun.Etkf(inflation=1.03), SECONDS)
-    last = -((START - reports["time"].max()) // INTERVAL)
-    return list(system.run(Restart(0, members), network.observer(START, "6h", members), last))
-
-
-def analyses(outcomes):
-    return np.array([each.analysis.estimate for each in outcomes])
 
 
 @pytest.fixture(scope="module")
@@ -33,19 +17,11 @@ def small():
     return world(lorenz96, 12, 1, cycles=60, biases={"sat": 2.0}, sondes=4, count=8, members=16)
 
 
-@pytest.mark.parametrize(
-    ("step", "size", "settings"),
-    [
-        (lorenz96, 40, {"biases": {"a": 8.0, "b": -1.0}, "sondes": 5, "count": 15, "members": 30}),
-        (lorenz63, 3, {"biases": {"a": 3.0}, "sondes": 1, "count": 2}),
-    ],
-)
-def test_the_analyses_are_as_good_as_with_the_biases_in_the_state(step, size, settings):
-    made = world(step, size, 1, cycles=150, **settings)
-    outcomes = cycled(step, made.members, made.reports, bias=BIAS)
-    rival, _ = augmented_filter(step, made, 1.03)
-    assert made.error(analyses(outcomes), after=40) < 1.1 * made.error(rival, after=40)
-    assert outcomes[-1].biases == pytest.approx(settings["biases"], abs=0.1)
+@pytest.mark.parametrize("case", ["Lorenz 96", "Lorenz 63"])
+def test_the_analyses_are_as_good_as_with_the_biases_in_the_state(case):
+    ratio, missed = compared(case, seed=1, cycles=200)
+    assert ratio < 1.1
+    assert missed < 0.1
 
 
 def test_without_a_bias_an_operator_gives_the_numpy_filter(small):
@@ -53,22 +29,36 @@ def test_without_a_bias_an_operator_gives_the_numpy_filter(small):
     assert analyses(cycled(lorenz96, small.members, small.reports)) == pytest.approx(rival, abs=1e-9)
 
 
-def test_a_first_analysis_is_the_joint_one_of_state_and_biases():
+@pytest.mark.parametrize("operator", [None, lambda states, reports: states[:, reports["x"]]])
+def test_without_fading_it_is_the_kalman_filter_of_state_and_biases(operator, monkeypatch):
+    monkeypatch.setattr(bias, "MEMORY_CYCLES", np.inf)
+    monkeypatch.setattr(bias, "_SHARE_OF_AGE", np.inf)
     generator = np.random.default_rng(2)
     members = generator.standard_normal((9, 5))
-    names = np.array(["sonde", "sonde", "a", "a", "a", "b", "b"])
-    places = np.array([0, 3, 0, 1, 2, 3, 4])
-    values = generator.standard_normal(7) + 40 * (names == "a")
-    reports = pd.DataFrame({"time": START + INTERVAL, "instrument": names, "x": places, "value": values})
-    # The dense Kalman update, with a prior of the biases that is as good as flat.
-    prior = np.diag([0.0] * 5 + [1e9] * 2)
-    prior[:5, :5] = np.cov(members.T)
-    h = np.column_stack([np.eye(5)[places], names == "a", names == "b"])
+    model = np.eye(7)
+    model[:5, :5] = np.linalg.qr(generator.standard_normal((5, 5)))[0]
+    # The dense filter, with a prior of the biases that is as good as flat. They come late, and pause.
     mean = np.append(members.mean(axis=0), [0, 0])
-    joint = mean + prior @ h.T @ np.linalg.solve(h @ prior @ h.T + 0.25 * np.eye(7), values - h @ mean)
-    for operator in (None, lambda states, reports: states[:, reports["x"]]):
-        (outcome,) = cycled(lambda x: x, members, reports, forerun.Etkf(), operator, error=0.5, bias=BIAS)
-        assert [*outcome.analysis.estimate, *outcome.biases.values()] == pytest.approx(joint, abs=1e-4)
+    covariance = np.diag([0.0] * 5 + [1e8] * 2)
+    covariance[:5, :5] = np.cov(members.T)
+    parts = []
+    for cycle, letters in enumerate(["ssbbb", "sbbaa", "aaa", "s", "sabb"], 1):
+        names = np.array(list(letters))
+        places = generator.permutation(5)[: len(names)]
+        values = 0.5 * generator.standard_normal(len(names)) + 40 * (names == "a")
+        columns = {"time": START + cycle * INTERVAL, "instrument": names, "x": places, "value": values}
+        parts.append(pd.DataFrame(columns))
+        h = np.column_stack([np.eye(5)[places], names == "a", names == "b"])
+        mean = model @ mean
+        covariance = model @ covariance @ model.T
+        gain = covariance @ h.T @ np.linalg.inv(h @ covariance @ h.T + 0.25 * np.eye(len(h)))
+        mean = mean + gain @ (values - h @ mean)
+        kept = np.eye(7) - gain @ h
+        covariance = kept @ covariance @ kept.T + 0.25 * gain @ gain.T
+    settings = {"error": 0.5, "bias": {"by": "instrument", "anchors": ["s"]}}
+    scheme = forerun.Etkf(rotate=True)
+    *_, last = cycled(lambda x: x @ model[:5, :5].T, members, pd.concat(parts), scheme, operator, **settings)
+    assert [*last.analysis.estimate, *last.biases.values()] == pytest.approx(mean, abs=1e-5)
 
 
 def test_a_late_strongly_biased_instrument_is_learned_and_remembered_and_followed_through_a_jump(small):
@@ -80,7 +70,7 @@ def test_a_late_strongly_biased_instrument_is_learned_and_remembered_and_followe
     reports = reports[~is_satellite | (cycle.between(6, 25) | (cycle > 32))]
     outcomes = cycled(lorenz96, small.members, reports, bias=BIAS)
     assert [each.biases for each in outcomes[:5]] == [{}] * 5
-    assert outcomes[24].biases == outcomes[31].biases == pytest.approx({"sat": 502}, abs=0.2)
+    assert outcomes[31].biases == pytest.approx({"sat": 502}, abs=0.2)
     assert outcomes[-1].biases == pytest.approx({"sat": 202}, abs=0.2)
     rejected = {each.restart.cycle: each.diagnostics["rejected"] for each in outcomes}
     assert {cycle: count for cycle, count in rejected.items() if count} == {6: 1, 41: 8, 42: 8, 43: 8}

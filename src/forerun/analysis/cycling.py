@@ -92,6 +92,8 @@ class Scheme(ABC):
     # Whether the first state is an unperturbed control.
     has_control: ClassVar[bool] = False
     assimilates: ClassVar[bool] = True
+    # Whether each cycle's analyses are a Kalman update of its backgrounds, as the bias correction assumes.
+    carries_sensitivity: ClassVar[bool] = True
     # Descriptions of what the scheme leaves in its context, by name.
     diagnostics: ClassVar[Mapping[str, str]] = {}
     products: ClassVar[Mapping[str, str]] = {}
@@ -311,6 +313,9 @@ class System:
         except ForerunError:
             with happening(f"on day {day_of(context.cycle * self.interval)}"):
                 raise
+        if screened.biases is not None:
+            biases, states = screened.biases.joined(background, states)
+            memory.update(biases.to_memory())
         states = self.model.settle(states)
         analysis = self.scheme.analysed(states, context)
         restart = Restart(context.cycle, states, memory)
@@ -327,7 +332,10 @@ class System:
         present = arrived.present()
         variance = self.scheme.background_variance(background, present.network)
         biases = Biases.of(memory) if "biased" in arrived.network.labels else None
-        screened = screen(background, arrived, present, variance, self.background_check, biases)
+        # Weighted members, and those that a revision makes again, cannot carry it either.
+        with_members = type(background) is Ensemble and len(background.states) > 1
+        with_members &= self.scheme.carries_sensitivity and self.revision is None
+        screened = screen(background, arrived, present, variance, self.background_check, biases, with_members)
         context.diagnostics.update(screened.diagnostics)
         if screened.biases is not None:
             memory.update(screened.biases.to_memory())

@@ -32,6 +32,8 @@ class EnVar(Smoother):
     ensemble_weight: float = 1.0
     localization: Localization | None = None
 
+    carries_sensitivity = False  # Within a window it leaves the members as they are.
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.ensemble_weight < 1 and self.static is None:

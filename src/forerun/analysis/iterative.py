@@ -34,6 +34,7 @@ class IterativeSmoother(Smoother):
     tolerance: float = 0.01
     confidence: float | None = None
 
+    carries_sensitivity = False  # Its analyses are forecasts from the window's start.
     diagnostics: ClassVar[Mapping[str, str]] = {**Smoother.diagnostics, "iterations": "Gauss–Newton steps"}
 
     def __post_init__(self) -> None:

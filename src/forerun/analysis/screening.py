@@ -48,6 +48,7 @@ def screen(
     variance: Array,
     threshold: float | None,
     biases: Biases | None,
+    with_members: bool,
 ) -> Screened:
     """Check a cycle's observations against the background, and correct their biases.
 
@@ -58,6 +59,7 @@ def screen(
         variance: The background's, at those that are present.
         threshold: Of the user's background check, in standard deviations.
         biases: Those of the last cycle, if any are estimated.
+        with_members: Whether the members can carry the state's sensitivity to those.
     """
     network = present.network
     error = network.errors.variance
@@ -65,7 +67,9 @@ def screen(
     if biases is None:
         passed = _passing(network, innovation, variance, threshold)
     else:
-        biases, passed = _analysed_biases(biases, background, network, innovation, variance, threshold)
+        biases, passed = _analysed_biases(
+            biases, background, network, innovation, variance, threshold, with_members
+        )
         innovation = innovation - biases.of_reports(biases.estimate, network)
         arrived = biases.corrected(arrived)
         present = biases.corrected(present)
@@ -109,22 +113,20 @@ def _analysed_biases(
     innovation: Array,
     variance: Array,
     threshold: float | None,
+    with_members: bool,
 ) -> tuple[Biases, Mask]:
     """Return the biases after a cycle's reports, and which of those passed the check."""
-    prior = biases.expecting(network, innovation)
-    innovation = innovation - prior.of_reports(prior.estimate, network)
-    bias_variance = prior.of_reports(np.nan_to_num(prior.variance), network)
-    passed = _passing(network, innovation, variance + bias_variance, threshold)
-    passed = np.ones(len(network), bool) if passed is None else passed
-
     # The members give the correlations in H P Hᵀ. What a static covariance adds is taken as uncorrelated.
-    root = np.zeros((0, len(network)))
-    if len(background.states) > 1:
-        root = network.differences(background.perturbations) / background.divisor**0.5
-        sampled = (root**2).sum(axis=0)
-        root = root * np.sqrt(np.minimum(variance, sampled) / np.where(sampled > 0, sampled, 1))
-    uncorrelated = network.errors.variance + np.maximum(variance - (root**2).sum(axis=0), 0)
-    return prior.analysed(network, innovation, passed, root, uncorrelated), passed
+    seen = np.zeros((0, len(network)))
+    if with_members:
+        seen = network.differences(background.perturbations) / background.divisor**0.5
+    uncorrelated = network.errors.variance + np.maximum(variance - (seen**2).sum(axis=0), 0)
+
+    prior = biases.expecting(network, innovation, members=len(seen))
+    innovation = innovation - prior.of_reports(prior.estimate, network)
+    passed = _passing(network, innovation, variance + prior.of_reports(prior.variance, network), threshold)
+    passed = np.ones(len(network), bool) if passed is None else passed
+    return prior.analysed(network, innovation, passed, seen, uncorrelated), passed
 
 
 @kernel
