@@ -9,7 +9,7 @@ from gribs import GRID
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forerun import export, read_forecasts
+from forerun import ForerunError, export, read_forecasts
 from forerun.formats.gridded.periods import stated_periods, statistic_of
 from forerun.formats.observations import as_table
 from forerun.real.matching.columns import variable_rows
@@ -167,7 +167,12 @@ def test_statistics_that_no_station_reports_take_none(tmp_path, caplog):
     pressure = grib2((0, 3, 1), (101, 0))
     assert not observed(read(tmp_path, pressure, grib2((0, 0, 0), (103, 2), processing=6)))
     assert "no plain sum, mean or extreme" in caplog.text
-    assert list(read(tmp_path, seasonal(51, "fcmean"))) == ["mx2t24_composite"]
+    assert statistic_of(read(tmp_path, seasonal(51, "fcmean"))["mx2t24"].attrs) == ""
+
+
+def test_a_file_of_nothing_but_an_ensembles_means_is_refused(tmp_path):
+    with pytest.raises(ForerunError, match="no "):
+        read(tmp_path, grib1(ECMWF, 128, 167, localDefinitionNumber=1, marsType="em"))
 
 
 @pytest.mark.parametrize("first", [(0, 2, 27), (0, 2, 23), (0, 2, 17), (10, 1, 2)])

@@ -35,8 +35,8 @@ from forerun.formats.gridded.pieces import FieldLabels, Piece
 from forerun.progress import Progress, note
 
 # A field that is derived from an ensemble shows in one of three ways. It has such a type in ECMWF's archive:
-# a mean or spread (also of a cluster, over time or of hindcasts), a probability, or an index of extremes.
-_DERIVED_TYPES = ("em", "es", "ep", "cm", "cs", "efi", "sot", "taem", "taes", "hcmean", "pb", "pd")
+# a mean or spread (also of a cluster, or over time), a probability, or an index of extremes.
+_DERIVED_TYPES = ("em", "es", "ep", "cm", "cs", "efi", "sot", "taem", "taes", "pb", "pd")
 # Or it comes from such a process,
 _DERIVED_PROCESSES = (codes.PROBABILITY_FORECAST, codes.FORECAST_ERROR, codes.ANALYSIS_ERROR)
 # or its product definition template has such a key, as 4.2, 4.5 and 4.6 do.
@@ -153,13 +153,10 @@ class _FileIndexer:
         if "x" in places.sizes:  # The grid is projected or rotated.
             attrs |= vector_mark(message, names)
 
-        name = names.name
         periods = {}
         if times.step_type in STEP_TYPES:
             attrs["cell_methods"] = f"lead: {STEP_TYPES[times.step_type]}"
             periods[times.lead_hours] = LeadPeriod(begin=times.begin_hours, end=times.lead_hours)
-        elif times.step_type != INSTANT:
-            name = f"{name}_{times.step_type}"
         if times.lead_hours == 0:
             # GRIB 1 calls an accumulation over no time an instant, which must not make it another variable.
             kinds["GRIB_stepType"] = ""
@@ -173,7 +170,7 @@ class _FileIndexer:
         )
         piece = Piece(
             source=self.source,
-            name=name,
+            name=names.name,
             attrs=attrs,
             labels=labels,
             read=partial(read_field, self.content, self.source, ranges, tuple(places.sizes.values())),
@@ -206,7 +203,7 @@ def _remarks(message: int, times: TimeRange) -> tuple[str, ...]:
     if times.is_assumed:
         remarks.append(f"its period has no stated statistic, and is taken as a {STEP_TYPES[times.step_type]}")
     if times.step_type not in (INSTANT, *STEP_TYPES):
-        remarks.append("it is no plain sum, mean or extreme of one period, and takes no usual reports")
+        remarks.append("it is no plain sum, mean or extreme of one period, and so not what stations report")
     if key_of(message, "significanceOfReferenceTime") == _VERIFYING_TIME and times.lead_hours:
         remarks.append("its reference time is marked as the verifying time, and is taken as the start")
     if key_of(message, "spatialProcessing"):

@@ -32,7 +32,7 @@ _MEANS_OF_SEVERAL_RUNS = (113, 123, 124)
 _ECMWF = 98
 _STEP_TYPES_OF_ECMWF = {118: "max", 119: "min"}
 # By the type in ECMWF's archive, what a seasonal forecast's field is of its ``verifyingMonth``.
-_MONTHLY_TYPES = {"fcmean": "avg", "fcmax": "max", "fcmin": "min", "fcstdev": "sd"}
+_MONTHLY_TYPES = {"fcmean": "avg", "fcmax": "max", "fcmin": "min", "fcstdev": "sd", "hcmean": "avg"}
 # ECMWF's streams of monthly means of daily means: of the atmosphere and the waves, and of their ensembles.
 _MONTHLY_STREAMS = ("moda", "wamd", "edmo", "ewmo")
 # Runs that are at most this many hours apart sample the whole day.

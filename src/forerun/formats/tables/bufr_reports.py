@@ -269,10 +269,11 @@ def _in_units(element: BufrElement, variable: BufrVariable) -> float:
 
 def _time(first: Mapping[str, Any]) -> datetime | None:
     """Return the time that a report's first elements of each name give, if it is whole and possible."""
-    year, month, day, hour, minute, second = (first.get(part) for part in _TIME_PARTS)
     try:
-        return datetime(year, month, day) + timedelta(hours=hour, minutes=minute or 0, seconds=second or 0)
-    except (TypeError, ValueError):
+        date = datetime(first["year"], first["month"], first["day"])
+        minutes = 60 * first["hour"] + (first.get("minute") or 0)
+        return date + timedelta(minutes=minutes, seconds=first.get("second") or 0)
+    except (KeyError, TypeError, ValueError):  # A part is absent, missing or impossible.
         return None
 
 

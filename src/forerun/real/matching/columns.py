@@ -18,7 +18,7 @@ from forerun.progress import note
 from forerun.real.forecast.levels import level_of, other_level, other_surface
 from forerun.real.forecast.places import Places
 from forerun.real.forecast.quantities import is_direction, is_longitude, quantity_of
-from forerun.real.forecast.vocabulary import own_names
+from forerun.real.forecast.vocabulary import listed_quantity, own_names
 from forerun.real.matching.derived_wind import derived_wind
 from forerun.real.matching.exclusions import note_unknown_variables
 from forerun.real.matching.headers import HeaderIndex, with_awaited_options
@@ -132,6 +132,8 @@ def _header_names(array: xr.DataArray) -> set[str]:
 def _rows_by_name(index: HeaderIndex, name: str, arrays: Mapping[str, xr.DataArray]) -> pd.DataFrame | None:
     """Return the rows whose header is one of the names of the variable ``name``, or None if none is."""
     array = arrays[name]
+    if is_other_statistic(array.attrs) and listed_quantity(xr.DataArray(name=name)):
+        return None  # A column t2m holds temperatures, and not their standard deviation.
     # A name that two variables could claim, such as "temperature" on two levels, goes to neither.
     unshared_names = _header_names(array)
     for other_name, other in arrays.items():
