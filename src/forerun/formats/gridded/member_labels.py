@@ -44,7 +44,7 @@ def numbered_by_path(pieces: Sequence[Piece]) -> list[Piece]:
     """Return pieces with the members that their paths name, if only that tells their fields apart."""
     labels = {label for piece in pieces for label in piece.labels.members.tolist()}
     sources = list(dict.fromkeys(piece.source for piece in pieces))
-    if len(labels) > 1 or len(sources) == 1:
+    if len(labels) > 1 or len(sources) < 2:
         return list(pieces)
     for numbers in _numberings(sources):
         if len(set(numbers.values())) > 1 and _overlap(pieces, {}) and not _overlap(pieces, numbers):
