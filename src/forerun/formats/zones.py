@@ -47,7 +47,10 @@ _HEADER_WITH_REMARK = re.compile(
     re.IGNORECASE,
 )
 # Such as UTC_DATE, local_time, or MST alone above the clock's times.
-_ZONE_BEFORE_NAME = re.compile(r"(?i:utc|gmt|local|lst)(?=[ _]?(?i:date|time|hour))|(?:[ECMP][SD]T|UTC|GMT)$")
+_ZONE_NAME = re.compile(r"[ECMP][SD]T|UTC|GMT")
+_ZONE_BEFORE_NAME = re.compile(
+    rf"(?i:utc|gmt|local|lst)(?=[ _]?(?i:date|time|hour))|(?:{_ZONE_NAME.pattern})$"
+)
 
 
 def split_zone(header: str) -> tuple[str, str]:
@@ -59,6 +62,11 @@ def split_zone(header: str) -> tuple[str, str]:
     if found is None:
         return header, ""
     return found["name"], found["bracketed"] or found["suffix"] or ""
+
+
+def is_zone_name(header: str) -> bool:
+    """Say whether a header is nothing but a zone, such as ``MST``."""
+    return bool(_ZONE_NAME.fullmatch(header))
 
 
 def zone_in_header(header: str) -> str:

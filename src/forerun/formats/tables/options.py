@@ -58,6 +58,9 @@ ROLES = {
 """By role, the usual headers of each column that is not a variable: as ``name_key`` gives them, the likeliest
 first."""
 
+DAY_OF_YEAR = _words("doy dayofyear yday jday")
+"""Beside a year, a column with one of these headers gives the date."""
+
 TIME_ROLES = ("time", "date", "year")
 """A table of observations needs a column in one of these roles."""
 
@@ -145,4 +148,4 @@ class TableOptions:
         """Return the keys of the headers by which a table's header row is known: those of its times."""
         usual = {name for role in TIME_ROLES for name in ROLES[role]}
         given = {name_key(self.columns[role]) for role in TIME_ROLES if role in self.columns}
-        return usual | given
+        return usual | given | set(DAY_OF_YEAR)

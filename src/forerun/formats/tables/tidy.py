@@ -3,6 +3,7 @@
 A wide frame has a column for each variable. A long one has the columns ``variable`` and ``value``.
 """
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from forerun.arrays import Array, Mask
 from forerun.errors import InputError
+from forerun.formats.names import name_key
 from forerun.formats.tables.cells import Sheet
 from forerun.formats.tables.degrees import hemisphere_column, read_degrees
 from forerun.formats.tables.flags import find_flags
@@ -42,6 +44,7 @@ Carried = dict[str, list[str]]
 
 # How many distinct cells of each column are searched for the table's decimal mark. More take longer.
 _CELLS_SEARCHED_FOR_MARK = 500
+_NAMES_VARIABLES = re.compile("type|element|param|var|measure|quantity|sensor", re.IGNORECASE)
 # An hour of the day: 6, 06h, 0600 or 06:00:00.
 _HOUR_OF_DAY = r"([01]?\d|2[0-4])(:?[0-5]\d)?(:\d\d)?h?"
 
@@ -98,6 +101,8 @@ def _tidy(
     coordinates, coordinate_notes = _coordinates(body, carried, options)
     if times.are_dates:
         _refuse_lost_hours(body, coordinates)
+    if "variable" not in roles:
+        _refuse_mixed_values(body, coordinates)
     variables = find_variables(
         body.columns,
         roles,
@@ -279,6 +284,20 @@ def _refuse_lost_hours(body: _TimedRows, coordinates: pd.DataFrame) -> None:
                 f"its dates repeat, and have no time of day. If '{header}' is that, give ",
                 Option("columns", {"hour": header}),
             )
+
+
+def _refuse_mixed_values(body: _TimedRows, coordinates: pd.DataFrame) -> None:
+    """Refuse a column ``value`` of several variables, if another column seems to say which each row has."""
+    if not any(name_key(split_units(header)[0]) == "value" for header in body.columns):
+        return
+    for header, cells in body.columns.items():
+        if header not in body.roles.values() and _NAMES_VARIABLES.search(header):
+            repeats = coordinates.duplicated().sum()
+            if 2 * coordinates.assign(variable=cells.to_numpy()).duplicated().sum() < repeats:
+                raise InputError(
+                    f"it has several values for one time and place. If '{header}' names their variables, give ",
+                    Option("columns", {"variable": header}),
+                )
 
 
 def _column_note(time_headers: list[str], roles: dict[str, str]) -> str:

@@ -9,10 +9,12 @@ import pandas as pd
 
 from forerun.arrays import Array
 from forerun.errors import InputError
-from forerun.formats.tables.options import TIME_ROLES, TableOptions
+from forerun.formats.names import name_key
+from forerun.formats.tables.options import DAY_OF_YEAR, ROLES, TIME_ROLES, TableOptions
 from forerun.formats.tables.roles import DATE_PARTS, as_text
 from forerun.formats.tables.row_zones import ClockZone, clock_zone
 from forerun.formats.tables.times import EPOCHS, looks_like_time, parse_times
+from forerun.formats.zones import is_zone_name
 from forerun.options import Option
 
 # How many cells tell what a column holds: a few, since the first may be empty.
@@ -67,9 +69,7 @@ def row_times(
         stated_zone: What the titles or a provider's layout give.
     """
     date_headers = _date_headers(frame, roles)
-    texts = _whole_texts(frame[date_headers[0]])
-    for header in date_headers[1:]:
-        texts = texts + "-" + _whole_texts(frame[header])
+    texts = _date_texts(frame, date_headers)
     dates = _without_ending(texts, _MIDNIGHT)
     dates_have_hours = len(date_headers) == 1 and any(map(_HAS_HOUR.search, dates.unique()))
 
@@ -111,9 +111,13 @@ def _order_in_header(header: str) -> str | None:
 
 
 def _date_headers(frame: pd.DataFrame, roles: Mapping[str, str]) -> list[str]:
-    """Return the one column that has the date, or the three that have its year, month and day."""
+    """Return the one column that has the date, or those of its year and its month and day, or day of the year."""
     if not any(role in roles for role in TIME_ROLES):
         dated = [header for header in frame.columns if holds_dates(frame[header])]
+        years = [header for header in frame.columns if name_key(header) in ROLES["year"]]
+        days = [header for header in frame.columns if name_key(header) in DAY_OF_YEAR]
+        if not dated and years and days:
+            return [years[0], days[0]]
         dated = [header for header in dated if re.search("utc|gmt", header, re.IGNORECASE)] or dated
         if len(dated) != 1:
             raise InputError(
@@ -131,6 +135,18 @@ def _date_headers(frame: pd.DataFrame, roles: Mapping[str, str]) -> list[str]:
     return [roles["time"]]
 
 
+def _date_texts(frame: pd.DataFrame, headers: list[str]) -> "pd.Series[str]":
+    """Return the rows' dates as one text each, from the columns of ``_date_headers``."""
+    texts = _whole_texts(frame[headers[0]])
+    for header in headers[1:]:
+        texts = texts + "-" + _whole_texts(frame[header])
+    if len(headers) != 2:
+        return texts
+    dates = pd.to_datetime(texts, format="%Y-%j", errors="coerce")
+    is_in_its_year = dates.dt.strftime("%Y") == texts.str[:4]
+    return dates.dt.strftime("%Y-%m-%d").where(is_in_its_year, texts).astype(object)
+
+
 def _named_clock_headers(roles: Mapping[str, str], date_headers: list[str]) -> list[str]:
     """Return the column whose header says that it has the time of day, and that of the minutes if any."""
     if "time" in roles and [roles["time"]] != date_headers:
@@ -142,7 +158,9 @@ def _named_clock_headers(roles: Mapping[str, str], date_headers: list[str]) -> l
 
 def _unnamed_clock(frame: pd.DataFrame, taken: list[str]) -> tuple[list[str], list[str]]:
     """Return the one free column whose cells are clock times, or else none and perhaps a note."""
-    found = [header for header in frame.columns if header not in taken and _holds_clock_times(frame[header])]
+    free = [header for header in frame.columns if header not in taken]
+    # Under a zone's name, as loggers write them, clock times need no colon.
+    found = [header for header in free if _holds_clock_times(frame[header], is_zone_name(header))]
     is_unclear = len(found) > 1 or any(map(_CLOCK_AS_VALUE.search, found))
     if is_unclear:
         option = Option("columns", {"hour": "HEADER"})
@@ -155,9 +173,10 @@ def holds_dates(cells: pd.Series) -> bool:
     return any(map(looks_like_time, as_text(cells.head(_SAMPLED_CELLS))))
 
 
-def _holds_clock_times(cells: pd.Series) -> bool:
+def _holds_clock_times(cells: pd.Series, may_be_bare: bool) -> bool:
     texts = [text for text in as_text(cells.head(_SAMPLED_CELLS)) if text]
-    return bool(texts) and all(map(_CLOCK_TIME.fullmatch, texts))
+    are_bare = may_be_bare and all(map(str.isdecimal, texts))
+    return bool(texts) and (are_bare or all(map(_CLOCK_TIME.fullmatch, texts)))
 
 
 def _clock_texts(frame: pd.DataFrame, headers: list[str]) -> "pd.Series[str]":

@@ -21,7 +21,7 @@ Titles = list[list[str]]
 # By role, the names under which a title gives it. SMHI gives the station so.
 _PLACE_FACTS = {"station": ("stationsnummer",), "lat": ("latitude", "lat"), "lon": ("longitude", "lon")}
 _PLACE_VALUE = re.compile(r"[NSEW]? ?-?\d[\d.°'\" ]*[NSEW]?")
-_NAME_AND_VALUE = re.compile(r"[#/ ]*(?P<name>[^\d:=(]+(?:\(.*?\))?) *[:=] *(?P<value>\S.*)")
+_NAME_AND_VALUE = re.compile(r"[#/ ]*(?P<name>[^\d:=(]+(?:\(.*?\))?)\s*[:=]\s*(?P<value>\S.*)")
 _SPEAKS_OF_ZONE = re.compile(
     r"(?i:time\s*_?zone|zeitzone|local (standard )?time|ortszeit|(standard|daylight|summer) time)"
     rf"|(?i:\b(times?|timestamps?|hours?|zeit\w*)\b)\D*\b({ZONE_WORD})\b"

@@ -41,6 +41,14 @@ def knmi_positions(layout: ProviderLayout) -> None:
             layout.cells[axis] = layout.cells["STN"].map(degrees).fillna("")
 
 
+def tmy3_title(layout: ProviderLayout) -> None:
+    """Add what TMY3's first line gives without names: station, name, state, zone, latitude and longitude."""
+    title = layout.titles[0] if layout.titles else []
+    if len(title) > 5 and re.fullmatch(r"-?\d+(\.\d*)?", title[3]):
+        station, _, _, hours, lat, lon, *_ = title
+        layout.cells = layout.cells.assign(station=station, utc_offset_hours=hours, lat=lat, lon=lon)
+
+
 def iowa_rain(layout: ProviderLayout) -> None:
     """Empty the Iowa Mesonet's rain where it is not that of a whole hour.
 
@@ -93,5 +101,6 @@ DECODERS: dict[str, Callable[[ProviderLayout], None]] = {
     "isd_groups": isd_groups,
     "knmi_positions": knmi_positions,
     "smhi_titles": smhi_titles,
+    "tmy3_title": tmy3_title,
 }
 """What a layout's ``decoder`` may name. It runs once the layout's codes and flags have been applied."""

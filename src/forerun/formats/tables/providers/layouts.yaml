@@ -160,6 +160,17 @@ NOAA's NDBC:
     TIDE: {codes: {99: missing}}
     MWD: {codes: {999: missing}}
 
+NREL's TMY3:
+  signs: [Date (MM/DD/YYYY), Time (HH:MM), GHI (W/m^2), Dry-bulb (C)]
+  standard_time: true
+  decoder: tmy3_title
+  columns:
+    GHI: {is: ssrd, units: W/m2, period: 1h}
+    Dry-bulb: {is: t2m, units: degC, codes: {-9900: missing}}
+    Dew-point: {is: d2m, units: degC, codes: {-9900: missing}}
+    RHum: {is: rh, units: "%", codes: {-9900: missing}}
+    Wspd: {is: ws10, units: m/s, codes: {-9900: missing}}
+
 # Elsewhere these abbreviations have other meanings.
 the USGS:
   signs: [agency_cd, site_no, tz_cd]
