@@ -15,7 +15,7 @@ RAIN = re.compile(
 """Matches the header of an amount of rain or snow."""
 
 _SNOW = re.compile(r"snow(?!.*(flag|attrib))", re.IGNORECASE)
-_DIRECTION = re.compile(r"(?!.*flag).*(direction|wi?n?d.?dir|drct)|(wd|dd)(?![a-z])", re.IGNORECASE)
+_DIRECTION = re.compile(r"(?!.*flag).*(direction|wi?n?d.?dir|wdir|drct)|(wd|dd)(?![a-z])", re.IGNORECASE)
 _SPEED = re.compile(r"wind|speed|^(wspd|ws|ff)(?![a-z])", re.IGNORECASE)
 _TRACES = dict.fromkeys(("t", "tr", "trace", "<0.1", "<0,1", "<0.05", "<0.01"), 0.0)
 _COMPASS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"

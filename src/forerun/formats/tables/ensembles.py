@@ -21,8 +21,10 @@ from forerun.formats.tables.forecast_axes import (
 )
 from forerun.formats.tables.header_row import table_with_times
 from forerun.formats.tables.members import as_single_member, with_members
+from forerun.formats.tables.open_meteo import period_attributes
 from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.tidy import tidy_sheet
+from forerun.formats.tables.titles import title_facts
 from forerun.progress import note
 
 # What a variable's name may say of it, in the words of CF's cell methods.
@@ -102,8 +104,12 @@ def _read(path: Source, options: TableOptions) -> xr.Dataset:
     lines = [*table.reading.notes, *left_out, *start_notes]
     for faults in table.reading.faults.values():
         lines += faults
+    is_open_meteos = "utcoffsetseconds" in title_facts(numbered.sheet.titles)
     for name, array in dataset.data_vars.items():
         lines += _remove_markers(array)
+        if is_open_meteos and not table.reading.dates:
+            leads = dataset["lead"].to_numpy()
+            array.attrs |= period_attributes(str(name), leads, leads)
         if "period" in rows and "lead" not in numbered.axes:
             _state_periods(array, rows[rows["variable"] == name])
         if table.reading.dates and "lead" not in numbered.axes:

@@ -130,6 +130,7 @@ def _merged_reading(tables: Mapping[File, ObservationTable]) -> Reading:
         unreadable=unreadable,
         faults=faults,
         meanings=meanings,
+        renamed={name: header for each in readings for name, header in each.renamed.items()},
         cf_attributes={name: stated for each in readings for name, stated in each.cf_attributes.items()},
         carried=carried,
         named=_distinct(each.named or [] for each in readings),

@@ -76,7 +76,7 @@ def read_open_meteo(path: Source) -> xr.Dataset:
     dataset = dataset.assign_coords(time=dataset["time"] - start).rename(time="lead")
     dataset = dataset.expand_dims(init=[start]).transpose(*AXES, "station")
     for name, array in dataset.data_vars.items():
-        array.attrs |= _period_attributes(str(name), series[0]["time"].to_numpy(), dataset["lead"].to_numpy())
+        array.attrs |= period_attributes(str(name), series[0]["time"].to_numpy(), dataset["lead"].to_numpy())
 
     lat, lon = np.transpose(positions)
     dataset = dataset.assign_coords(
@@ -152,7 +152,7 @@ def _times(stamps: list[Any], location: dict[str, Any]) -> np.ndarray:
     return np.array(stamps, "datetime64[s]").astype("datetime64[ns]")
 
 
-def _period_attributes(name: str, times: np.ndarray, leads: np.ndarray) -> dict[str, str]:
+def period_attributes(name: str, times: np.ndarray, leads: np.ndarray) -> dict[str, str]:
     """Return what says that a variable covers the step before each lead. ``times`` are one location's."""
     if name not in _STATISTIC_OF:
         return {}

@@ -35,6 +35,7 @@ class Reading:
             ``station_key``. One that cannot be read is −∞.
         excluded: The user's list of what is never to be used: pairs of a ``station_key`` and a variable,
             which is empty for all.
+        renamed: By the user's name for a variable, its header.
         awaited_units: The user's units by each name that is no column's. It must be a forecast's variable.
         awaited_periods: The same for periods, in hours.
         wanted_from: In seconds since 1970. Earlier rows are there only as their stations' past, for quality
@@ -58,6 +59,7 @@ class Reading:
     excluded: list[list[str]] = field(default_factory=list)
     wanted_from: int | None = None
     cf_attributes: dict[str, dict[str, str]] = field(default_factory=dict)
+    renamed: dict[str, str] = field(default_factory=dict)
     awaited_units: dict[str, str] = field(default_factory=dict)
     awaited_periods: dict[str, float] = field(default_factory=dict)
 

@@ -111,7 +111,7 @@ def _order_in_header(header: str) -> str | None:
 
 
 def _date_headers(frame: pd.DataFrame, roles: Mapping[str, str]) -> list[str]:
-    """Return the one column that has the date, or those of its year and its month and day, or day of the year."""
+    """Return the one column that has the date, or those of its year and of its day in that year."""
     if not any(role in roles for role in TIME_ROLES):
         dated = [header for header in frame.columns if holds_dates(frame[header])]
         years = [header for header in frame.columns if name_key(header) in ROLES["year"]]

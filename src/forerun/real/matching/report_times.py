@@ -1,4 +1,4 @@
-"""When reports were made: how far apart, over what period if they are rates, and at what hour of a date."""
+"""When reports were made: how far apart, and over what period if they are rates."""
 
 import numpy as np
 import pandas as pd
@@ -6,13 +6,10 @@ import xarray as xr
 
 from forerun.arrays import Indices
 from forerun.errors import InputError
-from forerun.formats.gridded.periods import has_periods
 from forerun.formats.tables.table import ObservationTable
-from forerun.options import Option
 from forerun.progress import note
-from forerun.real.forecast.blocks import lead_hours
-from forerun.real.forecast.periods import own_periods, statistic
 from forerun.real.forecast.places import place_numbers
+from forerun.real.matching.dates import with_times_of_day
 from forerun.real.matching.units import periods_option, power_of_time
 
 SITE_OFFSET = 2**35
@@ -20,8 +17,6 @@ SITE_OFFSET = 2**35
 
 As seconds it is over 1,000 years, which is more than any two times are apart.
 """
-
-_NOON = 12
 
 
 def as_seconds(times: np.ndarray) -> Indices:
@@ -57,12 +52,7 @@ def timed_rows(array: xr.DataArray, table: ObservationTable) -> pd.DataFrame:
     rows = table.rows
     if "period" not in rows:
         rows = rows.assign(period=np.nan)
-    rows = _with_periods_of_rates(array, rows)
-    has_bare_dates = table.reading.dates and not rows["time"].dt.hour.any()
-    states_whole_days = (rows["period"] == 24).all()
-    if has_bare_dates and not states_whole_days:
-        return _at_the_forecasts_hour(array, rows)
-    return rows
+    return with_times_of_day(array, _with_periods_of_rates(array, rows), table.reading)
 
 
 def _with_periods_of_rates(array: xr.DataArray, rows: pd.DataFrame) -> pd.DataFrame:
@@ -95,33 +85,3 @@ def _with_periods_of_rates(array: xr.DataArray, rows: pd.DataFrame) -> pd.DataFr
         f"before each."
     )
     return rows.assign(period=rows["period"].mask(lacking, interval))
-
-
-def _at_the_forecasts_hour(array: xr.DataArray, rows: pd.DataFrame) -> pd.DataFrame:
-    """Move dates without a time of day to the hour for which a daily forecast is valid.
-
-    If the forecast is valid at several times of day, or at midnight, they stay at 00:00.
-    """
-    leads = lead_hours(array)
-    start_hours = (array["init"].dt.hour + array["init"].dt.minute / 60).to_numpy()
-    valid_hours = np.unique((start_hours[:, None] + leads) % 24)
-    hour = valid_hours[0]
-    if len(valid_hours) > 1 or hour == 0:
-        note(
-            f"{array.name}: the dates are taken as 00:00. If each stands for the day that follows, give "
-            f"{Option('shift', '24h')}."
-        )
-        return rows
-    # A report is stamped at its period's end, while a forecast may be stamped earlier, as at the middle.
-    hours_to_end = np.nanmax(own_periods(array)[:, 1] - leads) if has_periods(array) else 0
-    # An amount up to 06 UTC may be listed under either of its two dates. A stamp at noon names its own day.
-    if statistic(array) == "sum" and hours_to_end == 0 and hour != _NOON:
-        raise InputError(
-            f"its dates have no time of day, and the periods of {array.name} end at {hour:g} UTC: give ",
-            Option("shift", f"{hour:g}h"),
-            " if a date is that of a period's end, or ",
-            Option("shift", f"{hour + 24:g}h"),
-            " if that of its beginning",
-        )
-    note(f"{array.name}: each date is paired with that day's forecast for {hour:g} UTC.")
-    return rows.assign(time=rows["time"] + pd.Timedelta(hours=hour + hours_to_end))

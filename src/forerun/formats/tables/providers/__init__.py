@@ -94,7 +94,12 @@ def _apply(provider: Provider, layout: ProviderLayout, options: TableOptions) ->
         _apply_flag(header, flag, layout, values, described=list(provider.columns))
     _describe(provider, layout, values)
     if provider.decoder:
-        DECODERS[provider.decoder](layout)
+        try:
+            DECODERS[provider.decoder](layout)
+        except (LookupError, StopIteration):  # as when a user's layout names another provider's
+            raise InputError(
+                f"the decoder '{provider.decoder}' does not fit this table: take it out of '{provider.name}'"
+            ) from None
         _describe(provider, layout, _ValueCells(layout, options))  # It may have added columns.
 
 

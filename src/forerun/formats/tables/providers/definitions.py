@@ -188,8 +188,15 @@ def _column(entry: _Entry) -> ColumnDefinition:
         period=period,
         delay=keys["ends_after"].hours(default=0.0),
     )
-    codes = {code: each.text() for code, each in keys["codes"].entries().items()}
-    return ColumnDefinition(column, {code: "" if text == "missing" else text for code, text in codes.items()})
+    return ColumnDefinition(column, {code: _decoded(each) for code, each in keys["codes"].entries().items()})
+
+
+def _decoded(entry: _Entry) -> str:
+    """Return what a code stands for: a number, an offset from UTC, or nothing for a gap."""
+    text = entry.text()
+    if text != "missing" and not re.fullmatch(r"[+-]?\d+([.:]\d+)?", text):
+        raise entry.error(f"cannot be '{text}': give a number, or missing")
+    return "" if text == "missing" else text
 
 
 def _flag(entry: _Entry) -> FlagDefinition:
