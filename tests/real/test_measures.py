@@ -10,7 +10,7 @@ from archives import HOUR, START, ensemble
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from forerun import ForerunError, TableOptions, read_observations, update, verify
+from forerun import ForerunError, TableOptions, read_observations, train, update, verify
 from forerun.formats.gridded.periods import LeadPeriod, Periods
 from forerun.real.forecast.quantities import quantity_of
 from forerun.real.forecast.running_means import RunningMean, as_running_means
@@ -179,3 +179,24 @@ def test_one_sensors_steady_departure_weighs_the_same_however_often_it_is_report
         return update(forecasts, pd.DataFrame({"time": times, "t2m (degC)": 17.0}))["t2m"].to_numpy()
 
     np.testing.assert_allclose(updated(report_minutes), updated(60), atol=1e-5)
+
+
+def test_rain_without_a_period_has_that_of_the_training():
+    random = np.random.default_rng(1)
+    hours = np.arange(1, 7)
+    rain = random.exponential(size=(20, 6, 1)) * (random.random((20, 6, 1)) < 0.5)
+    totals = ensemble((rain * random.uniform(0.5, 1.5, (20, 6, 5))).cumsum(axis=1), hours, "tp", "mm")
+    times = (totals["init"] + totals["lead"]).to_numpy().ravel()
+    hourly = TableOptions(periods={"rain": "1h"})
+    trained = train(
+        totals, read_observations(pd.DataFrame({"time": times, "rain (mm)": rain.ravel()}), hourly)
+    )
+    today = ensemble(np.outer([0, 1, 3, 4, 4, 4], np.linspace(0.5, 1.5, 5))[None], hours, "tp", "mm")
+    # These never fall, and so could be totals.
+    morning = frame("rain (mm)", [0, 1.5, 1.5], hours[:3])
+    stated = update(today, read_observations(morning, hourly), trained=trained)
+    as_totals = update(
+        today, read_observations(morning, TableOptions(periods={"rain": "start"})), trained=trained
+    )
+    np.testing.assert_array_equal(update(today, morning, trained=trained)["tp"], stated["tp"])
+    assert not np.allclose(stated["tp"], as_totals["tp"])

@@ -27,6 +27,7 @@ from forerun.real.mos.online import learn_recent, match_recent
 from forerun.real.mos.own_part import with_own_parts
 from forerun.real.mos.past import MEMORY_DAYS, with_past
 from forerun.real.mos.prepared import prepared, prepared_past
+from forerun.real.mos.report_periods import with_trained_periods
 from forerun.real.mos.sources import with_sources_found
 from forerun.real.mos.trained_ground import as_trained_places
 from forerun.real.mos.upgrades import ModelChanges, change_times, warn_of_outdated_mos
@@ -131,7 +132,7 @@ def _with_recent_errors(
         changes: The times at which the model changed.
     """
     try:
-        rows_of_variable = variable_rows(all_starts, table)
+        rows_of_variable = with_trained_periods(variable_rows(all_starts, table), all_starts, trained)
     except NoVariableError as error:
         warn(f"{error}.")
         rows_of_variable = {}

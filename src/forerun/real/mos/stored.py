@@ -47,6 +47,7 @@ class TrainedMos:
             None for a training of version 0.1.
         model_elevations: ``(site,)``: the model's ground at them, if it was known.
         at_site_heights: Whether its forecasts had been brought to those elevations.
+        report_period: The hours that its reports of an amount covered, if they all stated the same.
     """
 
     emos: Emos
@@ -58,6 +59,7 @@ class TrainedMos:
     locations: Array | None = None
     model_elevations: Array | None = None
     at_site_heights: bool = False
+    report_period: float | None = None
 
 
 def pack_trained_mos(array: xr.DataArray, trained: TrainedMos) -> xr.Dataset:
@@ -80,6 +82,8 @@ def pack_trained_mos(array: xr.DataArray, trained: TrainedMos) -> xr.Dataset:
         "trust": emos.shrinkage_factor,
         "extras": screened_names,
     }
+    if trained.report_period is not None:
+        record["report_period"] = str(trained.report_period)  # JSON has no infinity.
     if emos.blend is not None:
         record["sources"] = source_records(emos.blend)
     if emos.member_covariance is not None:
@@ -137,6 +141,7 @@ def unpack_trained_mos(trained: xr.Dataset | None, array: xr.DataArray) -> Train
         locations=arrays.get("locations"),
         model_elevations=arrays.get("model_elevations"),
         at_site_heights=record.get("at_site_heights", False),
+        report_period=float(record["report_period"]) if "report_period" in record else None,
     )
 
 

@@ -18,6 +18,7 @@ from forerun.real.mos.dressing import are_all_copies, learn_dressing, unpack_dre
 from forerun.real.mos.learn_bounds import learn_bounds
 from forerun.real.mos.other_places import learn_other_places, locations_of, pack_other_places
 from forerun.real.mos.predictors import PredictorVariables, member_labels
+from forerun.real.mos.report_periods import stated_report_period
 from forerun.real.mos.sources import describe_blend, several_sources
 from forerun.real.mos.stored import TrainedMos, pack_trained_mos
 from forerun.real.stored import units_of
@@ -32,7 +33,7 @@ def learn_mos(
 
     Args:
         pairs: The archive.
-        table: The variable's observations, for the maxima in their list of stations.
+        table: The variable's observations, for their period and the maxima in their list of stations.
         given: The bounds that the user gave.
         member_count: How many members a single forecast is to get.
     """
@@ -81,6 +82,7 @@ def learn_mos(
         locations=np.column_stack([stations.positions, stations.elevations]),
         model_elevations=None if model_elevations is None else model_elevations[observed_places],
         at_site_heights=is_at_site_heights(array),
+        report_period=stated_report_period(array, table),
     )
     note(f"{array.name}: MOS from {len(starts)} starts {_describe_effects(trained)}.")
     packed = pack_trained_mos(array, trained)

@@ -27,6 +27,7 @@ from forerun.real.matching.rejections import rejected_reports
 from forerun.real.matching.rows import report
 from forerun.real.mos.at_table import placed
 from forerun.real.mos.prepared import prepared, prepared_past
+from forerun.real.mos.report_periods import with_trained_periods
 from forerun.real.mos.upgrades import ModelChanges, change_times, warn_of_outdated_mos
 from forerun.real.stored import stored_parts
 from forerun.real.update.at_stations import PAST_DAYS as PAST_DAYS
@@ -98,7 +99,7 @@ def update(
     last_lead = last_lead_of(forecasts, after)
 
     variables = prepare_variables(forecasts, trained, options, table)
-    rows = variable_rows(forecasts, table)
+    rows = with_trained_periods(variable_rows(forecasts, table), forecasts, trained)
     gather_evidence(variables, forecasts, rows, last_lead, after, trained, with_past=past is not None)
     solutions = {name: solve_variable(each, variables, forecasts) for name, each in variables.items()}
     _report_observations(variables, forecasts, table, allow_empty, rejected)
