@@ -342,3 +342,17 @@ def test_an_unfinished_run_loses_only_the_steps_without_a_time(tmp_path):
     with listening() as heard:
         assert read_forecasts(tmp_path / "fc.nc")["t2m"].values.ravel().tolist() == [280, 281]
     assert "left out 2 steps" in notes_in(heard)[0]
+
+
+def test_a_parameter_that_its_projection_has_not_is_refused(read):
+    mapping = {"grid_mapping_name": "mercator", "latitude_of_projection_origin": 20.0, **SPHERE}
+    with pytest.raises(ForerunError, match="mercator has no latitude_of_projection_origin"):
+        read(series().expand_dims(y=[0.0, 1], x=[0.0, 1]).assign(crs=((), 0, mapping)))
+
+
+def test_step_types_on_leads_of_any_name(read):
+    run = ensemble(np.ones((1, 3, 2)), [0, 3, 9])
+    run["t2m"].attrs["step_type"] = "min"
+    found = read(run)[0]["t2m"]
+    assert found.attrs["cell_methods"] == "lead: minimum"
+    assert json.loads(found.attrs["periods"]) == [[3, 0, 3], [9, 3, 9]]

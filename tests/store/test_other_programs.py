@@ -26,6 +26,7 @@ def own(tmp_path):
     forecasts = ensemble(np.ones((2, 2, 2)), [0, 6])
     forecasts["gaps"] = forecasts["t2m"] * np.nan
     forecasts["t2m"].attrs |= {"limits": np.float32([-np.inf, np.inf]), "about": {"worst": np.nan}}
+    forecasts["gaps"].attrs = {"missing_value": np.nan, "valid_max": np.inf}
     forecasts.attrs["record"] = np.float32("inf")
     write_forecasts(tmp_path / "own.zarr", forecasts, settings={"bound": np.inf})
     return tmp_path / "own.zarr"

@@ -5,6 +5,8 @@ import re
 import numpy as np
 import xarray as xr
 
+from forerun.axis_names import LEAD
+from forerun.formats.gridded.axes import find_axis
 from forerun.formats.gridded.periods import STEP_TYPES, LeadPeriod, Periods, has_periods, statistic_of
 from forerun.formats.gridded.time_axes import as_durations
 
@@ -17,26 +19,31 @@ _HOUR = np.timedelta64(1, "h")
 
 
 def is_cloud_archive(dataset: xr.Dataset) -> bool:
-    """Say whether a dataset's leads are named as in one of these archives."""
-    return "prediction_timedelta" in dataset.dims or "lead_time" in dataset.dims
+    """Say whether a dataset has WeatherBench's name for the leads, or dynamical.org's ``step_type``."""
+    return "prediction_timedelta" in dataset.dims or any(
+        "step_type" in each.attrs for each in dataset.values()
+    )
 
 
 def from_cloud_archive(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """Return a dataset that states the units and periods that its archive implies, without remarks."""
     dataset = dataset.copy()
+    lead = find_axis(dataset, LEAD)
     for name, array in dataset.data_vars.items():
         if "prediction_timedelta" in array.dims and _WEATHERBENCH_RAIN.fullmatch(str(name)):
             array.attrs.setdefault("units", "m")
         is_stated = has_periods(array) or statistic_of(array.attrs)
         statistic = STEP_TYPES.get(str(array.attrs.get("step_type")))
-        if "lead_time" in array.dims and statistic not in (None, "sum") and not is_stated:
-            array.attrs["cell_methods"] = f"lead: {statistic}"
-            array.attrs |= _dynamical_periods(dataset, array).to_attributes()
+        if statistic in (None, "sum") or is_stated:
+            continue
+        array.attrs["cell_methods"] = f"lead: {statistic}"
+        if lead in array.dims:
+            array.attrs |= _dynamical_periods(dataset, array, dataset[lead]).to_attributes()
     return dataset, []
 
 
-def _dynamical_periods(dataset: xr.Dataset, array: xr.DataArray) -> Periods:
-    ends = (as_durations(dataset["lead_time"]) / _HOUR).to_numpy()
+def _dynamical_periods(dataset: xr.Dataset, array: xr.DataArray, leads: xr.DataArray) -> Periods:
+    ends = (as_durations(leads) / _HOUR).to_numpy()
     is_noaa = str(dataset.attrs.get("dataset_id")).startswith(_NOAA_DATASETS)
     if is_noaa and "since the previous" not in str(array.attrs.get("comment")):
         begins = _NOAA_BUCKET_HOURS * (np.ceil(ends / _NOAA_BUCKET_HOURS) - 1)

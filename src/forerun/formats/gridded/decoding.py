@@ -17,12 +17,11 @@ from forerun.formats.gridded.lazy import lazy
 from forerun.formats.gridded.time_units import TimeUnits, parse_time_units
 from forerun.formats.names import name_key
 
-STATES_ZONE = "states_zone"
-"""The key, in the encoding of times, that says whether their units name a zone."""
-
 MISSING_ATTRIBUTES = ("missingvalue", "fillvalue", "missing", "nodata", "nodatavalue", "undef")
 """What files call ``missing_value``, as ``name_key`` gives it."""
 
+# The key, in the encoding of times, that says whether their units named a zone before they were respelled.
+_STATES_ZONE = "states_zone"
 _NUMERIC_KEYS = ("scale_factor", "add_offset", "missing_value", "valid_min", "valid_max", "valid_range")
 # The smallest of the usual markers of a gap, in size. A smaller number may be a count, or a default.
 _LEAST_MARKER = 99
@@ -58,8 +57,19 @@ def decoded(stored: xr.Dataset) -> xr.Dataset:
     for name, units in times.items():
         if stored[name].dtype.kind == "f" and dataset[name].dtype.kind == "M":
             dataset[name] = _rounded(dataset.variables[name], stored.variables[name], units)
-        dataset.variables[name].encoding[STATES_ZONE] = units.origin.offset is not None
+        dataset.variables[name].encoding[_STATES_ZONE] = units.origin.offset is not None
     return dataset
+
+
+def states_zone(times: xr.Variable) -> bool:
+    """Say whether the units of some decoded times name a zone, also if the user's xarray decoded them."""
+    if _STATES_ZONE in times.encoding:
+        return bool(times.encoding[_STATES_ZONE])
+    try:
+        units = parse_time_units(str(times.encoding.get("units", "")))
+    except InputError:
+        return False
+    return units is not None and units.origin.offset is not None
 
 
 def _share_units_with_bounds(stored: xr.Dataset) -> None:

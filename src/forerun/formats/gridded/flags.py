@@ -19,8 +19,10 @@ from forerun.formats.gridded.lazy import lazy
 Verdict = Literal["good", "bad", "unclear"]
 
 # How a flag is named after its variable, where no attribute links the two.
-_NAMES = ("qc_{}", "{}_qc", "{}_qc_agg", "{}_qc_flag", "{}_flag", "{}_flags", "flag_{}", "{}_quality")
-_NAMES += ("{}_quality_flag", "{}_quality_control", "{}_qartod_results", "{}dd")
+_NAMES = (
+    *("qc_{}", "{}_qc", "{}_qc_agg", "{}_qc_flag", "{}_flag", "{}_flags", "flag_{}", "{}_quality"),
+    *("{}_quality_flag", "{}_quality_control", "{}_qartod_results"),
+)
 # Flags with these names describe all that a file has.
 _OF_ALL = ("qc", "qc_flag", "quality_flag", "quality_flags", "position_qc")
 _SOUNDS_LIKE_A_FLAG = re.compile(r"(?<![a-z])(qc|flags?|quality|qartod)(?![a-z])", re.IGNORECASE)
@@ -31,8 +33,11 @@ _VERDICTS: tuple[tuple[Verdict, re.Pattern[str]], ...] = (
     ("bad", re.compile(r"\bnot (good|ok|valid|usable|passed)\b|\bdo not use\b|\bout ?(of|side) .*range\b")),
     (
         "bad",
-        re.compile(rf"\b({_FAULT}|missing|spike|stuck|faulty?|malfunction\w*|unusable|poor|incorrect)\b"),
+        re.compile(
+            rf"\b({_FAULT}|missing|spike|stuck|faulty?|malfunction\w*|nonfunctional|unusable|poor|incorrect)\b"
+        ),
     ),
+    ("bad", re.compile(r"\b(below|above|beyond|than|exceeds?) (the )?valid\b")),
     ("good", re.compile(r"\b(good|pass\w*|ok|valid|correct\w*|accept\w*|verified|unchecked|unknown|best)\b")),
 )
 # IOOS's Manual for the Use of Real-Time Oceanographic Data Quality Control Flags.
@@ -120,10 +125,17 @@ def _flag_names(dataset: xr.Dataset, name: Hashable, by_lower_case: Mapping[str,
             names.append(listed)
     for pattern in _NAMES:
         other = by_lower_case.get(pattern.format(name).lower())
-        is_madis = pattern.endswith("dd")
-        if other in dataset.data_vars and (not is_madis or dataset[other].dtype.kind in "SUO"):
+        if other in dataset.data_vars and _holds_codes(dataset.variables[other]):
             names.append(other)
+    if f"{name}DD" in dataset.data_vars and dataset.variables[f"{name}DD"].dtype.kind in "SUO":
+        names.append(f"{name}DD")
     return list(dict.fromkeys(names))
+
+
+def _holds_codes(variable: xr.Variable) -> bool:
+    """Say whether a variable may be a flag. One of floats with units, such as ``air_quality``, is none."""
+    stored_as_floats = np.dtype(variable.encoding.get("dtype", variable.dtype)).kind == "f"
+    return not stored_as_floats or str(variable.attrs.get("units", "1")) in ("", "1", "unitless")
 
 
 def _is_flag(name: str, attrs: Mapping[Any, Any]) -> bool:
@@ -227,10 +239,11 @@ def without_bad_values(variable: xr.Variable, flags: list[QualityFlag]) -> xr.Va
 
 
 def _read_good_values(variable: xr.Variable, flags: list[QualityFlag], key: tuple[slice, ...]) -> Array:
-    values = variable[key].load()
+    values = variable[key].to_numpy()
+    sizes = dict(zip(variable.dims, values.shape, strict=True))
     by_dim = dict(zip(variable.dims, key, strict=True))
     for flag in flags:
         own = flag.values.isel(by_dim, missing_dims="ignore")
         is_bad = xr.Variable(own.dims, flag.says("bad", own.to_numpy()))
-        values = values.where(~is_bad)
-    return values.to_numpy()
+        values = np.where(is_bad.set_dims(sizes).to_numpy(), np.nan, values)
+    return values

@@ -84,8 +84,8 @@ def _mark_winds_without_axes(dataset: xr.Dataset) -> None:
     )
     origin = points[0, 0]
     upward = np.cross(points[0, 1] - origin, points[1, 0] - origin) @ origin
-    rows = np.arange(dataset.sizes[y]) * (1 if upward > 0 else -1)
-    mark_cf_winds(dataset, x=np.arange(dataset.sizes[x]), y=rows)
+    rows = np.arange(dataset.sizes[y], dtype=float) * (1 if upward > 0 else -1)
+    mark_cf_winds(dataset, x=np.arange(dataset.sizes[x], dtype=float), y=rows)
 
 
 def in_degrees_north_and_east(dataset: xr.Dataset) -> xr.Dataset:

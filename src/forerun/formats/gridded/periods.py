@@ -27,7 +27,7 @@ _METHOD_OVER_TIME = re.compile(r"(?:time|lead|step|period|\bt\b)\w* *: *(?:\w+: 
 _STATISTICS = STEP_TYPES | {name: name for name in STEP_TYPES.values()}
 _STATISTICS |= {"average": "mean", "accumulation": "sum", "accumulated": "sum", "total": "sum"}
 # An amount that gathers over time, by its standard name. Snow that lies, or water on leaves, is a state.
-_SUMMED = re.compile(r"^(?!.*(surface_snow|canopy)).*(amount|integral)")
+_SUMMED = re.compile(r"^(?!.*(surface_snow|canopy)).*(amount|integral|duration_of)")
 _FALLEN = re.compile(r"precip|(?<![a-z])rain|snowfall|prcp|apcp|^tp\b", re.IGNORECASE)
 # The water in the air, and a gauge's running total, are in millimetres too.
 _HELD = re.compile("precipitable|cumulative|running|since", re.IGNORECASE)

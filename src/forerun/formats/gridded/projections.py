@@ -17,14 +17,14 @@ from forerun.errors import InputError
 from forerun.formats.gridded.decoding import as_numbers
 from forerun.units.physical import conversion
 
-# The names in each group mean the same, in any one projection.
+# The names in each group mean the same, in any one projection. The last ones are GDAL's, and not CF's.
 _SAME_PARAMETERS = (
     (
-        "straight_vertical_longitude_from_pole",
-        "longitude_of_central_meridian",
-        "longitude_of_projection_origin",
+        *("straight_vertical_longitude_from_pole", "longitude_of_central_meridian"),
+        *("longitude_of_projection_origin", "central_meridian", "longitude_of_origin"),
     ),
-    ("scale_factor_at_projection_origin", "scale_factor_at_central_meridian"),
+    ("latitude_of_projection_origin", "latitude_of_origin"),
+    ("scale_factor_at_projection_origin", "scale_factor_at_central_meridian", "scale_factor"),
 )
 _CONES = ("lambert_conformal_conic", "albers_conical_equal_area")
 _CYLINDERS = ("mercator", "lambert_cylindrical_equal_area")
@@ -118,6 +118,11 @@ def _for_pyproj(stated: Mapping[Any, Any]) -> dict[str, Any]:
         mapping["standard_parallel"] = parallels[0]
         if parallels[0]:
             mapping.pop(_SCALE, None)
+    if "crs_wkt" not in mapping:
+        if kind in _CYLINDERS and origin and [origin] != parallels:
+            raise InputError(f"{kind} has no {_ORIGIN}, which is {origin:g} here")
+        if mapping.get("grid_mapping_name") == "stereographic" and parallels and [origin] != parallels:
+            raise InputError("stereographic has no standard_parallel away from a pole")
     return mapping
 
 

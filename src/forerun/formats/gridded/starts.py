@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from forerun.errors import InputError
 from forerun.formats.gridded.time_units import parse_timestamp
 from forerun.formats.names import name_key
 
-# The attributes that hold a start, as ``name_key`` gives them, the surest first.
 START_ATTRIBUTES = (
     "forecastreferencetime",
     "referencedate",  # wgrib2
@@ -25,6 +23,8 @@ START_ATTRIBUTES = (
     *("initializationtime", "initialisationtime", "initdate", "initialdate", "reftime", "analysistime"),
     *("analysisdate", "forecaststarttime", "forecaststartdate", "forecastinittime", "modelruntime"),
 )
+"""The attributes that hold a start, as ``name_key`` gives them, the surest first."""
+
 # These may as well tell when the data begin, or when the file was made. They are named, and not used.
 _DOUBTFUL_ATTRIBUTES = (
     *("startdate", "starttime", "start", "init", "basetime", "basedate", "runtime", "rundate", "run"),
@@ -48,7 +48,7 @@ class StatedStart(NamedTuple):
 def stated_starts(dataset: xr.Dataset) -> list[StatedStart]:
     """Return what the attributes of a dataset and of its variables say of its start, the surest first."""
     ranks = {key: rank for rank, key in enumerate((*START_ATTRIBUTES, *_DOUBTFUL_ATTRIBUTES))}
-    found = []
+    found: list[StatedStart] = []
     for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
         found += _starts_in(attrs, ranks)
     return sorted(dict.fromkeys(found), key=lambda each: ranks.get(name_key(each.attribute), 0))
@@ -88,6 +88,6 @@ def as_dates(texts: xr.Variable) -> xr.Variable | None:
     """Return texts such as ``2024-07-01_06:00:00`` as dates, or None if one of them is no date."""
     try:
         times = [parse_timestamp(text).in_utc() for text in texts.to_numpy().astype(str).ravel()]
-    except (InputError, ValueError):
+    except ValueError:
         return None
     return xr.Variable(texts.dims, np.array(times, "datetime64[ns]").reshape(texts.shape))

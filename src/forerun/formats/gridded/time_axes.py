@@ -61,11 +61,11 @@ def find_times(dataset: xr.Dataset) -> TimeAxes:
 
     if init is not None and lead is not None:
         return TimeAxes(_as_dates(dataset[init]), as_durations(dataset[lead]), names)
-    stated = [start for start in stated_starts(dataset) if start.time is not None]
-    if valid is None and lead is not None and stated:
-        start = xr.Variable((), np.datetime64(stated[0].time, "ns"))
-        return TimeAxes(start, as_durations(dataset[lead]), names, _taken_from(stated[0].attribute))
     if valid is None:
+        for stated in stated_starts(dataset):
+            if lead is not None and stated.time is not None:
+                starts = xr.Variable((), stated.time.astype("datetime64[ns]"))
+                return TimeAxes(starts, as_durations(dataset[lead]), names, _taken_from(stated.attribute))
         raise InputError(
             "the starts and leads were not found among "
             f"{', '.join(map(str, dataset.coords)) or 'its coordinates'}: name two of them init, lead "
@@ -79,7 +79,7 @@ def find_times(dataset: xr.Dataset) -> TimeAxes:
         starts = _as_dates(dataset[init])
         return TimeAxes(starts, valid_times - starts, names)
     start, remark = _start_of(dataset, valid, first_time=valid_times.to_numpy().min())
-    starts = xr.Variable((), np.datetime64(start, "ns"))
+    starts = xr.Variable((), start.astype("datetime64[ns]"))
     return TimeAxes(starts, valid_times - starts, names, remark)
 
 

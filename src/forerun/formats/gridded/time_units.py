@@ -25,7 +25,7 @@ _UNITS = {
 }
 _DAYS_IN = {"week": 7, "fortnight": 14}
 _SINCE = re.compile(
-    r"(?P<count>\d+\.?\d*)?[ *]*(?P<unit>[a-z_]+)(?:\s+(?:since|after|from|ref)\s+|\s*@\s*)(?P<date>-?\d.*)",
+    r"(?P<count>\d+\.?\d*)?[ *]*(?P<unit>[a-z_]+)(?:\s+(?:since|after|from|ref)\s+|\s*@\s*)(?P<date>(?:-?|[a-z]{3,9}\.? )\d.*)",
     re.IGNORECASE,
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -34,6 +34,10 @@ _DATES = (
     re.compile(
         r"(?P<year>-?\d{1,4})(?:(?P<mark>[-/.])(?P<month>\d\d?|[a-z]{3})(?:(?P=mark)(?P<day>\d\d?))?)?(?!\d)"
     ),
+)
+_YEAR_LAST = re.compile(
+    r"(?P<first>\d\d?|[a-z]{3,9})[-/. ]+(?P<second>\d\d?|[a-z]{3,9})[-/., ]+(?P<year>\d{4})(?!\d)",
+    re.IGNORECASE,
 )
 _CLOCKS = (
     re.compile(r"[ t_:-]+(?P<hour>\d\d?):(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?"),
@@ -114,8 +118,9 @@ def parse_time_units(text: str) -> TimeUnits | None:
 
 
 def parse_timestamp(text: str) -> Timestamp:
-    """Return a time that begins with its year: ``2024-7-1 9:00 -6``, ``20240701T09Z``, ``2024-07-01_09``."""
-    lowered = text.strip().lower()
+    """Return a time such as ``2024-7-1 9:00 -6``, ``20240701T09Z``, ``2024-07-01_09`` or ``1-Jul-2024``."""
+    ordered = _with_year_first(text.strip())
+    lowered = ordered.lower()
     unclear = InputError(f"'{text}' is not understood as a time: write it as 2024-07-01 09:00:00 +00:00")
     date = _first_match(_DATES, lowered, 0)
     if date is None:
@@ -140,13 +145,26 @@ def parse_timestamp(text: str) -> Timestamp:
         clock = timedelta(hours=hour, minutes=minute, seconds=second)
         end = found.end()
 
-    zone = text.strip()[end:].strip(" ()")
+    zone = ordered[end:].strip(" ()")
     if zone.lower() in ("am", "pm"):
         half_day = timedelta(hours=12)
         clock = clock % half_day + (half_day if zone.lower() == "pm" else timedelta())
         zone = ""
     sign = "-" if year < 0 else ""
     return Timestamp(f"{sign}{abs(year):04}-{month:02}-{day:02}", clock, _offset(zone) if zone else None)
+
+
+def _with_year_first(text: str) -> str:
+    """Return a time with its year first. It is empty if the day and the month cannot be told apart."""
+    found = _YEAR_LAST.match(text)
+    if not found:
+        return text
+    readings = set()
+    for day, month in ((found["first"], found["second"]), (found["second"], found["first"])):
+        number = _month_number(month[:3].lower())
+        if day.isdigit() and 1 <= number <= 12:
+            readings.add(f"{found['year']}-{number}-{int(day)}")
+    return readings.pop() + text[found.end() :] if len(readings) == 1 else ""
 
 
 def _first_match(patterns: tuple[re.Pattern[str], ...], text: str, start: int) -> re.Match[str] | None:

@@ -43,9 +43,9 @@ def from_wrf(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     dataset = _with_times(dataset.copy())
     dataset = _on_mass_points(dataset)
     remarks = []
-    for name, units in (("XLAT", "degrees_north"), ("XLONG", "degrees_east")):
-        if name in dataset.variables:
-            dataset.variables[name].attrs.setdefault("units", units)
+    for position, units in (("XLAT", "degrees_north"), ("XLONG", "degrees_east")):
+        if position in dataset.variables:
+            dataset.variables[position].attrs.setdefault("units", units)
     for name, array in dataset.data_vars.items():
         if array.attrs.get("description"):
             array.attrs.setdefault("long_name", array.attrs["description"])

@@ -91,7 +91,8 @@ def _is_unclear(flag: QualityFlag, kept: xr.Variable) -> bool:
     """Say whether a value that is kept has a flag that is not known to be good."""
     flags = flag.values.to_numpy()
     is_plain = flag.says("good", flags) & ~flag.says("unclear", flags)
-    if flags.dtype.kind in "fiub":  # Where nothing says otherwise, zero is no flag.
+    has_good_bits = any(state.mask and state.value and state.verdict == "good" for state in flag.states)
+    if flags.dtype.kind in "fiub" and not has_good_bits:  # Where nothing says otherwise, zero is no flag.
         is_plain |= ((flags == 0) | np.isnan(flags)) & ~flag.says("unclear", flags)
     return bool((xr.Variable(flag.values.dims, ~is_plain) & kept.notnull()).any())
 

@@ -11,9 +11,9 @@ import xarray as xr
 from forerun.axis_names import LAT, LON, VALID
 from forerun.errors import InputError
 from forerun.formats.gridded.cf import bounds_of, unragged
-from forerun.formats.gridded.decoding import STATES_ZONE
+from forerun.formats.gridded.decoding import states_zone
 from forerun.formats.gridded.grids import in_degrees_north_and_east
-from forerun.formats.gridded.periods import statistic_of_cells
+from forerun.formats.gridded.periods import STEP_TYPES, statistic_of_cells
 from forerun.formats.gridded.remarks import (
     ZONE_ATTRIBUTES,
     has_long_cells,
@@ -100,7 +100,7 @@ def _with_stated_zone(
     """Return the options with the zone that a dataset states, and notes on any that is not used."""
     if time not in dataset.variables:
         return options, []
-    if dataset[time].encoding.get(STATES_ZONE):  # The times are in UTC by now.
+    if states_zone(dataset[time].variable):  # The times are in UTC by now.
         is_overruled = options.timezone not in (None, "UTC")
         notes = [f"the units of '{time}' state their zone, so {Option('timezone')} is not used"]
         return replace(options, timezone="UTC"), notes if is_overruled else []
@@ -165,6 +165,8 @@ def _with_periods(table: ObservationTable, dataset: xr.Dataset, options: TableOp
 def _description(array: xr.DataArray) -> dict[str, str]:
     """Return the attributes that say what a variable is, with the height that a coordinate gives it."""
     described = {key: str(array.attrs[key]) for key in _DESCRIBING if key in array.attrs}
+    if array.attrs.get("step_type") in STEP_TYPES:  # as in dynamical.org's analyses
+        described.setdefault("cell_methods", f"time: {STEP_TYPES[array.attrs['step_type']]}")
     for name in str(array.encoding.get("coordinates", "")).split():
         height = array.coords.get(name)
         if height is not None and not height.ndim and height.attrs.get("standard_name") == "height":
