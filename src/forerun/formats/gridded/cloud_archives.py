@@ -20,9 +20,8 @@ _HOUR = np.timedelta64(1, "h")
 
 def is_cloud_archive(dataset: xr.Dataset) -> bool:
     """Say whether a dataset has WeatherBench's name for the leads, or dynamical.org's ``step_type``."""
-    return "prediction_timedelta" in dataset.dims or any(
-        "step_type" in each.attrs for each in dataset.values()
-    )
+    has_step_types = any("step_type" in array.attrs for array in dataset.values())
+    return has_step_types or "prediction_timedelta" in dataset.dims
 
 
 def from_cloud_archive(dataset: xr.Dataset) -> tuple[xr.Dataset, list[str]]:

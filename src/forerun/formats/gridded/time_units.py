@@ -25,7 +25,8 @@ _UNITS = {
 }
 _DAYS_IN = {"week": 7, "fortnight": 14}
 _SINCE = re.compile(
-    r"(?P<count>\d+\.?\d*)?[ *]*(?P<unit>[a-z_]+)(?:\s+(?:since|after|from|ref)\s+|\s*@\s*)(?P<date>(?:-?|[a-z]{3,9}\.? )\d.*)",
+    r"(?P<count>\d+\.?\d*)?[ *]*(?P<unit>[a-z_]+)(?:\s+(?:since|after|from|ref)\s+|\s*@\s*)"
+    r"(?P<date>(?:-?|[a-z]{3,9}\.? )\d.*)",
     re.IGNORECASE,
 )
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
