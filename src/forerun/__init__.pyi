@@ -4,7 +4,6 @@ from forerun.analysis.cycling import Free as Free
 from forerun.analysis.cycling import Restart as Restart
 from forerun.analysis.cycling import Scheme as Scheme
 from forerun.analysis.cycling import System as System
-from forerun.analysis.cycling import single_observation_increment as single_observation_increment
 from forerun.analysis.envar import EnVar as EnVar
 from forerun.analysis.etkf_hybrid import EtkfHybrid as EtkfHybrid
 from forerun.analysis.extended import ExtendedFilter as ExtendedFilter
@@ -20,6 +19,7 @@ from forerun.analysis.iterative import IterativeSmoother as IterativeSmoother
 from forerun.analysis.kalman import kalman_increment as kalman_increment
 from forerun.analysis.particles import ParticleFilter as ParticleFilter
 from forerun.analysis.rank_histogram import RankHistogramFilter as RankHistogramFilter
+from forerun.analysis.single_observation import single_observation_increment as single_observation_increment
 from forerun.analysis.smoother import EnsembleSmoother as EnsembleSmoother
 from forerun.analysis.solvers import ConjugateGradients as ConjugateGradients
 from forerun.analysis.static_schemes import FourDVar as FourDVar

@@ -102,7 +102,8 @@ def write_ioda(path, groups, layout, **attributes):
         file.createDimension("nlocs", len(groups["MetaData"]["latitude"]))
         file.createDimension("nstring", 20)
         file.createDimension("Channel", 2)
-        file.createVariable("Channel", "i4", ["Channel"])[:] = [3, 11]
+        if "brightness_temperature" in groups["ObsValue"]:
+            file.createVariable("Channel", "i4", ["Channel"])[:] = [3, 11]
         for group, variables in groups.items():
             for name, values in variables.items():
                 named = {f"{group}/{name}" if layout == "groups" else f"{name}@{group}": values}
@@ -188,6 +189,9 @@ def test_a_report_from_aloft_never_passes_for_one_at_the_surface(tmp_path):
                 variable_rows(forecast, table)
     assert "airTemperature" in forerun.inspect(tmp_path / "a.nc4")
     assert "LAND_SFC_TEMPERATURE" in forerun.inspect(tmp_path / "obs_seq")
+    for name in ("a.nc4", "obs_seq"):
+        with pytest.raises(InputError, match="observations of DART or JEDI: give the forecasts first"):
+            forerun.read_forecasts(tmp_path / name)
 
 
 def test_a_cycle_takes_several_platforms_at_their_levels_with_their_errors(tmp_path):

@@ -346,23 +346,3 @@ class System:
             now = np.column_stack([np.full(len(rejected), context.cycle), rejected])
             memory["rejected"] = np.vstack([recent, now])
         return screened, variance
-
-
-def single_observation_increment(
-    system: System, restart: Restart, observer: Observer, network: Network
-) -> Array:
-    """Return the increment per unit of innovation, if the next cycle had only ``network``'s observation.
-
-    It is the difference of two analyses, so that a stochastic scheme's noise cancels.
-    """
-    cycle = restart.cycle + 1
-    background = Ensemble(system.forecast(restart, [system.interval])[0], system.scheme.has_control)
-    error = np.sqrt(network.errors.variance)
-
-    def analyse(innovation: Array) -> Array:
-        single = ObservationSet(network.operator(background.estimate) + innovation, network)
-        return next(
-            system.run(restart, lambda n: single if n == cycle else observer(n), cycle)
-        ).analysis.estimate
-
-    return np.asarray((analyse(error) - analyse(-error)) / (2 * error))

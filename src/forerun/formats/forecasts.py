@@ -37,6 +37,7 @@ from forerun.formats.tables.ensembles import read_ensemble_table
 from forerun.formats.tables.forecast_axes import holds_forecast_table
 from forerun.formats.tables.open_meteo import holds_open_meteo, read_open_meteo
 from forerun.formats.tables.options import TableOptions
+from forerun.formats.tables.other_systems import holds_system_reports
 from forerun.progress import track
 
 _PLACE_LAYOUTS = ((), ("station",), ("point",), ("lat", "lon"), ("y", "x"))
@@ -91,6 +92,8 @@ def holds_forecasts(path: Source) -> bool:
     """Say whether a file is GRIB, or a dataset or a table with starts, leads or members."""
     with naming(path):
         kind = file_kind(path)
+        if holds_system_reports(path, kind):
+            return False
         if kind in ("netcdf", "zarr"):
             with open_arrays(path, kind) as dataset:
                 return names_an_ensemble(dataset) or is_wrf(dataset)
@@ -109,6 +112,8 @@ def read_pieces(files: Sequence[Source], options: TableOptions | None = None) ->
     for path in track(files, "Reading forecasts"):
         with naming(path):
             kind = file_kind(path)
+            if holds_system_reports(path, kind):
+                raise InputError("it has observations of DART or JEDI: give the forecasts first")
             if kind == "bufr":
                 raise InputError("it is BUFR: give the forecasts first and the observations second")
             if kind == "grib":

@@ -14,7 +14,7 @@ import xarray as xr
 from forerun.arrays import Indices
 from forerun.errors import InputError, suggest
 from forerun.formats.files.addresses import File, Source, as_source, without_secrets
-from forerun.formats.files.compressed import file_kind, unpacked
+from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import Paths, expand_paths, naming
 from forerun.formats.gridded.opening import open_arrays
 from forerun.formats.names import name_key, station_key
@@ -23,13 +23,12 @@ from forerun.formats.tables.bufr import read_bufr
 from forerun.formats.tables.cells import NoRowsError, read_sheet
 from forerun.formats.tables.datasets import tidy_dataset
 from forerun.formats.tables.header_row import table_with_times
-from forerun.formats.tables.ioda import holds_ioda, read_ioda
 from forerun.formats.tables.kept_columns import with_columns_kept
 from forerun.formats.tables.merging import merged, with_listed_positions
 from forerun.formats.tables.metar import holds_metar, read_metar
-from forerun.formats.tables.obs_seq import holds_obs_seq, read_obs_seq
 from forerun.formats.tables.open_meteo import holds_open_meteo
 from forerun.formats.tables.options import DEGREE_LIMITS, ROLES, TableOptions
+from forerun.formats.tables.other_systems import holds_system_reports, read_system_reports
 from forerun.formats.tables.places import read_station_list
 from forerun.formats.tables.table import COLUMNS, OPTIONAL_COLUMNS, ObservationTable, Reading
 from forerun.formats.tables.tidy import Carried, tidy, tidy_sheet
@@ -111,10 +110,8 @@ def read_table(
             raise InputError("it is GRIB, not a table: give the forecasts first and the observations second")
         # The times of METAR and of BUFR are in UTC, whatever the options say of other files.
         in_utc = replace(options, timezone="UTC", time_format=None)
-        if kind is None and holds_obs_seq(unpacked(path)):
-            return tidy_reports(read_obs_seq(unpacked(path)), options, carried, among_many=among_many)
-        if kind == "netcdf" and holds_ioda(unpacked(path)):
-            return tidy_reports(read_ioda(unpacked(path)), options, carried, among_many=among_many)
+        if holds_system_reports(path, kind):
+            return tidy_reports(read_system_reports(path), options, carried, among_many=among_many)
         if kind is None and holds_open_meteo(path):
             raise InputError(
                 "it is JSON, which is read only as Open-Meteo's forecasts: give the forecasts first"

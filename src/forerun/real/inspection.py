@@ -16,6 +16,7 @@ from forerun.formats.gridded.opening import open_arrays
 from forerun.formats.gridded.periods import has_periods
 from forerun.formats.observations import read_tables
 from forerun.formats.tables.options import TableOptions
+from forerun.formats.tables.other_systems import holds_system_reports
 from forerun.formats.tables.table import ObservationTable, Reading
 from forerun.real.forecast.blocks import blocks_of, lead_hours
 from forerun.real.forecast.history import (
@@ -79,7 +80,7 @@ def _lines(
 
 def _holds_trained(path: Source) -> bool:
     kind = file_kind(path)
-    if kind not in ("netcdf", "zarr"):
+    if kind not in ("netcdf", "zarr") or holds_system_reports(path, kind):
         return False
     with open_arrays(path, kind) as dataset:
         return bool(stored_parts(dataset))

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from pydantic import Field
 
-from forerun.analysis.cycling import CycleOutcome, Observer, Restart, System, single_observation_increment
+from forerun.analysis.cycling import CycleOutcome, Observer, Restart, System
+from forerun.analysis.single_observation import single_observation_increment
 from forerun.analysis.static_schemes import ThreeDVar, background_errors
 from forerun.arrays import Array
 from forerun.covariance.spectral import spectral
