@@ -4,6 +4,9 @@
 
 use rule step as ingest with:
     """Copy a block of starts, or all observations, from the files that have arrived into a store."""
+    input:
+        # A live study makes its own.
+        forecasts=made_by("ensemble_forecast", "latest_forecast"),
     output:
         **stored("ingest"),
 
@@ -56,8 +59,9 @@ use rule step as verify_ensemble with:
 use rule step as latest with:
     """Hand on the newest start, updated with what has been observed, and say what was used and rejected."""
     input:
-        forecasts=made_by("calibrate"),
+        forecasts=made_by("calibrate", "latest_forecast"),
         learned=made_by("train_update"),
+        analysis=made_by("cycle", "read_observations"),
     output:
         # The last forecast stays in place until the new one is whole.
         update("results/{study}/{step,latest}.nc"),

@@ -1,7 +1,8 @@
 """A study's jobs, and which of them are out of date."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 from forerun.engine.identity import file_digest
@@ -42,6 +43,7 @@ class Plan:
     dry: bool = False
     watched: Watched | None = None
     pruned: list[Path] = field(default_factory=list)
+    _verdicts: dict[str, bool] = field(default_factory=dict, repr=False)
 
     def add(self, job: Job) -> str:
         """Add a job, and return its name."""
@@ -59,6 +61,9 @@ class Plan:
     def job(self, name: str) -> Job:
         if name in self.on_request:
             return self.on_request[name]
+        if name in ("latest", "latest_page") and name not in self.jobs:
+            needed = "real reports" if name == "latest" else "days: latest"
+            raise SettingsError(f"the study {self.root.name} issues no such file: that takes {needed}")
         if name not in self.jobs:
             near = self.stores(name.split("/")[0])[:12]
             raise SettingsError(
@@ -73,13 +78,36 @@ class Plan:
     def day(self, day: int) -> list[Job]:
         """Return the jobs that make a day, upstream first."""
         held = (each for each in self.shared.values() if isinstance(each, Series))
-        return [self.jobs[each.name(each.block(day))] for each in held if each.first <= day <= each.last]
+        return [self.job(each.name(each.block(day))) for each in held if each.first <= day <= each.last]
 
     def outdated(self) -> list[str]:
         """Return the outputs of the jobs that are not current."""
-        ledger = Ledger(self.root)
-        jobs = (job for job in (*self.jobs.values(), *self.on_request.values()) if not ledger.is_current(job))
+        jobs = (job for job in (*self.jobs.values(), *self.on_request.values()) if not self._is_current(job))
         return [str(path) for job in jobs for path in job.step.output_paths(job) or [job.record]]
+
+    def settled(self) -> set[str]:
+        """Return the stores' jobs that are current, as are all from which they follow."""
+        unsettled = []
+        readers = defaultdict(list)
+        stores = {name: job for name, job in (self.jobs | self.on_request).items() if not job.step.outputs}
+        for name, job in stores.items():
+            for source in job.input_names():
+                readers[source].append(name)
+            if not self._is_current(job):
+                unsettled.append(name)
+        for name in unsettled:
+            unsettled += readers.pop(name, [])
+        return stores.keys() - set(unsettled)
+
+    def _is_current(self, job: Job) -> bool:
+        """Say whether a job was current when the plan first asked."""
+        if job.name not in self._verdicts:
+            self._verdicts[job.name] = self._ledger.is_current(job)
+        return self._verdicts[job.name]
+
+    @cached_property
+    def _ledger(self) -> "Ledger":
+        return Ledger(self.root)
 
 
 class Ledger:

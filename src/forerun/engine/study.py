@@ -46,6 +46,11 @@ class Study(Entry):
     signs: ClassVar[tuple[str, ...]]
 
     @classmethod
+    def describes(cls, values: Mapping[str, Any]) -> bool:
+        """Say whether a study file's values are of this kind."""
+        return bool(set(cls.signs) & set(values))
+
+    @classmethod
     def read(cls, document: Document) -> Self:
         """Return a study after every check that can be made without running it."""
         return document.validate(cls, document.values)
@@ -64,7 +69,7 @@ def read_study(path: str | Path) -> Study:
     load_extensions()
     document = Document.read(Path(path))
     kinds = list(entries(Study).values())[::-1]
-    return next((each for each in kinds if set(each.signs) & set(document.values)), kinds[0]).read(document)
+    return next((each for each in kinds if each.describes(document.values)), kinds[0]).read(document)
 
 
 def restore_study(settings: Mapping[str, Any]) -> Study:

@@ -1,5 +1,7 @@
 """A finished study, as the report's sections read it."""
 
+from collections.abc import Collection
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +13,7 @@ from forerun.arrays import Array
 from forerun.models.space import Space
 from forerun.report.words import METRICS, Names, Span, labelled, swept_in_words, units_of
 from forerun.store.archive import Archive
+from forerun.store.blocks import Series
 from forerun.store.layout import flat
 from forerun.store.results import Results
 from forerun.verification.tables import Subject
@@ -27,8 +30,18 @@ class View:
             pd.read_csv(results.root / f"{name}.csv", dtype=names, keep_default_na=False, na_values=[""])
             for name in ("scores", "comparisons", "timings")
         )
-        self.day: int = settings["report"].get("day") or (settings.get("days", 0) + 1) // 2  # of the maps
+        cycles = (stores.get("cycle") for stores in results.runs.values())
+        self.last_day = max((each.last for each in cycles if isinstance(each, Series)), default=0)
+        self.day: int = settings["report"].get("day") or (self.last_day + 1) // 2  # of the maps
         self.units: dict[str, str] = {}  # by variable
+
+    def of_experiments(self, names: Collection[str]) -> "View":
+        """Return the view that has only some experiments' scores and cases."""
+        view = copy(self)
+        view.scores = self.scores[self.scores["experiment"].isin(names)]
+        view.comparisons = self.comparisons[self.comparisons["experiment"].isin(names)]
+        view.cases = {subject: each for subject, each in self.cases.items() if subject.experiment in names}
+        return view
 
     @cached_property
     def name(self) -> Names:

@@ -1,7 +1,7 @@
 """A study that cycles a model: on a truth that it makes, on a recorded one, or on real observations alone."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -15,7 +15,9 @@ from forerun.engine.settings import Settings
 from forerun.engine.stage import Period, Run, as_experiment, experiment_class, stages_parts
 from forerun.engine.sweeps import MAXIMUM_RUNS, expand, merge
 from forerun.errors import InputError, suggest
+from forerun.stages.forecast.latest import offer_latest
 from forerun.stages.nature.models import ModelSettings
+from forerun.stages.real.operation import Operation
 from forerun.stages.verification.settings import ComparisonSettings, ReportSettings
 from forerun.stages.verification.stage import VerificationStage
 from forerun.stages.verification.summaries import ScoredStudy
@@ -62,8 +64,12 @@ class SimulatedStudy(ScoredStudy, StudySettings):
     """By experiment, the entry that it came from under ``entry``, and the ``values`` of its swept keys."""
 
     @classmethod
+    def describes(cls, values: Mapping[str, Any]) -> bool:
+        return super().describes(values) and values.get("days") != "latest"
+
+    @classmethod
     def read(cls, document: Document) -> Self:
-        return cls(**_spelled_out(document))
+        return cls(**spelled_out(document))
 
     def metrics(self, experiment: str) -> list[str]:
         own = next(each for each in self.experiments if each.name == experiment)
@@ -76,14 +82,23 @@ class SimulatedStudy(ScoredStudy, StudySettings):
         return list(next(each for each in self.experiments if each.name == experiment).gather("gaps"))
 
     def add_jobs(self, plan: Plan) -> None:
+        runs = {}
+        for run in self.runs(plan, self, Days(1, self.days)):
+            for hook in ("plan", "finish"):
+                run.experiment.gather(hook, run)
+            runs[run.name] = run
+        on_reports = [each.name for each in self.experiments if each.observing.is_real]
+        if on_reports:
+            offer_latest(runs[on_reports[0]])
+
+    def runs(self, plan: Plan, period: Period, span: Days) -> Iterator[Run]:
+        """Yield the run of each seed of each experiment, and list it in the plan."""
         longest_lead = max(each.longest_lead for each in self.experiments)
         for experiment in self.experiments:
             names = [f"{experiment.name}.seed{seed}" for seed in experiment.seeds]
             plan.experiments[experiment.name] = names = [experiment.name, *names[1:]]
             for seed, name in zip(experiment.seeds, names, strict=True):
-                run = Run(plan, self, longest_lead, experiment, seed, name, Days(1, self.days))
-                for hook in ("plan", "finish"):
-                    experiment.gather(hook, run)
+                yield Run(plan, period, longest_lead, experiment, seed, name, span)
 
     def report_parts(self, view: "View") -> "Iterable[Part]":
         from forerun.report.page import Finding
@@ -106,15 +121,17 @@ class SimulatedStudy(ScoredStudy, StudySettings):
         return [*super().files(), *map(str, STAGES.glob("*/report.py"))]
 
 
-def _spelled_out(document: Document) -> dict[str, Any]:
+def spelled_out(document: Document, period: type[StudySettings] = StudySettings) -> dict[str, Any]:
     """Return the values of a study, with each experiment of its sweeps read and checked."""
     values = document.values
     combined = experiment_class()
     known = {*StudySettings.model_fields, *Variations.model_fields, *combined.model_fields} - {"name"}
     for key in values:
+        if key not in known and key in Operation.model_fields:
+            raise document.error((key,), "this key is for a live study: set days: latest")
         if key not in known:
-            raise document.error((key,), f"unknown key. {suggest(key, known)}")
-    study = document.validate(StudySettings, _pick(values, StudySettings))
+            raise document.error((key,), f"unknown key. {suggest(key, {*known, *Operation.model_fields})}")
+    study = document.validate(period, _pick(values, StudySettings))
     variations = document.validate(Variations, _pick(values, Variations))
     experiments: dict[str, Experiment] = {}
     swept = {}

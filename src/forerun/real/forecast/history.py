@@ -1,4 +1,4 @@
-"""What has been done to a forecast's variable: heights, MOS, and each update with what it took in.
+"""What has been done to a forecast's variable: an analysis, heights, MOS, and each update and its reports.
 
 This travels with the variable through files, in attributes, so that nothing is applied twice. Only this
 module reads and writes them.
@@ -12,6 +12,7 @@ import xarray as xr
 
 from forerun.store.json_text import parse_record, record_json
 
+_ANALYSED = "forerun_analysed"
 _CALIBRATED = "forerun_calibrated"
 _UPDATES = "forerun_updates"
 _TARGET = "forerun_target"
@@ -48,6 +49,16 @@ class UpdateRecord:
     last_lead: float
     sites: tuple[SitesUsed, ...]
     predictors: tuple[str, ...] = ()
+
+
+def is_analysed(array: xr.DataArray) -> bool:
+    """Say whether a variable's starts are a cycle's analyses, which took in the reports up to their times."""
+    return _ANALYSED in array.attrs
+
+
+def mark_analysed(array: xr.DataArray) -> None:
+    """Record on a variable that its starts are such analyses."""
+    array.attrs[_ANALYSED] = "the reports up to each start are assimilated"
 
 
 def is_calibrated(array: xr.DataArray) -> bool:

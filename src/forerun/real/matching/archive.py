@@ -10,6 +10,8 @@ from forerun.arrays import Array, Indices
 from forerun.covariance.moments import moments
 from forerun.formats.tables.table import ObservationTable
 from forerun.progress import note
+from forerun.real.forecast.blocks import lead_hours
+from forerun.real.forecast.history import is_analysed
 from forerun.real.forecast.places import Places
 from forerun.real.matching.observed import Matched, Outcomes
 from forerun.real.matching.pairs import paired_rows
@@ -58,6 +60,8 @@ def pair(archive: xr.Dataset, name: str, places: Places, table: ObservationTable
     outcomes = Outcomes(matched, NOT_NEEDED)
     observed = screened(matched, rows[times[starts]], mean=moments(members)[0], outcomes=outcomes)
     outcomes.close()
+    if is_analysed(archive[name]):  # an analysis has seen the reports of its time, which cannot judge it
+        observed[:, lead_hours(archive[name]) == 0] = np.nan
     if not places.is_grid:
         # A station whose every report is rejected must get what a place without a station gets.
         is_broken = np.isin(matched.stations, matched.tally.rejections()["station"].unique())

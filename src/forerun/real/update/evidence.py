@@ -16,7 +16,7 @@ from forerun.observing.quality.series import Faults
 from forerun.preemptive.blended.evidence import Evidence
 from forerun.preemptive.blended.transform import PowerTransform
 from forerun.real.forecast.blocks import BLOCK_VALUES, lead_hours, slices
-from forerun.real.forecast.history import SitesUsed
+from forerun.real.forecast.history import SitesUsed, is_analysed
 from forerun.real.forecast.periods import statistic, steps
 from forerun.real.forecast.places import Places
 from forerun.real.matching.amounts import OTHER_PERIOD
@@ -36,6 +36,7 @@ from forerun.units import HOUR
 
 _ONE_HOUR = np.timedelta64(HOUR, "s")
 _ALREADY_USED = "used by an earlier update"
+_ASSIMILATED = "taken in by the analysis"
 # The members around the sites are read for as many starts as fill a quarter of a block, which leaves room
 # for the copies that MOS and the interpolation make.
 _COPIES = 4
@@ -114,7 +115,7 @@ class EvidenceGatherer:
         self._witnesses = witnesses_at(matched.sites, located=places.located)
         self._faults = matched.found_faults
         reasons = [check.reason for check in CHECKS if check.reason not in Outcomes.SHARED]
-        self._outcomes = Outcomes(matched, OTHER_PERIOD, _ALREADY_USED, *reasons)
+        self._outcomes = Outcomes(matched, OTHER_PERIOD, _ASSIMILATED, _ALREADY_USED, *reasons)
 
         # By lead, the hours of the period that is compared with observations.
         self._period_lengths = np.diff(matched.spans(self._hours))[:, 0]
@@ -240,7 +241,11 @@ class EvidenceGatherer:
         return hours, np.minimum(np.searchsorted(self._hours, hours), len(self._hours) - 1)
 
     def _fresh_and_comparable(self, start: int, rows: Indices) -> Indices:
-        """Return the rows that no earlier update has used, and whose period, if any, the start forecasts."""
+        """Return the rows that nothing has used before, and whose period, if any, the start forecasts."""
+        if is_analysed(self._array):
+            was_assimilated = self._matched.times[rows] <= self._starts[start]
+            self._outcomes.mark(rows[was_assimilated], _ASSIMILATED)
+            rows = rows[~was_assimilated]
         was_used = self._history.has_used(rows, self._starts[start])
         self._outcomes.mark(rows[was_used], _ALREADY_USED)
         rows = rows[~was_used]

@@ -82,7 +82,7 @@ def _summary(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
             lines.append(line | ({f"share of {free}'s rmse": error["value"] / unaided} if free else {}))
             told.append(f"{number(error['value'])} against {number(unaided)} for {line['variable']}")
         if free and each.assimilates and told:
-            days = f"days {day_of(each.burn_in + 1)}–{view.results.settings['days']}"
+            days = f"days {day_of(each.burn_in + 1)}–{view.last_day}"
             text = f"Over {days}, the rmse of {each.name} against that of {free}, which has no observations"
             yield Finding(f"{text}, is {', '.join(told)}.", headline=True)
     yield Table(

@@ -98,7 +98,7 @@ class ForecastStage(CycleStage):
         first = max(
             (max(burn_in - delay, wait) // every + 1) * every + delay for wait, delay in self.gather("waits")
         )
-        if first > period.days * DAY:
+        if first > period.days * DAY and not period.is_live:
             waited = " and forecast.first_day" if self.forecast_wait else ""
             left = f"nothing is left to score after a burn-in of {format_duration(burn_in)}{waited}"
             raise fault("days", f"{left}: give at least {day_of(first)} days")
@@ -108,7 +108,10 @@ class ForecastStage(CycleStage):
             states = self.states_a_day * len(self.leads) * self.interval / self.forecast_every
             resumes = self.keep_backgrounds and self.forecaster.resumes and self.leads[0] >= self.interval
             step = run.step(
-                EnsembleForecast, members=self.forecast.members, resume_after=resumes * self.interval
+                EnsembleForecast,
+                members=self.forecast.members,
+                resume_after=resumes * self.interval,
+                is_issued=self.observing.is_real and 0 in self.leads,
             )
             run.add_blocks(step, states)
 

@@ -9,13 +9,23 @@ from numpy.typing import ArrayLike
 from forerun.arrays import Array
 from forerun.engine.jobs import Content, Job
 from forerun.engine.registry import register
-from forerun.engine.settings import Duration
+from forerun.engine.settings import Duration, omitted_at_default
 from forerun.errors import happening
+from forerun.models.space import Space
+from forerun.real.forecast.history import mark_analysed
 from forerun.stages.nature.steps import ModelStep
 from forerun.store.blocks import Days, Series
 from forerun.store.cycles import restart_from_dataset
 from forerun.store.layout import fields, to_leads, to_times
 from forerun.units import DAY, day_of
+
+
+def issued(forecasts: xr.Dataset, space: Space) -> xr.Dataset:
+    """Return forecasts with their variables' own attributes, and the record that they start from analyses."""
+    for name, variable in space.variables.items():
+        forecasts[name].attrs = dict(variable.attributes)
+        mark_analysed(forecasts[name])
+    return forecasts
 
 
 class ForecastStep(ModelStep):
@@ -59,6 +69,7 @@ class EnsembleForecast(ForecastStep):
 
     Attributes:
         resume_after: The cycle's interval, if forecasts go on from its archived backgrounds. Else 0.
+        is_issued: Whether it is stored as ``issued``, since it holds analyses of real reports.
     """
 
     uses = ("cycle",)
@@ -66,6 +77,8 @@ class EnsembleForecast(ForecastStep):
     seed: int
     resume_after: int
     forecast_wait: int
+    is_issued: bool = False
+    _as_released = omitted_at_default("is_issued")
 
     def run(self, job: Job) -> Content:
         model = self.model
@@ -83,7 +96,8 @@ class EnsembleForecast(ForecastStep):
                 else:
                     forecasts[index] = model.at(start, self.seed, members).forecast(states, self.leads)
         axes = {"init": to_times(starts), "lead": to_leads(self.leads), "member": members}
-        return xr.Dataset(fields(space, space.variable, forecasts, axes, "forecast"))
+        stored = xr.Dataset(fields(space, space.variable, forecasts, axes, "forecast"))
+        return issued(stored, space) if self.is_issued else stored
 
     def _background(self, job: Job, start: int) -> Array:
         """Return the next cycle's. That of a later block is made again, so as not to depend on that block."""

@@ -176,7 +176,7 @@ class NatureStage(Stage):
         with blame("observing"):
             self.observing.build(truth)
             self.observing.biases(self.network)
-            if isinstance(self.observing, TableNetworkSettings):
+            if isinstance(self.observing, TableNetworkSettings) and not period.is_live:
                 self.observing.reports(model.space).require_reports(
                     *to_times([0, period.days * DAY], period.start)
                 )

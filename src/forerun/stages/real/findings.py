@@ -24,11 +24,11 @@ from forerun.store.archive import Archive
 from forerun.store.blocks import store_names
 
 
-def real_parts(view: View, credit: str | None) -> Iterator[Part]:
+def real_parts(view: View, credit: str | None, run: str = RUN) -> Iterator[Part]:
     """Yield each variable's finding and figures, and the tables."""
-    trained = view.read(RUN, "train_update").open()
+    trained = view.read(run, "train_update").open()
     if view.cases:
-        yield from _scores(view, credit, has_mos=bool(stored_parts(trained)))
+        yield from _scores(view, run, credit, has_mos=bool(stored_parts(trained)))
     else:
         yield Finding(
             "Nothing is scored yet: no start from the end of the training on has an observation to compare "
@@ -48,10 +48,10 @@ def real_parts(view: View, credit: str | None) -> Iterator[Part]:
         yield Finding(
             "There was too little to train on: there is no MOS, and the update is untrained.", warning=True
         )
-    yield from _pictures(view)
+    yield from _pictures(view, run)
 
 
-def _scores(view: View, credit: str | None, has_mos: bool) -> Iterator[Part]:
+def _scores(view: View, run: str, credit: str | None, has_mos: bool) -> Iterator[Part]:
     """Yield the update's worth, each variable's scores, a note on how they were made, and the tables."""
     methods = {subject.method for subject in view.cases}
     updated = "updated" in methods
@@ -68,7 +68,7 @@ def _scores(view: View, credit: str | None, has_mos: bool) -> Iterator[Part]:
     else:
         scored = replace(scored, ours="calibrated", lead_label="hours from the start")
         yield from scored.headline()
-    split = view.read(RUN, "verify").open().attrs
+    split = view.read(run, "verify").open().attrs
     for variable in scored.variables:
         yield from scored.parts(variable)
     method = f"Each start was updated with what was observed up to a lead of {split['after']}"
@@ -90,9 +90,9 @@ def _scores(view: View, credit: str | None, has_mos: bool) -> Iterator[Part]:
     yield from scored.tables()
 
 
-def _pictures(view: View) -> Iterator[Part]:
+def _pictures(view: View, run: str) -> Iterator[Part]:
     """Yield the pictures of the newest block that observations have moved, if there is one."""
-    stores = view.results.runs[RUN]
+    stores = view.results.runs[run]
     names = {method: store_names(stores[role]) for method, role in METHODS.items()}
     for block in reversed(range(len(names["updated"]))):
         opened = {method: Archive(view.results.root, own[block]).open() for method, own in names.items()}
@@ -100,13 +100,15 @@ def _pictures(view: View) -> Iterator[Part]:
         if any(map(is_updated, updated.values())):
             # The raw forecast lacks a target.
             before = "calibrated" if updated.keys() - opened["raw"].keys() else "raw"
-            yield from _pictures_of(view, before, opened[before], updated)
+            yield from _pictures_of(view, run, before, opened[before], updated)
             return
 
 
-def _pictures_of(view: View, method: str, before: xr.Dataset, updated: xr.Dataset) -> Iterator[Part]:
+def _pictures_of(
+    view: View, run: str, method: str, before: xr.Dataset, updated: xr.Dataset
+) -> Iterator[Part]:
     """Yield a block's figures from before and after the update, or a warning if they cannot be drawn."""
-    observations = view.read(RUN, "ingest_observations").open()
+    observations = view.read(run, "ingest_observations").open()
     moved = [str(name) for name, array in updated.items() if is_updated(array)]
     try:
         change = plot_update(before, updated, observations)

@@ -335,17 +335,20 @@ class RealJobs:
     def _verify(self, name: str, starts: list[int], inputs: Mapping[str, Source]) -> Job:
         first_scored = max(starts[0], self.until)
         last_valid = starts[-1] + self.leads[-1]
-        observed = self._observed(first_scored - _NEAR, last_valid + _NEAR)
+        observed = self._verifying(first_scored - _NEAR, last_valid + _NEAR)
         step = steps.VerifyEnsemble(train_until=iso_time(self.until), after=self.after, observed=observed)
         return self._job(name, step, inputs, starts)
+
+    def _verifying(self, first: int, last: int) -> Observed:
+        """Return the reports of a span that score forecasts."""
+        return self._observed(first, last)
 
     def _observed(self, first: int | None, last: int | None) -> Observed:
         """Return the setting by which a job reads the reports of a span. ``None`` leaves an end open."""
         end = inf if last is None else last
         if first is not None and self._needs_context(first, end):
             first -= _CONTEXT
-        observed = Observed(first=first, last=last, stamp="", table=self.table, excluded=self.excluded)
-        return observed.model_copy(update={"stamp": self.reports.stamp(*observed.read_span)})
+        return Observed.of(self.reports, first, last, self.table, self.excluded)
 
     def _needs_context(self, first: int, last: float) -> bool:
         """Say whether a job must also read the reports of the ``_CONTEXT`` before its span.

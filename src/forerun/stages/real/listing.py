@@ -281,7 +281,7 @@ class CycleProgress:
     analysis: int
     report: int
     warnings: list[str]
-    withheld: WithheldLimit | None
+    withheld: WithheldLimit
 
 
 @dataclass

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from math import inf
-from typing import Annotated, Generic, NamedTuple, TypeVar
+from typing import Annotated, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import xarray as xr
 from pydantic import Field
 
 from forerun.engine.jobs import Job
-from forerun.engine.settings import FROM_A_LIST, Settings
+from forerun.engine.settings import FROM_A_LIST, Settings, omitted_at_default
 from forerun.engine.tables import TableSettings, table_keys
 from forerun.errors import ChangedError, InputError
 from forerun.formats.observations import no_observations
@@ -27,9 +27,12 @@ from forerun.real.matching.rows import match
 from forerun.real.matching.units import MisfitError
 from forerun.real.update.evidence import within_leads
 from forerun.stages.real.catalogue import Catalogue
+from forerun.stages.real.selection import ReportSelection
 from forerun.stages.real.table_files import Reports, correcting
 
 Result = TypeVar("Result")
+Check = Callable[[ObservationTable], object]
+"""Raises an ``InputError`` if a table cannot be used."""
 
 # To match one table takes some hundredths of a second, and the newest forecast waits for it.
 _MOST_TRIED = 50
@@ -49,6 +52,7 @@ class Observed(Settings):
     Attributes:
         stamp: Changes when any report of the ``read_span`` does.
         excluded: The study's ``listed_stations``.
+        selection: Which of a cycle's reports count. By default all do.
     """
 
     first: int | None
@@ -56,6 +60,21 @@ class Observed(Settings):
     stamp: str
     table: TableSettings
     excluded: list[Annotated[tuple[str, str], FROM_A_LIST]] = Field(default=[])
+    selection: ReportSelection | None = None
+    _as_released = omitted_at_default("selection")
+
+    @classmethod
+    def of(
+        cls,
+        reports: Reports,
+        first: int | None,
+        last: int | None,
+        table: TableSettings,
+        excluded: list[tuple[str, str]],
+    ) -> Self:
+        """Return the setting by which a job reads a span, with the stamp that its reports have now."""
+        observed = cls(first=first, last=last, stamp="", table=table, excluded=excluded)
+        return observed.model_copy(update={"stamp": reports.stamp(*observed.read_span)})
 
     @property
     def span(self) -> tuple[float, float]:
@@ -69,7 +88,7 @@ class Observed(Settings):
 
     def _reports(self, job: Job) -> Reports:
         """Return the catalogue's reports, unless those of the span have changed since the planning."""
-        reports = Reports(Catalogue.read(job.root))
+        reports = Reports(Catalogue.read(job.root), self.selection)
         if reports.stamp(*self.read_span) != self.stamp:
             raise ChangedError("A table of observations")
         return reports
@@ -95,17 +114,23 @@ class Observed(Settings):
             required: Whether the work needs observations, as training does. The error is then raised if no
                 table is to blame, if all of the study's are, or if the second try fails too.
         """
+        return self.used_if(job, _fit_to(forecasts), work, required=required)
+
+    def used_if(
+        self, job: Job, check: Check, work: Callable[[ObservationTable], Result], *, required: bool = False
+    ) -> Outcome[Result]:
+        """Return what ``used_by`` does, where some ``check`` tells which tables are to blame."""
         reports = self._reports(job)
         rows = reports.read(*self.read_span)
 
         corrections = {path: rows[path] for path in correcting(rows)}
-        misfits = self._misfits(reports, corrections, forecasts)
+        misfits = self._misfits(reports, corrections, check)
         _warn_of(job, misfits)
         paths = [path for path in rows if path not in misfits]
 
         def only(paths: Sequence[str]) -> ObservationTable:
             table = reports.joined(rows, self.table, without=rows.keys() - paths)
-            if self.first is not None and not (as_seconds(table.rows["time"].to_numpy()) >= self.first).any():
+            if not (as_seconds(table.rows["time"].to_numpy()) >= self.span[0]).any():
                 return no_observations()
             return excluding(table, self.excluded).with_reading(wanted_from=self.first)
 
@@ -114,7 +139,7 @@ class Observed(Settings):
                 return Outcome(work(only(paths)), misfits)
             except InputError as error:
                 failure = error
-            culprits = _culprits(lambda some: _fault(lambda: only(some), forecasts), [], paths)
+            culprits = _culprits(lambda some: _fault(lambda: only(some), check), [], paths)
             refused = misfits | culprits
             if required and (not culprits or len(refused) == len(reports.tables)):
                 raise failure
@@ -145,20 +170,17 @@ class Observed(Settings):
         reports = self._reports(job)
         rows = reports.read(*self.span)
         by_arrival = [path for path in reports.tables if path in rows]
-        return self._misfits(reports, {path: rows[path] for path in by_arrival[-_MOST_TRIED:]}, forecasts)
+        newest = {path: rows[path] for path in by_arrival[-_MOST_TRIED:]}
+        return self._misfits(reports, newest, _fit_to(forecasts))
 
-    def _misfits(
-        self, reports: Reports, tables: dict[str, ObservationTable], forecasts: xr.Dataset | None
-    ) -> dict[str, str]:
+    def _misfits(self, reports: Reports, tables: dict[str, ObservationTable], check: Check) -> dict[str, str]:
         """Return by path the reason for each table whose values, taken alone, are far from the forecasts."""
-        if forecasts is None:
-            return {}
         found = {}
         for path, table in tables.items():
             # Any other fault may come of taking the table alone, as when one row cannot show its period.
             with quietly(), table_keys("table"), suppress(InputError):
                 try:
-                    _match_all(with_periods(forecasts), reports.joined({path: table}, self.table))
+                    check(reports.joined({path: table}, self.table))
                 except MisfitError as error:
                     found[path] = str(error)
         return found
@@ -169,13 +191,16 @@ def _warn_of(job: Job, refused: dict[str, str]) -> None:
         warn(f"{job.root.name}, {job.name} is made without observations from {reason}")
 
 
-def _fault(observations: Callable[[], ObservationTable], forecasts: xr.Dataset | None) -> str | None:
-    """Return why some observations cannot be set beside the forecasts, if they cannot."""
+def _fit_to(forecasts: xr.Dataset | None) -> Check:
+    """Return the check that a table can be set beside some forecasts, if there are any."""
+    return lambda table: None if forecasts is None else _match_all(with_periods(forecasts), table)
+
+
+def _fault(observations: Callable[[], ObservationTable], check: Check) -> str | None:
+    """Return why some observations cannot be joined or fail a check, if so."""
     try:
         with quietly(), table_keys("table"), suppress(NoVariableError):
-            table = observations()
-            if forecasts is not None:
-                _match_all(with_periods(forecasts), table)
+            check(observations())
     except InputError as error:
         return str(error)
     return None

@@ -157,7 +157,7 @@ def prune_results(plan: Plan, since: int) -> None:
         folders = (plan.root / each / rule for each in ("", "logs", "benchmarks"))
         for path in [path for folder in folders for path in folder.glob(_BLOCK)]:
             if f"{rule}/{path.stem}" not in plan.jobs:
-                _delete(path)
+                delete(path)
                 plan.pruned.append(path)
     if plan.pruned:
         (plan.root / MANIFEST).unlink(missing_ok=True)  # which lists them
@@ -179,7 +179,8 @@ def _delete_logs_until(folder: Path, time: float) -> None:
                 log.unlink()
 
 
-def _delete(path: Path) -> None:
+def delete(path: Path) -> None:
+    """Delete a file or a store."""
     if path.is_dir():
         shutil.rmtree(path)
     else:

@@ -1,6 +1,6 @@
 """A real study."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
@@ -35,7 +35,7 @@ from forerun.stages.real.settings import (
     SourceSettings,
 )
 from forerun.stages.real.survey import digest
-from forerun.stages.real.table_files import TableInbox
+from forerun.stages.real.table_files import Reports, TableInbox
 from forerun.stages.real.training_stations import look_for_stations
 from forerun.stages.real.verdicts import is_waiting, rejected_files
 from forerun.stages.verification.settings import ComparisonSettings
@@ -73,6 +73,10 @@ class RealStudy(ScoredStudy, Operation, _Inputs):
     """Seeds the bootstrap."""
     report: RealReportSettings = RealReportSettings()
     """The report."""
+
+    @classmethod
+    def describes(cls, values: Mapping[str, Any]) -> bool:
+        return super().describes(values) and "days" not in values
 
     def compared(self) -> list[ComparisonSettings]:
         return comparisons_of_methods()
@@ -144,7 +148,7 @@ class RealStudy(ScoredStudy, Operation, _Inputs):
             catalogue, tables, self.wait, patterns, self.table, one_place, withdrawn=self.withdrawn
         ).enter()
         listing.forecasts_aside = set_aside(forecasts, listing.every_forecast())
-        listing.stations = look_for_stations(catalogue, self.table) if is_grid and self.at else None
+        listing.stations = look_for_stations(Reports(catalogue), self.table) if is_grid and self.at else None
         if (
             prune
             and self.keep is not None

@@ -29,6 +29,7 @@ from forerun.stages.real.arrivals import (
 from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.fetching import fetched
 from forerun.stages.real.listing import Fault, TableContents, Version, in_order
+from forerun.stages.real.selection import ReportSelection
 from forerun.stages.real.survey import digest, survey_table
 from forerun.store.json_text import parse_record, record_json
 from forerun.store.zarr_files import open_store, write_store
@@ -177,6 +178,7 @@ class Reports:
     """What a catalogue's tables hold. A span is from a first to a last second, which may be infinite."""
 
     catalogue: Catalogue
+    selection: ReportSelection | None = None
 
     @cached_property
     def tables(self) -> dict[str, TableContents]:
@@ -244,9 +246,10 @@ class Reports:
         with table_keys("table"):
             options = TableOptions(**settings.model_dump())
             table = combined(tables, options, layout.one_place, arrived=arrived, by_name=layout.named)
+        rows_kept = table.rows if self.selection is None else self.selection.of(table.rows, table.source)
         # The rows are sorted, so that no result depends on which file a value came from.
         order = ["time", "station", "lat", "lon", "variable"]
-        return table.with_rows(table.rows.sort_values(order, ignore_index=True))
+        return table.with_rows(rows_kept.sort_values(order, ignore_index=True))
 
 
 def correcting(tables: dict[str, ObservationTable]) -> list[str]:

@@ -23,7 +23,6 @@ from forerun.geometry import EARTH_RADIUS, unit_vectors
 from forerun.progress import quietly
 from forerun.real.forecast.stations import SAME_STATION
 from forerun.real.mos.network import reporting_stations, trained_stations, with_one_place_a_station
-from forerun.stages.real.catalogue import Catalogue
 from forerun.stages.real.listing import StationPlace, TrainingStations
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
@@ -31,12 +30,15 @@ from forerun.stages.real.table_files import Reports
 _COLUMNS = ["station", "lat", "lon", "elevation"]
 
 
-def look_for_stations(catalogue: Catalogue, settings: TableSettings) -> TrainingStations:
+def look_for_stations(reports: Reports, settings: TableSettings) -> TrainingStations:
     """Return the stations of the training's reports. Those are read again only if they have changed."""
-    reports = Reports(catalogue)
+    catalogue = reports.catalogue
     until = catalogue.schedule.until
     stamp = digest(
-        reports.stamp(-inf, until), settings.model_dump(mode="json"), digest_of((), settings.files())
+        reports.stamp(-inf, until),
+        settings.model_dump(mode="json"),
+        digest_of((), settings.files()),
+        reports.selection,
     )
     known = catalogue.listing.stations
     with quietly():

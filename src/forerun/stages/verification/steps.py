@@ -58,6 +58,7 @@ class Verify(Measuring, ObservingStep):
         scorer = self.verification.scorer(self.model, climate)
         cycle = job.read("cycle")
         assert isinstance(cycle.source, Series)
+        end = int(cycle.open("restart").attrs["cycle"]) * self.interval
         parts: dict[str, dict[int, list[xr.Dataset]]] = defaultdict(lambda: defaultdict(list))
         places = ElementSums() if isinstance(self.forecast_model.build(), UserModel) else None
         for days in cycle.source.blocks():
@@ -72,7 +73,7 @@ class Verify(Measuring, ObservingStep):
                     truth = self.states(job, "nature_run", starts + lead)
                     for parameter, value in self.true_values.items():
                         truth[:, space.slices[parameter]] = value
-                    analyses = self._analyses(job, starts + lead, cycle.source.last) if correlates else None
+                    analyses = self._analyses(job, starts + lead, end) if correlates else None
                     scored = dict(scorer(states, truth, coordinates, analyses))
                     if name == "ensemble_mean":
                         variance = _add_spread(scored, scorer, cycle, starts)
@@ -80,7 +81,7 @@ class Verify(Measuring, ObservingStep):
                             places.add(states[:, 0] - truth, variance)
                 if name == "ensemble_mean" or (self.withholds and name in _OF_CYCLE):
                     scored = {n: each.drop_vars("crps", errors="ignore") for n, each in scored.items()}
-                misfits = self._misfits(job, name, starts + lead, states, cycle.source.last)
+                misfits = self._misfits(job, name, starts + lead, states, end)
                 for variable, (count, total) in misfits.items():
                     scored[variable] = with_withheld(scored.get(variable), count, total, coordinates)
                 for variable, statistics in scored.items():
@@ -93,24 +94,24 @@ class Verify(Measuring, ObservingStep):
         attributes = {"groups": list(groups), "warnings": self._warnings(job) if self.assimilates else []}
         return {"": xr.Dataset(_maps(places, space), attrs=attributes), **groups}
 
-    def _analyses(self, job: Job, times: Indices, last: int) -> Array:
-        """Return the cycle's analyses, and NaN where it has none, as after its last day."""
-        made = (times <= last * DAY) & (times % self.interval == 0)
+    def _analyses(self, job: Job, times: Indices, end: int) -> Array:
+        """Return the cycle's analyses, and NaN where it has none, as after its ``end``."""
+        made = (times <= end) & (times % self.interval == 0)
         analyses = np.full((len(times), self.space.size), np.nan)
         analyses[made] = self.states(job, "cycle", times[made], "analysis")
         return analyses
 
-    def _misfits(self, job: Job, method: str, times: Indices, states: Array, last: int) -> dict[str, Array]:
+    def _misfits(self, job: Job, method: str, times: Indices, states: Array, end: int) -> dict[str, Array]:
         """Return by variable each case's count of withheld reports, and its sum of squared misfits."""
         if not self.withholds or method == "analysis_ensemble":
             return {}
         cycle = job.read("cycle")
-        names = [str(name) for name in cycle.on(last)["observed"].to_numpy()]
+        names = [str(name) for name in cycle.open()["observed"].to_numpy()]
         if method in _OF_CYCLE:  # which met each report at its own time
             sums = np.array([cycle.at(name, times) for name in ("count_withheld", _OF_CYCLE[method])])
         else:
             sums = np.zeros((2, len(times), len(names)))
-            made = (times <= last * DAY) & (times % self.interval == 0)
+            made = (times <= end) & (times % self.interval == 0)
             observe = self.observer(job, times[made].tolist())
             for case in np.flatnonzero(made):
                 sums[:, case] = withheld_misfits(observe(times[case] // self.interval), states[case], names)
@@ -130,6 +131,8 @@ class Verify(Measuring, ObservingStep):
         ]
         times = to_seconds(xr.DataArray(np.concatenate([each["time"] for each in blocks])))
         scored = times > self.verification.burn_in
+        if not scored.any():  # as in a live study that is still young
+            return []
         whole = {name: np.concatenate([each[name] for each in blocks]) for name in blocks[0]}
         cycles = {name: values[scored] for name, values in whole.items()}
         if (lost := divergence(cycles)) is not None:
