@@ -7,12 +7,12 @@ import json
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from api_page import api_page
 from pydantic import create_model
 
-from forerun.engine.settings import Settings, StrictKeys
+from forerun.engine.settings import Count, Settings, StrictKeys
 
 # Reading the keys' docstrings takes long, so only this program asks for them, before any key is defined.
 Settings.model_config["use_attribute_docstrings"] = True
@@ -21,8 +21,10 @@ StrictKeys.model_config["use_attribute_docstrings"] = True
 from forerun.engine.registry import entries
 from forerun.engine.stage import experiment_class
 from forerun.stages.cycle.schemes import CycleBase
+from forerun.stages.forecast.stage import ForecastStage
 from forerun.stages.nature.models import ModelBase
 from forerun.stages.nature.observing import NetworkBase
+from forerun.stages.real.operation import Operation
 from forerun.stages.real.stage import RealStudy
 from forerun.stages.simulated import StudySettings, Variations
 
@@ -67,7 +69,18 @@ def _schemas() -> dict[str, dict[str, Any]]:
     simulated = create_model(
         "Simulated", __base__=(Variations, experiment_class(), StudySettings), __doc__=document
     )
-    return {"simulated": _with_families(simulated.model_json_schema()), "real": RealStudy.model_json_schema()}
+    live = create_model(
+        "Live",
+        __base__=(Operation, Variations, ForecastStage, StudySettings),
+        __doc__="A live study: a simulated study's cycle, and a real study's keys for its forecasts.",
+        days=(Literal["latest"], ...),
+        days_per_job=(Count, 1),
+    )
+    return {
+        "simulated": _with_families(simulated.model_json_schema()),
+        "real": RealStudy.model_json_schema(),
+        "live": _with_families(live.model_json_schema()),
+    }
 
 
 def _title(name: str) -> str:
@@ -133,7 +146,7 @@ def _optional(schema: Any) -> Any:
 def generated_files() -> dict[str, str]:
     """Return the text of each generated file by its path in a checkout."""
     schemas = _schemas()
-    sections = {schema["title"]: schema for schema in schemas.values()}
+    sections = {schema["title"]: schema for name, schema in schemas.items() if name != "live"}
     sections |= dict(sorted(item for schema in schemas.values() for item in schema["$defs"].items()))
     index, files = ["| Page | Sections |", "|---|---|"], {"docs/python.md": api_page()}
     for stage, title in _STAGES.items():
@@ -147,7 +160,7 @@ def generated_files() -> dict[str, str]:
         index.append(f"| [{title}](settings/{stage}.md) | {', '.join(map(_title, own))} |")
     files["docs/settings.md"] = "\n".join([_INTRODUCTION, *index, ""])
     for name, schema in schemas.items():
-        text = json.dumps(_optional(schema) if name == "simulated" else schema, indent=1, ensure_ascii=False)
+        text = json.dumps(schema if name == "real" else _optional(schema), indent=1, ensure_ascii=False)
         files[f"workflow/schemas/{name}.schema.json"] = text + "\n"
     return files
 

@@ -33,9 +33,9 @@ class Period(Settings):
     """The days of a study, which all its experiments share."""
 
     days: Annotated[int, Field(ge=1, le=MAXIMUM_DAYS)]
-    """The length of the cycle."""
+    """The length of the cycle. With `latest` it follows the reports, in a [live study](../live.md)."""
     days_per_job: Annotated[int, Field(ge=1)] = 30
-    """The length of a block. It changes no result."""
+    """The length of a block, in a live study by default 1. It changes no result."""
     training_days: Annotated[int, Field(ge=0, le=MAXIMUM_DAYS)] = 0
     """A stretch of the nature run before day 1, for everything that is learned."""
     seed: Seed = 0

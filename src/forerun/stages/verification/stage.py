@@ -58,7 +58,8 @@ class VerificationStage(NatureStage):
 
     def check_leads(self, key: str, leads: list[int]) -> None:
         """Raise a fault for a lead that the model cannot reach, or the truth does not have."""
-        require_multiples(key, leads, self.nature_every, "the time between truths, nature.every")
+        if self.has_truth:
+            require_multiples(key, leads, self.nature_every, "the time between truths, nature.every")
         require_multiples(key, leads, self.forecaster.step, "the model's time step")
 
     def check(self, period: Period) -> None:
@@ -82,6 +83,8 @@ class VerificationStage(NatureStage):
             choices = suggest(unknown[0], self.methods())
             raise fault("verification.methods", f"there is no method '{unknown[0]}'. {choices}")
         for each in self.gather("offers"):
+            if not self.has_truth and each.source == "ensemble_forecast":
+                continue  # its other leads are only handed on
             require_multiples(
                 each.source, each.leads, self.nature_every, "the time between truths, nature.every"
             )
