@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import xarray as xr
+from numpy.typing import NDArray
 
 from forerun import __version__
 from forerun.errors import StoreError
@@ -220,6 +221,13 @@ def open_store(path: str | Path, group: str | None = None, *, check: bool = True
     if (group or "") not in (nodes := _nodes(Path(path))):
         raise StoreError(f"{path} has no group {group}. {_REMEDY}")
     return read_group(Path(path).absolute(), group or "", nodes)
+
+
+def raw_arrays(path: Path) -> tuple[dict[str, NDArray[Any]], dict[str, Any]]:
+    """Return a flat store's arrays, undecoded, and its attributes. For a small one that is far quicker."""
+    attributes = check_store(path)
+    arrays = {name: Chunks(path / name, node) for name, node in _nodes(path).items() if "shape" in node}
+    return {name: each.read((slice(None),) * len(each.shape)) for name, each in arrays.items()}, attributes
 
 
 def axes_of_store(path: Path) -> dict[str, int]:

@@ -32,11 +32,12 @@ from forerun.stages.real.listing import Fault, TableContents, Version, in_order
 from forerun.stages.real.selection import ReportSelection
 from forerun.stages.real.survey import digest, survey_table
 from forerun.store.json_text import parse_record, record_json
-from forerun.store.zarr_files import open_store, write_store
+from forerun.store.zarr_files import open_store, raw_arrays, write_store
 
 # Beside a table's own columns, its store has each row's hash and its number of arrival.
 _HASH = "row_hash"
 _ARRIVED = "row_arrived"
+_WORD = np.dtype(np.int64)
 # The columns of the catalogue's hours.
 _HASH_COLUMNS = ["time", "arrived", "hash"]
 
@@ -240,7 +241,7 @@ class Reports:
         for path, each in chosen.items():
             # A column that the options name need only be in some table of the study, not in one of these.
             named = None if each.reading.named is None else self._named
-            tables[path] = each.with_rows(each.rows.drop(columns=_ARRIVED)).with_reading(named=named)
+            tables[path] = each.with_rows(each.rows.iloc[:, :-1]).with_reading(named=named)
         layout = self.catalogue.schedule.layout
         arrived = np.concatenate([each.rows[_ARRIVED] for each in chosen.values()])
         with table_keys("table"):
@@ -257,8 +258,9 @@ def correcting(tables: dict[str, ObservationTable]) -> list[str]:
     if len(tables) < 2:
         return []
     columns = ["time", "station", "lat", "lon", "variable", "value", _ARRIVED]
-    parts = [table.rows[columns].assign(table=number) for number, table in enumerate(tables.values())]
-    rows = pd.concat(parts, ignore_index=True).dropna(subset="value")
+    parts = [table.rows for table in tables.values()]
+    table_of_row = np.repeat(range(len(parts)), list(map(len, parts)))
+    rows = pd.concat(parts, ignore_index=True)[columns].assign(table=table_of_row).dropna(subset="value")
     # A station's position may be corrected too, so it tells places apart only where they have no name.
     rows.loc[rows["station"] != "", ["lat", "lon"]] = np.nan
     same_report = rows.groupby(["time", "station", "lat", "lon", "variable"], dropna=False, sort=False)
@@ -273,28 +275,41 @@ def _seconds(times: np.ndarray) -> np.ndarray:
 
 
 def _packed(table: ObservationTable, arrived: np.ndarray, hashes: np.ndarray) -> xr.Dataset:
-    """Return a table as a dataset to store. Text becomes integer codes, which are quick to read."""
-    stored = xr.Dataset({_ARRIVED: ("row", arrived), _HASH: ("row", hashes)})
-    stored.attrs = {"table": record_json(table.reading.to_attributes()), "columns": [*table.rows, _ARRIVED]}
+    """Return a table as a dataset to store, in few arrays, since a job may read hundreds of small tables.
+
+    Each column is a row of 64-bit words: a number's own bits, or the code of a text.
+    """
+    words = []
+    columns = []
     for name, column in table.rows.items():
-        if column.dtype.kind in "fM":
-            stored[name] = "row", column.to_numpy()
+        values = column.to_numpy()
+        if values.dtype.kind in "fiM" and values.itemsize == _WORD.itemsize:
+            words.append(values.view(_WORD))
+            columns.append({"name": name, "type": values.dtype.str})
         else:
-            codes, labels = pd.factorize(column)
-            stored[name] = "row", codes.astype(np.int32), {"labels": labels.tolist()}
-    return stored
+            codes, labels = pd.factorize(column, use_na_sentinel=False)
+            words.append(codes.astype(_WORD))
+            columns.append({"name": name, "type": values.dtype.str, "labels": labels.tolist()})
+    arrays = {
+        _ARRIVED: ("row", arrived),
+        _HASH: ("row", hashes),
+        "words": (("column", "row"), np.array(words)),
+    }
+    described = {"table": record_json(table.reading.to_attributes()), "columns": record_json(columns)}
+    return xr.Dataset(arrays, attrs=described)
 
 
 def _unpacked(path: Path, first: float, last: float) -> ObservationTable:
-    """Return the rows of a span from a ``_packed`` table's store, with their arrival numbers."""
-    stored = open_store(path)
-    times = stored["time"].to_numpy().astype("datetime64[s]")
-    rows = np.flatnonzero((_seconds(times) >= first) & (_seconds(times) <= last))
-    columns = {"time": times[rows]}
-    for name, array in stored.drop_vars(["time", _HASH]).isel(row=rows).items():
-        values = array.to_numpy()
-        columns[str(name)] = (
-            np.array(array.attrs["labels"], object)[values] if "labels" in array.attrs else values
-        )
-    table = pd.DataFrame(columns, columns=stored.attrs["columns"])
-    return ObservationTable(table, Reading.from_attributes(parse_record(stored.attrs["table"])))
+    """Return the rows of a span from a ``_packed`` table's store. The last column has the arrival numbers."""
+    arrays, attributes = raw_arrays(path)
+    columns = {}
+    for each, words in zip(parse_record(attributes["columns"]), arrays["words"], strict=True):
+        is_coded = "labels" in each
+        values = np.array(each["labels"], each["type"])[words] if is_coded else words.view(each["type"])
+        columns[each["name"]] = values
+    columns["time"] = columns["time"].astype("datetime64[s]")
+    columns[_ARRIVED] = arrays[_ARRIVED]
+    times = _seconds(columns["time"])
+    is_wanted = (times >= first) & (times <= last)
+    rows = pd.DataFrame({name: values[is_wanted] for name, values in columns.items()})
+    return ObservationTable(rows, Reading.from_attributes(parse_record(attributes["table"])))
