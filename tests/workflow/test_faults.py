@@ -134,10 +134,9 @@ def test_the_generated_reference_is_current_and_its_schemas_take_every_shipped_s
     assert {"docs/settings/cycle.md", "docs/python.md", "workflow/schemas/real.schema.json"} < set(files)
     for path, text in files.items():
         assert (ROOT / path).read_text("utf-8") == text, "run: make reference"
-    for path in (ROOT / "config/studies").glob("*.yaml"):
+    for path in (*ROOT.glob("config/studies/*.yaml"), ROOT / "examples/live/config/studies/live.yaml"):
         values = Document.read(path).values
-        schema = json.loads(
-            files[f"workflow/schemas/{'real' if 'forecasts' in values else 'simulated'}.schema.json"]
-        )
+        kind = "real" if "forecasts" in values else "live" if values["days"] == "latest" else "simulated"
+        schema = json.loads(files[f"workflow/schemas/{kind}.schema.json"])
         jsonschema.validate(values, schema)
         assert not jsonschema.Draft202012Validator(schema).is_valid({**values, "dyas": 3})

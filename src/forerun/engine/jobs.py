@@ -166,7 +166,8 @@ class Job:
     def _description(self) -> dict[str, object]:
         inputs = {role: source_to_json(source) for role, source in self.inputs.items()}
         settings = self.step.model_dump(mode="json")
-        own = {"step": self.step.label(), "settings": settings, "inputs": inputs, "days": self.block}
+        own: dict[str, object] = {"step": self.step.label(), "settings": settings, "inputs": inputs}
+        own["days"] = self.block
         if self.block and self.block.end < self.block.last * DAY:
             own["until"] = self.block.end
         return own | ({"start": self.start} if self.start else {})

@@ -33,7 +33,7 @@ def keep_results(path: str | Path) -> tuple[int, int]:
         plan = plan_folder(RESULTS / folder.name)
         jobs = [plan.jobs[name] for name in plan.stores()]
         finished = _finished(plan.root)
-        ledger = Ledger(plan.root)
+        ledger = Ledger(plan.root, plan.forced_since)
         kept = 0
         renewed = []
         for job in jobs:

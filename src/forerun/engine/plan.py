@@ -1,6 +1,7 @@
 """A study's jobs, and which of them are out of date."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -9,7 +10,7 @@ from forerun.engine.identity import file_digest
 from forerun.engine.idle import Watched
 from forerun.engine.jobs import Job
 from forerun.errors import InputError, SettingsError, suggest
-from forerun.formats.forcing.listing import list_forcing
+from forerun.formats.forcing.listing import as_date, list_forcing
 from forerun.models.forcing import SpanRead
 from forerun.store.blocks import Series, Source
 from forerun.store.records import Record, content_of, read_record
@@ -28,8 +29,10 @@ class Plan:
         shared: The stores of all runs, by what makes them.
         on_request: Further jobs, which run only when their store is a target.
         again: Whether this repeats the plan of a run under way, and so must not look for new files.
+        skips_settled: Whether Snakemake need not look at the ``settled`` jobs, since they grow without end.
         dry: Whether no job will run, so that nothing may be pruned.
         pruned: The outputs of earlier runs that the planning has deleted.
+        forced_since: By the glob of a forcing whose oldest files may have been deleted, its first date now.
         watched: All that the plan depends on outside the workspace's settings, if the study can tell.
     """
 
@@ -41,8 +44,10 @@ class Plan:
     on_request: dict[str, Job] = field(default_factory=dict)
     again: bool = False
     dry: bool = False
+    skips_settled: bool = False
     watched: Watched | None = None
     pruned: list[Path] = field(default_factory=list)
+    forced_since: dict[str, int] = field(default_factory=dict)
     _verdicts: dict[str, bool] = field(default_factory=dict, repr=False)
 
     def add(self, job: Job) -> str:
@@ -107,7 +112,7 @@ class Plan:
 
     @cached_property
     def _ledger(self) -> "Ledger":
-        return Ledger(self.root)
+        return Ledger(self.root, self.forced_since)
 
 
 class Ledger:
@@ -118,7 +123,8 @@ class Ledger:
     it. So a target is checked all the way up, and nothing depends on times or on how an earlier run ended.
     """
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, forced_since: Mapping[str, int] | None = None) -> None:
+        self._forced_since = forced_since or {}
         self._content = cache(partial(content_of, root))
         self._file_digest = cache(file_digest)
         self._forcing = cache(list_forcing)
@@ -131,8 +137,13 @@ class Ledger:
             [record.settings, record.code] == job.identity()
             and self.has_same_sources(record)
             and all(self._file_digest(path) == digest for path, digest in record.files.items())
-            and all(self._forcing(files).still_has(SpanRead(*span)) for files, span in record.forcing.items())
+            and all(self._has_same_forcing(files, SpanRead(*span)) for files, span in record.forcing.items())
         )
+
+    def _has_same_forcing(self, files: str, read: SpanRead) -> bool:
+        """Say whether a forcing is as a job read it. To have been deleted for its age is no change."""
+        is_deleted = files in self._forced_since and as_date(read.first) < self._forced_since[files]
+        return is_deleted or self._forcing(files).still_has(read)
 
     def has_same_sources(self, record: Record) -> bool:
         """Say whether the jobs that one has read from still have the outputs that it read."""

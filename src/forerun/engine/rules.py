@@ -23,6 +23,9 @@ from forerun.errors import ForerunError, SettingsError
 # Planning imports and builds many lasting objects. Python's default would search them again and again.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
+# Snakemake drops a job that lacks an input, and takes its outputs as they are if they exist.
+_UNMADE = "nothing-makes-this-file"
+
 Inputs = Callable[[Any], list[Any]]
 
 
@@ -75,6 +78,7 @@ class Studies:
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         self.host = Host(workflow)
         self.plans: dict[str, Plan] = {}
+        self._settled: dict[str, set[str]] = {}
         self._attempts: dict[str, IO[str]] = {}
 
     def schedule_quickly(self) -> None:
@@ -147,6 +151,18 @@ class Studies:
         paths = [f"{RESULTS}/{study}/{name}" for name in stores]
         return [f"{path}.digest" for path in paths] + [ancient(f"{path}.zarr") for path in paths]
 
+    def _is_skipped(self, job: Job) -> bool:
+        """Say whether Snakemake may take a job's store as given, and so need not walk the chain above it."""
+        study = job.root.name
+        if not self.plans[study].skips_settled:
+            return False
+        if study not in self._settled:
+            may_skip = self.host.is_main and not self.host.looks_at_every_job
+            self._settled[study] = self.plans[study].settled() if may_skip else set()
+        store = f"{job.root}/{job.name}.zarr"
+        is_target = self.host.is_target(store) or self.host.is_target(str(job.record))
+        return job.name in self._settled[study] and Path(store).exists() and not is_target
+
     def made_by(self, *steps: str, extensions: bool = False) -> Inputs:
         """Return a rule's input: those stores of some steps, by default of any, that its job reads.
 
@@ -155,6 +171,8 @@ class Studies:
 
         def inputs(wildcards: Any) -> list[Any]:
             job = self._job(wildcards)
+            if job is not None and self._is_skipped(job):
+                return [_UNMADE]
             known = entries(Step)
             added = [name for name in known if extensions and not known[name].built_in()]
             stores = job.input_names() if job else self.plan(wildcards.study).stores()

@@ -56,6 +56,19 @@ class Host:
     def rule_names(self) -> set[str]:
         return {rule.name for rule in self._workflow.rules}
 
+    @property
+    @relying_on("snakemake")
+    def looks_at_every_job(self) -> bool:
+        """Whether the user has forced some jobs, or asked for a graph or a summary instead of a run."""
+        options = self._workflow.dag_settings
+        is_forced = options.forceall or options.forcerun or options.until or options.omit_from
+        return bool(is_forced) or self._workflow.executor_plugin is None
+
+    @relying_on("snakemake")
+    def is_target(self, output: str) -> bool:
+        """Say whether the user has asked for a file by its name."""
+        return output in self._workflow.dag.targetfiles
+
     @relying_on("snakemake")
     def force(self, outputs: Iterable[str]) -> None:
         """Have the jobs of some outputs run if a target needs them, and then all that follows them."""

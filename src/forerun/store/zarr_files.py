@@ -18,7 +18,7 @@ from forerun.errors import StoreError
 from forerun.store import machine
 from forerun.store.atomic import replacing
 from forerun.store.json_text import plain_json
-from forerun.store.zarr_arrays import PARTS, read_group, write_group, write_metadata
+from forerun.store.zarr_arrays import PARTS, Chunks, read_group, write_group, write_metadata
 
 FORMAT_VERSION = 1
 

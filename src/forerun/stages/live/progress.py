@@ -6,6 +6,7 @@ from math import inf, nextafter
 import numpy as np
 
 from forerun.arrays import Indices
+from forerun.engine.plan import Plan
 from forerun.errors import InputError
 from forerun.formats.forcing.listing import list_forcing
 from forerun.progress import quietly
@@ -84,6 +85,33 @@ class Pace:
             raise InputError(f"model.forcing: {waits}")
         warnings.append(waits)
         return covered
+
+    def late_forcings(self) -> dict[str, int]:
+        """Return the first date of each forcing that begins after day 0, as when old files are deleted."""
+        globs = {each.forecast_model.forcing_files() for each in self.experiments}
+        firsts = {files: list_forcing(files).first for files in globs if files}
+        return {files: first for files, first in firsts.items() if first > since_1970(self.start)}
+
+    def require_forcing(self, plan: Plan) -> None:
+        """Refuse, before any result is deleted, to cycle through days whose forcing is not there."""
+        if not plan.forced_since:
+            return
+        settled = plan.settled()
+        cycles = (job for job in (plan.jobs | plan.on_request).values() if job.step.follows == "cycle")
+        due = [job for job in cycles if job.name not in settled]
+        if not due:
+            return
+        job = min(due, key=lambda job: job.days.first)
+        # If the block before it has been pruned, the cycle has to begin again.
+        is_whole = all((plan.root / f"{name}.zarr").exists() for name in job.input_names() if name in settled)
+        needed = since_1970(self.start) + (job.days.first - 1 if is_whole else 0) * DAY
+        files, first = max(plan.forced_since.items(), key=lambda item: item[1])
+        if needed < first:
+            raise InputError(
+                f"model.forcing: {files} begins at {iso_time(first, 'm')}, and the cycle has to run from "
+                f"{iso_time(needed, 'm')}: add the earlier files, or start later. If it has run before, a "
+                f"setting, the code or a report of day {job.days.first} has changed: you may undo that"
+            )
 
     def progress(self, reports: Reports, analysis: int, report: int, warnings: list[str]) -> CycleProgress:
         """Return what ``newest`` found, with the stations that are withheld."""

@@ -188,11 +188,15 @@ class LiveStudy(SimulatedStudy, Operation):
         ]
         for run in runs:
             run.experiment.gather("plan", run)
+        plan.skips_settled = True
+        plan.forced_since = self.pace.late_forcings()
         self._add_issue(runs[0], reports, progress)
         for run in runs:
             if self.keep is not None:
                 retire_before(run, day_of(time - self.keep))
             run.experiment.gather("finish", run)
+        if not plan.again:
+            self.pace.require_forcing(plan)
         if not (plan.again or plan.dry):
             prune_cycle(plan)
             prune_results(plan, since=0 if self.keep is None else progress.analysis - self.keep)

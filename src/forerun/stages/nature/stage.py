@@ -16,6 +16,7 @@ from forerun.engine.settings import (
     require_multiples,
 )
 from forerun.engine.stage import Period, Run, Stage
+from forerun.formats.forcing.listing import as_text, list_forcing
 from forerun.formats.user_code.python_file import recording_loads
 from forerun.models.base import Model, Space
 from forerun.models.checks import try_step
@@ -124,13 +125,13 @@ class NatureStage(Stage):
     def require_forcing(self, key: str, period: Period, last: int, *, of_truth: bool = False) -> None:
         """Raise a fault if a model's forcing does not last until a time. A live study waits instead."""
         settings = self.model if of_truth else self.forecast_model
-        if not settings.forcing_files():
+        if not settings.forcing_files() or period.is_live:
             return
         first = -period.training_days * DAY if self.has_truth else 0
         with blame(key):
             model = settings.dated(period.start, {}).build()
             assert isinstance(model, UserModel)
-            model.require_forcing(first, first if period.is_live else last)
+            model.require_forcing(first, last)
 
     def _check_forcing(self, period: Period) -> None:
         is_own = self.forecast_model.forcing_files() != self.model.forcing_files()
@@ -140,6 +141,14 @@ class NatureStage(Stage):
             # The truth runs to the end of the day on which the last forecast ends.
             days = period.days + day_of(getattr(self, "longest_lead", 0))
             self.require_forcing("model.forcing", period, days * DAY, of_truth=True)
+
+    def _trial_start(self, period: Period) -> str | None:
+        """Return the date at which to try the model. A live study's oldest forcing may have been deleted."""
+        files = self.forecast_model.forcing_files()
+        if not (period.is_live and files):
+            return period.start
+        with blame("model.forcing"):
+            return max(str(period.start), as_text(list_forcing(files).first))
 
     def check(self, period: Period) -> None:
         require_multiples("interval", [self.interval], self.nature_every, "nature.every")
@@ -153,10 +162,11 @@ class NatureStage(Stage):
             model = self.forecast_model.build()
         self._check_forcing(period)
         forcings: dict[str, Forcing] = {}
+        trial_start = self._trial_start(period)
         with blame("model"), recording_loads(self.model.files()):
-            try_step(self.model.dated(period.start, forcings).build())
+            try_step(self.model.dated(trial_start, forcings).build())
         with blame("forecast_model"), recording_loads(self.forecast_model.files()):
-            forecast_model = self.forecast_model.dated(period.start, forcings)
+            forecast_model = self.forecast_model.dated(trial_start, forcings)
             try_step(forecast_model.build())
         if difference := model.space.difference(truth.resolved_space):
             raise fault("forecast_model", f"its state has {difference}: make them the same")
