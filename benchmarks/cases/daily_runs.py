@@ -20,7 +20,7 @@ STUDY = {"forecasts": "in/f*.nc", "observations": "in/o*.csv", "train_until": "2
 SNAKEMAKE = [sys.executable, "-m", "snakemake", "--cores", "1"]
 RUN = [*SNAKEMAKE, "results/tiny/latest.nc"]
 # A file that is younger than this is not yet trusted to stay as it is.
-_SETTLING_SECONDS = 2.1
+SETTLING_SECONDS = 2.1
 
 
 def processor_time(command: list[str], folder: Path) -> float:
@@ -42,7 +42,7 @@ def build(folder: Path) -> pd.DataFrame:
         forecasts.isel(init=[day]).to_netcdf(folder / f"in/f{day:03}.nc")
     for day, rows in enumerate([*tables[:-1], tables[-1][:STATIONS]]):
         rows.to_csv(folder / f"in/o{day:03}.csv", index=False)
-    time.sleep(_SETTLING_SECONDS)
+    time.sleep(SETTLING_SECONDS)
     processor_time(RUN, folder)
     return tables[-1][STATIONS:]
 
@@ -58,7 +58,7 @@ def measure(folder: Path, reports: pd.DataFrame) -> Iterator[Row]:
     for hour, rows in list(reports.groupby(reports["time"].dt.hour))[:3]:
         table = f"in/o{DAYS - 1}-{hour:02}.csv"
         rows.to_csv(folder / table, index=False)
-        time.sleep(_SETTLING_SECONDS)
+        time.sleep(SETTLING_SECONDS)
         rounds.append(
             {
                 "new": processor_time(RUN, folder),

@@ -4,8 +4,8 @@ import sys
 from pathlib import Path
 
 import haze
-import instruments
 import numpy as np
+import observing
 import pandas as pd
 import xarray as xr
 
@@ -42,7 +42,7 @@ def measured(truth, monitors, generator):
     reports = pd.concat([monitors, pixels], ignore_index=True)
     is_pixel = reports["instrument"] == "satellite"
     errors = np.where(is_pixel, 1.5, 1.0) * generator.standard_normal(len(reports))
-    values = instruments.observe(truth, reports)[0] + errors + SATELLITE_BIAS * is_pixel
+    values = observing.observe(truth, reports)[0] + errors + SATELLITE_BIAS * is_pixel
     return reports.assign(value=values.round(2))
 
 

@@ -5,7 +5,7 @@ model: {kind: python, file: haze.py, forcing: incoming/boundary-*.nc}
 observing:
   network: table
   file: incoming/reports-*.csv
-  operator: instruments.py
+  operator: observing.py
   variables: [haze, dimming]
   error: {haze: 1.0, dimming: 1.5}
   bias: {by: instrument, anchors: [monitor]}
