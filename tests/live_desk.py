@@ -75,7 +75,7 @@ class LiveDesk:
             return plan_folder(ROOT)
 
     def run(self, *targets):
-        """Do in this process what Snakemake would for some jobs, by default `latest`. Return those that ran."""
+        """Do here what Snakemake would for some jobs, by default `latest`, and return those that ran."""
         with chdir(self.folder):
             plan = plan_folder(ROOT)
             settled = plan.settled()

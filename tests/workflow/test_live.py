@@ -56,6 +56,8 @@ def test_one_more_cycle_reruns_the_newest_block_and_gives_the_bits_of_a_run_from
 
 
 def test_late_corrected_and_bad_files(desk, tmp_path):
+    # The monitors alone, as reports of the model's own variable.
+    desk.change(observing={"network": "table", "file": "incoming/reports-*.csv", "error": 1.0})
     desk.deliver(*(hours for hours in range(3, 61, 3) if hours != 30)).run()
     without = desk.latest
     ran = desk.deliver(30).run()
@@ -64,7 +66,7 @@ def test_late_corrected_and_bad_files(desk, tmp_path):
     assert not on_time.equals(without)
 
     (desk.folder / table(57)).write_bytes(b"\x00\x01 garbled")
-    desk.edit(60, lambda rows: rows.drop(columns="instrument").assign(station="X"), name="misfit")
+    desk.edit(60, lambda rows: rows.assign(station="X", units="K"), name="misfit")
     desk.run()
     assert desk.latest.identical(on_time)
     assert {each["file"] for each in desk.account["rejected"]} == {table(57), "incoming/reports-misfit.csv"}
@@ -230,7 +232,7 @@ def test_the_commands_take_a_cycles_forecasts_as_they_are(chained, desk, tmp_pat
     updated = forerun.update(latest, reports, trained=trained, after="3h")
     assert np.isfinite(updated["haze"]).all()
     forerun.export(updated, tmp_path / "haze.csv")
-    assert len(forerun.verify({"raw": past}, reports).scores)
+    assert len(forerun.verify({"raw": past}, reports))
 
 
 def test_the_chain_at_sites(chained, source, tmp_path):
@@ -249,13 +251,13 @@ def test_the_chain_at_sites(chained, source, tmp_path):
     ("changes", "message"),
     [
         ({"start": None}, "needs the date of day 0"),
-        ({"start": "2025-04-01"}, "waits for its first report after the start"),
+        ({"start": "2025-03-02"}, "waits for its first report after the start"),
         ({"days": 3, "keep": "2d"}, "keep: this key is for a live study"),
         ({"train_untill": "2025-03-04"}, "Did you mean 'train_until'"),
         ({"impact": {"lead": "6h"}}, "cannot go with days: latest"),
         ({"train_until": "2025-03-04", "forecast": None}, "it needs forecasts"),
         ({"variables": ["dust"]}, "the model has no 'dust'"),
-        ({"observing": {"network": "regular", "error": 1.0}}, "needs real reports"),
+        ({"observing": {"network": "regular", "error": 1.0}, "forecast": None}, "needs real reports"),
         ({"sweep": {"interval": ["6h", "12h"]}}, "differ in interval"),
         ({"observing": {"network": "table", "file": "incoming/reports-*.csv"}}, "no error"),
     ],

@@ -13,7 +13,7 @@ observing:
 cycle: {scheme: letkf, members: 16, localization_radius: 600km, initial: first.nc}
 forecast: {leads: [3h, 6h, 9h, 12h, 18h]}
 verification: {burn_in: 1d}
-train_until: 2025-03-15
+train_until: 2025-03-11
 update: {after: 3h}
 products: {sites.csv: {above: haze=40}}
 page: {title: Haze}

@@ -9,13 +9,14 @@ from forerun.arrays import Indices
 from forerun.engine.plan import Plan
 from forerun.errors import InputError
 from forerun.formats.forcing.listing import list_forcing
+from forerun.models.space import Space
 from forerun.progress import quietly
 from forerun.real.table_network import TableNetwork
 from forerun.stages.forecast.latest import leads_from_analysis, since_1970
 from forerun.stages.forecast.newest import believed_times
 from forerun.stages.forecast.stage import ForecastStage
 from forerun.stages.nature.observing import TableNetworkSettings
-from forerun.stages.real.listing import CycleProgress, WithheldLimit
+from forerun.stages.real.listing import WithheldLimit
 from forerun.stages.real.schedule import iso_time
 from forerun.stages.real.survey import digest
 from forerun.stages.real.table_files import Reports
@@ -42,6 +43,11 @@ class Pace:
         observing = self.experiments[0].observing
         assert isinstance(observing, TableNetworkSettings)
         return observing
+
+    @property
+    def space(self) -> Space:
+        """That of the model's own variables."""
+        return self.experiments[0].forecast_model.build().space
 
     def newest(self, reports: Reports) -> tuple[int, int, list[str]]:
         """Return the times of the newest analysis and report, and why any later report has to wait."""
@@ -113,26 +119,26 @@ class Pace:
                 f"setting, the code or a report of day {job.days.first} has changed: you may undo that"
             )
 
-    def progress(self, reports: Reports, analysis: int, report: int, warnings: list[str]) -> CycleProgress:
-        """Return what ``newest`` found, with the stations that are withheld."""
+    def withheld(self, reports: Reports) -> WithheldLimit:
+        """Return which stations are withheld. The first day is read again only if it has changed."""
         day_zero = since_1970(self.start)
         first_day = day_of(int(_times_with_values(reports, after=day_zero)[0]) - day_zero)
         span = day_zero + (first_day - 1) * DAY + 1, day_zero + first_day * DAY
         stamp = digest(reports.stamp(*span), self.observing.model_dump(mode="json"), self._grid())
         before = reports.catalogue.listing.progress
         if before is not None and before.withheld.stamp == stamp:
-            return CycleProgress(analysis, report, warnings, before.withheld)
+            return before.withheld
         below = _withheld_below(self._first_network(reports, span), self.observing.withhold)
-        return CycleProgress(analysis, report, warnings, WithheldLimit(below, stamp))
+        return WithheldLimit(below, stamp)
 
     def _grid(self) -> object:
         """Return what decides, besides their places, which stations lie inside the model."""
-        variables = self.experiments[0].forecast_model.build().space.variables
+        variables = self.space.variables
         return {name: [each.size, *map(list, each.axes.values())] for name, each in variables.items()}
 
     def _first_network(self, reports: Reports, span: tuple[int, int]) -> TableNetwork:
         """Return the first day's reports. If no table of it can be used, the settings are to blame."""
-        space = self.experiments[0].forecast_model.build().space
+        space = self.space
         tables = reports.read(*span)
         failures = {}
         with quietly():

@@ -202,14 +202,20 @@ class LiveStudy(SimulatedStudy, Operation):
             prune_results(plan, since=0 if self.keep is None else progress.analysis - self.keep)
 
     def _look(self, catalogue: Catalogue) -> None:
-        """Bring the catalogue up to date, and warn of what newly holds the cycle back."""
-        listing = catalogue.listing
+        """Bring the catalogue up to date. It keeps the files also if the cycle cannot begin yet."""
         before = catalogue.text()
+        self._look_for_tables(catalogue)
+        try:
+            self._find_progress(catalogue)
+        finally:
+            if catalogue.text() != before:
+                catalogue.save()
+
+    def _look_for_tables(self, catalogue: Catalogue) -> None:
+        listing = catalogue.listing
         told = rejected_files(listing)
-        warned = listing.progress.warnings if listing.progress else []
         known = listing.tables_aside | listing.tables
-        pace = self.pace
-        observing = pace.observing
+        observing = self.pace.observing
         TableInbox(
             catalogue,
             known,
@@ -217,21 +223,23 @@ class LiveStudy(SimulatedStudy, Operation):
             [observing.file],
             observing.table,
             one_place=self._places().one_place,
-            carried=observing.carried(pace.experiments[0].forecast_model.build().space),
+            carried=observing.carried(self.pace.space),
             key="observing.file",
             section="observing.table",
             withdrawn=self.withdrawn,
         ).enter()
         self.tell_of_files(listing, list(known), told)
+
+    def _find_progress(self, catalogue: Catalogue) -> None:
+        """List how far the cycle goes, and warn of what newly holds it back."""
+        listing = catalogue.listing
+        warned = listing.progress.warnings if listing.progress else []
         reports = Reports(catalogue)
-        analysis, report, warnings = pace.newest(reports)
+        analysis, report, warnings = self.pace.newest(reports)
         listing.schedule = self._schedule(analysis)
-        listing.progress = pace.progress(reports, analysis, report, warnings)
-        listing.stations = (
-            look_for_stations(Reports(catalogue, self._selection()), observing.table) if self.at else None
-        )
-        if catalogue.text() != before:
-            catalogue.save()
+        listing.progress = CycleProgress(analysis, report, warnings, self.pace.withheld(reports))
+        selected = Reports(catalogue, self._selection())
+        listing.stations = look_for_stations(selected, self.pace.observing.table) if self.at else None
         for warning in warnings:
             if warning not in warned:
                 warn(warning)
@@ -348,9 +356,15 @@ class LiveStudy(SimulatedStudy, Operation):
         ).add()
 
     def report_parts(self, view: "View") -> "Iterable[Part]":
-        if self.is_chained:
-            from forerun.stages.real.findings import real_parts
+        from forerun.report.page import Finding
+        from forerun.stages.real.findings import real_parts
 
+        first = self.experiments[0]
+        newest = int(view.read(first.name, "cycle").open("restart").attrs["cycle"]) * first.interval
+        if any(newest <= each.burn_in for each in self.experiments):
+            yield Finding("Nothing is scored yet: the cycle is still within its burn-in.", warning=True)
+            return
+        if self.is_chained:
             yield from real_parts(view.of_experiments([ISSUED]), None, ISSUED)
         yield from super().report_parts(view.of_experiments([each.name for each in self.experiments]))
 
