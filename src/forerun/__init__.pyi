@@ -17,6 +17,7 @@ from forerun.analysis.finite_size import FiniteSizeFilter as FiniteSizeFilter
 from forerun.analysis.function_filter import FunctionFilter as FunctionFilter
 from forerun.analysis.iterative import IterativeSmoother as IterativeSmoother
 from forerun.analysis.kalman import kalman_increment as kalman_increment
+from forerun.analysis.outer_loops import OuterLoops as OuterLoops
 from forerun.analysis.particles import ParticleFilter as ParticleFilter
 from forerun.analysis.rank_histogram import RankHistogramFilter as RankHistogramFilter
 from forerun.analysis.single_observation import single_observation_increment as single_observation_increment

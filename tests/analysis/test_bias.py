@@ -156,20 +156,6 @@ def test_a_wrong_operator_or_bias_is_named(small, settings, message):
         )
 
 
-def test_a_scheme_that_needs_a_linear_operator_refuses_a_users(small):
-    model = ring(lorenz96, 12)
-    network = forerun.table_network(model.space, small.reports, operator=observe)
-    with pytest.raises(InputError, match="needs a linear observation operator"):
-        forerun.run_cycle(
-            model,
-            forerun.ThreeDVar(forerun.MatrixCovariance(np.eye(12))),
-            network,
-            days=1,
-            interval="6h",
-            start=START,
-        )
-
-
 def test_a_report_for_which_the_operator_has_no_number_is_counted_and_told(small, caplog):
     reports = small.reports[:24].copy()
     reports.loc[5, "curvature"] = np.nan

@@ -156,13 +156,13 @@ def test_an_unknown_operator_meets_the_members_and_not_their_perturbations(schem
     )
 
 
-def test_a_scheme_that_needs_a_linear_operator_says_so():
+def test_a_scheme_that_needs_an_operators_derivative_says_so():
     model, static = forerun.Lorenz96(size=5), forerun.MatrixCovariance(np.eye(5))
     schemes = {1: forerun.ThreeDVar(static), 4: forerun.Hybrid(static=static, ensemble_weight=0.5)}
-    for network in (forerun.Network(Cubes(), np.eye(5)), forerun.function_network(model, np.abs, 1.0)):
-        for members, scheme in (*schemes.items(), (1, forerun.FourDVar(static))):
-            with pytest.raises(InputError, match="needs a linear observation operator"):
-                forerun.run_cycle(model, scheme, network, days=1, interval="6h", members=members)
+    network = forerun.Network(Cubes(), np.eye(5))
+    for members, scheme in (*schemes.items(), (1, forerun.FourDVar(static))):
+        with pytest.raises(InputError, match="needs a linear observation operator"):
+            forerun.run_cycle(model, scheme, network, days=1, interval="6h", members=members)
 
 
 def schemes_for(model, climate):

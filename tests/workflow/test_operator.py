@@ -90,9 +90,21 @@ def test_withheld_stations_score_the_forecasts_without_their_bias(reports, tmp_p
     assert "Estimated biases" in (root / "report.html").read_text()
 
 
-def test_a_study_refuses_what_cannot_take_an_operator_or_a_bias(reports, tmp_path):
-    static = {"scheme": "3dvar", "static": {"kind": "diagonal", "variance": 1}}
-    with pytest.raises(ForerunError, match="cycle: this method needs a linear observation operator"):
-        run_here(tmp_path, STUDY | {"cycle": static})
+def test_3dvar_takes_the_operator_and_its_adjoint_from_the_file(reports, tmp_path):
+    cycle = {
+        "scheme": "3dvar",
+        "static": {"kind": "diagonal", "variance": 1},
+        "outer_loops": {"max_loops": 1},
+    }
+    values = STUDY | {"cycle": cycle, "days": 2, "verification": {"burn_in": "1d"}}
+    stored = forerun.open_study(run_here(tmp_path, values))["standard/cycle"]
+    assert not stored["converged"].any()  # since one loop cannot tell
+    with (tmp_path / "radiances.py").open("a") as file:
+        file.write("def observe_adjoint(states, gradients, reports):\n    return 0 * states\n")
+    with pytest.raises(ForerunError, match="observe_adjoint is not the adjoint of observe"):
+        run_here(tmp_path, values)
+
+
+def test_a_study_refuses_an_anchor_that_no_report_has(reports, tmp_path):
     with pytest.raises(ForerunError, match="the anchor 'buoy' is not in the column 'instrument'"):
         run_here(tmp_path, merge(STUDY, {"observing": {"bias": {"anchors": ["buoy"]}}}))

@@ -303,8 +303,9 @@ class System:
             arrived = arrived.select(arrived.network.labels.get("withheld", np.zeros(len(arrived), bool)))
         try:
             background = self.scheme.forecasted(path[-1], context)
-            arrived = self._seen(background, arrived, path, leads)
-            screened, expected = self._screen(background, arrived, context)
+            seen = self._seen(background, arrived, path, leads)
+            screened, expected = self._screen(background, seen, context)
+            self._note_left_out(arrived, screened, context)
             states = self.scheme.analyse(background, screened.accepted, context)
             if self.revision is not None:
                 states = self.revision.revise(states, context)
@@ -339,10 +340,20 @@ class System:
         context.diagnostics.update(screened.diagnostics)
         if screened.biases is not None:
             memory.update(screened.biases.to_memory())
-        if screened.passed is not None:
-            earlier = memory.get("rejected", _NONE_REJECTED)
-            recent = earlier[earlier[:, 0] >= context.cycle - self.history]
-            rejected = np.flatnonzero(~screened.passed)
-            now = np.column_stack([np.full(len(rejected), context.cycle), rejected])
-            memory["rejected"] = np.vstack([recent, now])
         return screened, variance
+
+    def _note_left_out(self, arrived: ObservationSet, screened: Screened, context: Context) -> None:
+        """Keep from later windows what a check has rejected, or the operator has given no value for."""
+        if screened.passed is None and (screened.arrived is arrived or not self.history):
+            return
+        present = np.isfinite(arrived.values) & np.logical_not(arrived.network.labels.get("withheld", False))
+        used = np.isfinite(screened.arrived.values[present])
+        if screened.passed is not None:
+            used[used.copy()] = screened.passed
+        elif used.all():
+            return
+        earlier = context.memory.get("rejected", _NONE_REJECTED)
+        recent = earlier[earlier[:, 0] >= context.cycle - self.history]
+        rejected = np.flatnonzero(~used)
+        now = np.column_stack([np.full(len(rejected), context.cycle), rejected])
+        context.memory["rejected"] = np.vstack([recent, now])

@@ -3,13 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from forerun.analysis.cycling import Context, Scheme
 from forerun.analysis.kalman import kalman_increment
+from forerun.analysis.outer_loops import LinearizingScheme, OuterLoops, hybrid_update
 from forerun.analysis.serial_kernel import serial_update
 from forerun.analysis.solvers import Solver, exact
 from forerun.analysis.transform import Weights
@@ -20,15 +21,16 @@ from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.hybrid import HybridCovariance
 from forerun.covariance.localization import Localization, TaperBlock
 from forerun.covariance.sample import SampleCovariance
-from forerun.covariance.seen import inflated
+from forerun.covariance.seen import inflated, linearized_network
 from forerun.covariance.static import FactoredCovariance
 from forerun.errors import InputError, require
 from forerun.kernels.compiled import allocating_kernel
 from forerun.observing.observations import Network, ObservationSet
+from forerun.observing.operators import is_nonlinear
 
 # Beyond this many members, eigenvectors give a single transform faster than the compiled products do.
 _FEW = 80
-UNRELAXED, _FACTORS = "unrelaxed_spread", "inflation_factor"
+UNRELAXED, FACTORS = "unrelaxed_spread", "inflation_factor"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +75,7 @@ class EnsembleFilter(Scheme):
     def described_products(self) -> Mapping[str, str]:
         relaxed = {UNRELAXED: "standard deviation of the analysis ensemble before its relaxation"}
         adaptive = (
-            {_FACTORS: "factor on the background's perturbations"} if self.inflation == "adaptive" else {}
+            {FACTORS: "factor on the background's perturbations"} if self.inflation == "adaptive" else {}
         )
         return {**self.products, **(relaxed if self.relaxes else {}), **adaptive}
 
@@ -90,7 +92,7 @@ class EnsembleFilter(Scheme):
             context.diagnostics["inflation"] = 1.0
             if self.relaxes or adaptive:
                 context.products.update(
-                    {UNRELAXED: np.sqrt(prior.variance), _FACTORS: np.ones(len(prior.estimate))}
+                    {UNRELAXED: np.sqrt(prior.variance), FACTORS: np.ones(len(prior.estimate))}
                 )
             return prior.states
         if adaptive:
@@ -98,7 +100,7 @@ class EnsembleFilter(Scheme):
             taper = getattr(self, "localization", None)
             cycles = self.adaptive_cycles
             factors = inflation.adaptive_factors(context.memory, prior, observations, variance, taper, cycles)
-            context.products[_FACTORS], context.diagnostics["inflation"] = factors, float(factors.mean())
+            context.products[FACTORS], context.diagnostics["inflation"] = factors, float(factors.mean())
             prior, observations = inflated(prior, observations, factors)
         posterior = Ensemble(self.update(prior, observations, context))
         if adaptive:
@@ -171,36 +173,50 @@ class Enkf(EnsembleFilter):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Hybrid(EnsembleFilter):
-    """The stochastic filter with a ``HybridCovariance`` (Hamill and Snyder 2000)."""
+class Hybrid(LinearizingScheme, EnsembleFilter):
+    """The stochastic filter with a ``HybridCovariance`` (Hamill and Snyder 2000).
+
+    If the operator is not linear, each member minimizes its own cost, by ``outer_loops``.
+    """
 
     static: FactoredCovariance
     ensemble_weight: float
     localization: Localization | None = None
     leave_one_out: bool = True
     solver: Solver = exact
+    outer_loops: OuterLoops = OuterLoops()  # noqa: RUF009
 
-    def check(self, network: Network, members: int) -> None:
-        super().check(network, members)
-        _ = network.linear
+    diagnostics: ClassVar[Mapping[str, str]] = {**EnsembleFilter.diagnostics, **LinearizingScheme.diagnostics}
 
     def background_variance(self, background: Ensemble, network: Network) -> Array:
         own = super().background_variance(background, network)
         weight = self.ensemble_weight
-        return weight * own + (1 - weight) * self.static.variance(network)
+        static = self.static.variance(linearized_network(network, background.estimate))
+        return weight * own + (1 - weight) * static
 
-    def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
-        network = observations.network
-        covariance = HybridCovariance(
+    def _covariance(self, prior: Ensemble, member: int | None, network: Network) -> HybridCovariance:
+        return HybridCovariance(
             network,
             self.static,
             prior.perturbations,
             self.ensemble_weight,
             self.localization,
             self.leave_one_out,
+            member,
         )
+
+    def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
+        network = observations.network
         innovations = perturbed_innovations(prior, observations, context)
-        return prior.states + kalman_increment(covariance, network, innovations, solver=self.solver)
+        if not is_nonlinear(network.operator):
+            covariance = self._covariance(prior, None, network)
+            return prior.states + kalman_increment(covariance, network, innovations, solver=self.solver)
+        minima = []
+        for member, (state, innovation) in enumerate(zip(prior.states, innovations, strict=True)):
+            update = hybrid_update(partial(self._covariance, prior, member), self.solver)
+            minima.append(self.outer_loops.minimize(state, innovation, observations, update))
+        context.diagnostics["converged"] = float(np.mean([each.converged for each in minima]))
+        return np.array([each.state for each in minima])
 
 
 @lru_cache(maxsize=8)

@@ -53,7 +53,7 @@ def _localized(covariance: HybridCovariance, taper: Localization, innovations: A
     network = covariance.network
     ensemble = covariance.ensemble
     fixed = _fixed(covariance)
-    if not covariance.leave_one_out:
+    if not covariance.leave_one_out or covariance.member is not None:
         return _factorize(fixed + ensemble.observed(network))(innovations)
     blocks = taper.blocks(network, None)
     if not isinstance(blocks, tuple) or 2 * len(blocks[0].values) > len(network):
@@ -89,7 +89,7 @@ def exact(covariance: HybridCovariance, innovations: Array) -> Array:
         return solve(innovations)
     seen = covariance.ensemble.seen(network)
     c = np.asarray(covariance.ensemble.shares)
-    first, basis = np.split(solve(np.vstack([innovations, seen])), 2)
+    first, basis = np.split(solve(np.vstack([innovations, seen])), [len(innovations)])
     systems = np.eye(len(seen)) + c[:, :, None] * (basis @ seen.T)
     return np.asarray(first - np.linalg.solve(systems, (c * (first @ seen.T))[..., None])[..., 0] @ basis)
 

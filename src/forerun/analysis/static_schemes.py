@@ -2,57 +2,66 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Integral
 from typing import ClassVar
 
 import numpy as np
 
-from forerun.analysis.cycling import Context, Observer, Scheme, System
+from forerun.analysis.cycling import Context, Observer, System
 from forerun.analysis.kalman import kalman_increment
+from forerun.analysis.outer_loops import LinearizingScheme, OuterLoops, hybrid_update
 from forerun.analysis.solvers import Solver, exact
 from forerun.analysis.variational import Cost, Minimizer, require_adjoint
 from forerun.analysis.weak_constraint import Forced, ForcedTangent, WithErrors
 from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.hybrid import HybridCovariance
-from forerun.covariance.seen import unseen
+from forerun.covariance.seen import linearized_network, unseen
 from forerun.covariance.static import FactoredCovariance
 from forerun.errors import InputError, require
 from forerun.models.base import TangentModel
 from forerun.observing.networks import widened
 from forerun.observing.observations import Network, ObservationSet
+from forerun.observing.operators import is_nonlinear
 from forerun.observing.windows import window_network
 
 
 @dataclass(frozen=True)
-class StaticScheme(Scheme):
+class StaticScheme(LinearizingScheme):
     """A scheme whose background errors have the covariance ``static``."""
 
     static: FactoredCovariance
 
     has_control = True
 
-    def check(self, network: Network, members: int) -> None:
-        _ = network.linear
-
     def background_variance(self, background: Ensemble, network: Network) -> Array:
-        return self.static.variance(network)
+        return self.static.variance(linearized_network(network, background.estimate))
 
 
 @dataclass(frozen=True)
 class ThreeDVar(StaticScheme):
-    """With a linear operator, 3D-Var's minimum is the Kalman update with B."""
+    """3D-Var. Its minimum is the Kalman update with B, which ``outer_loops`` repeat for a nonlinear H."""
 
     solver: Solver = exact
+    outer_loops: OuterLoops = field(default_factory=OuterLoops)
 
     def analyse(self, background: Ensemble, observations: ObservationSet, context: Context) -> Array:
         if not len(observations):
             return background.states
         innovation = observations.innovation(background.states)
-        covariance = HybridCovariance(observations.network, self.static, background.perturbations)
-        return background.states + kalman_increment(
-            covariance, observations.network, innovation, solver=self.solver
-        )
+        network = observations.network
+        covariance = partial(HybridCovariance, static=self.static, perturbations=background.perturbations)
+        if not is_nonlinear(network.operator):
+            increments = kalman_increment(covariance(network), network, innovation, solver=self.solver)
+            return background.states + increments
+        update = hybrid_update(covariance, self.solver)
+        minima = [
+            self.outer_loops.minimize(state, own, observations, update)
+            for state, own in zip(background.states, innovation, strict=True)
+        ]
+        context.diagnostics["converged"] = float(minima[0].converged)
+        return np.array([each.state for each in minima])
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,7 @@ class FourDVar(StaticScheme):
 
     diagnostics: ClassVar[Mapping[str, str]] = {
         "iterations": "iterations of the minimization",
-        "converged": "1 if the minimization converged",
+        **LinearizingScheme.diagnostics,
     }
     products: ClassVar[Mapping[str, str]] = {
         "reanalysis": "fitted state at mid-window, which is half a window before this time"
@@ -134,9 +143,9 @@ class FourDVar(StaticScheme):
 def _by_step(observations: ObservationSet, step: int) -> list[tuple[int, ObservationSet]]:
     """Return observations by the model's step that is nearest to their time, the oldest first."""
     network = observations.network
-    if not len(network) or "lag" not in network.labels:
-        return [(0, observations)]
     plain = unseen(observations)
+    if not len(network) or "lag" not in network.labels:
+        return [(0, plain)]
     lags = np.rint(network.labels["lag"] / step).astype(int) * step
     return [(int(lag), plain.select(lags == lag)) for lag in np.unique(lags)[::-1]]
 

@@ -2,7 +2,8 @@
 
     J(v) = ½ vᵀv + ½ (y − H M(x))ᵀ R⁻¹ (y − H M(x)),    x = x_b + U v,    B = U Uᵀ
 
-In v the background term is the identity, which preconditions the problem and needs no inverse of B.
+In v the background term is the identity, which preconditions the problem and needs no inverse of B. Both M
+and H may be nonlinear: each iteration linearizes them along the latest forecast, and must lower J itself.
 """
 
 from collections.abc import Sequence
@@ -11,17 +12,28 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
+from forerun.analysis.outer_loops import SUFFICIENT_FALL, trial_values
 from forerun.arrays import Array, Indices, Mask
 from forerun.covariance.static import FactoredCovariance
 from forerun.errors import InputError, require, suggest
 from forerun.models.base import AdjointModel, Model, TangentModel
 from forerun.observing.observations import Network
+from forerun.observing.operators import is_nonlinear, linearized
 
 Solver = Literal["auto", "gauss_newton", "lbfgs"]
 
 # Up to this many controls, a tangent run for each costs less than the iterations that it saves.
 SMALL = 200
 _BATCH = 128
+
+
+class Evaluation(NamedTuple):
+    """J for some cases, with their first states, their forecasts laid end to end, and y − H M(x)."""
+
+    total: Array
+    states: Array
+    paths: Array
+    misfits: Array
 
 
 class Fit(NamedTuple):
@@ -57,20 +69,37 @@ class Cost:
     leads: Sequence[int]
     network: Network
 
-    def evaluate(self, controls: Array, backgrounds: Array, values: Array) -> tuple[Array, Array, Array]:
-        """Return J, the first states and y − H M(x). J is infinite where the forecast blows up."""
+    def evaluate(self, controls: Array, backgrounds: Array, values: Array) -> Evaluation:
+        """Return J and its parts. It is infinite where the forecast blows up, or H has no value."""
         states = backgrounds + self.covariance.root(controls)
         path = self.model.integrate(states[:, 0], self.model.count_steps(self.leads))
+        paths = path.swapaxes(0, 1).reshape(len(states), 1, -1)
         with np.errstate(all="ignore"):
-            misfits = values - self.network.operator(path.swapaxes(0, 1).reshape(len(states), 1, -1))
+            misfits = values - trial_values(self.network, paths)
             total = (controls**2).sum(axis=(1, 2)) + (self.network.errors.whiten(misfits) ** 2).sum(
                 axis=(1, 2)
             )
-        return np.where(total < np.inf, total / 2, np.inf), states, misfits
+        return Evaluation(np.where(total < np.inf, total / 2, np.inf), states, paths, misfits)
 
-    def gradient(self, controls: Array, states: Array, misfits: Array) -> Array:
+    def observed(self, paths: Array, perturbations: Array) -> Array:
+        """Return H δx for ``(case, direction, ...)`` perturbations of each case's forecasts."""
+        operator = self.network.operator
+        if not is_nonlinear(operator):
+            return operator(perturbations)
+        observed = np.zeros((*perturbations.shape[:2], len(self.network)))
+        for case in np.flatnonzero(np.isfinite(paths).all(axis=(1, 2))):
+            observed[case] = linearized(operator, paths[case, 0])(perturbations[case])
+        return observed
+
+    def gradient(self, controls: Array, states: Array, paths: Array, misfits: Array) -> Array:
         """Return ∇J = v − Uᵀ Mᵀ Hᵀ R⁻¹ (y − H M(x)), from what ``evaluate`` gave."""
-        forcings = self.network.operator.adjoint(self.network.errors.solve(misfits))
+        operator = self.network.operator
+        weighted = self.network.errors.solve(misfits)
+        if is_nonlinear(operator):
+            cases = zip(paths[:, 0], weighted, strict=True)
+            forcings = np.array([linearized(operator, path).adjoint(each) for path, each in cases])
+        else:
+            forcings = operator.adjoint(weighted)
         forcings = forcings.reshape(len(states), len(self.leads), -1).swapaxes(0, 1)
         sensitivity = self.model.adjoint(states[:, 0], forcings, self.leads)
         return controls - self.covariance.root_adjoint(sensitivity[:, None])
@@ -126,11 +155,11 @@ class Minimizer:
         fit = Fit(np.empty((count, backgrounds.shape[-1])), np.zeros(count, int), np.zeros(count, bool))
         active = np.arange(count)
         controls = np.zeros((count, 1, len(identity)))
-        total, states, misfits = cost.evaluate(controls, backgrounds, values)
+        total, states, forecasts, misfits = cost.evaluate(controls, backgrounds, values)
         for iteration in range(self.max_iterations + 1):
             paths = cost.model.tangent(states[:, 0], directions.repeat(len(active), axis=0), cost.leads)
             paths = paths.transpose(1, 2, 0, 3).reshape(len(active), len(identity), -1)
-            jacobian = errors.whiten(cost.network.operator(paths))
+            jacobian = errors.whiten(cost.observed(forecasts, paths))
             descent = errors.whiten(misfits) @ jacobian.swapaxes(1, 2) - controls
             done = (descent**2).sum(axis=(1, 2)) < self.tolerance**2
             fit.states[active] = states[:, 0]
@@ -145,12 +174,16 @@ class Minimizer:
                 )
             hessian = identity + jacobian @ jacobian.swapaxes(1, 2)
             step = np.linalg.solve(hessian, descent.swapaxes(1, 2)).swapaxes(1, 2)
+            # With a nonlinear H, steps that merely lower J can swing from side to side of the minimum.
+            slope = (step * descent).sum(axis=(1, 2))
+            wanted_fall = SUFFICIENT_FALL * slope / 2 if is_nonlinear(cost.network.operator) else 0 * total
             for _ in range(40):
-                trial, states, misfits = cost.evaluate(controls + step, backgrounds, values)
-                worse = trial > total * (1 + 1e-12)
+                trial, states, forecasts, misfits = cost.evaluate(controls + step, backgrounds, values)
+                worse = trial > total * (1 + 1e-12) - wanted_fall
                 if not worse.any():
                     break
                 step[worse] /= 2
+                wanted_fall[worse] /= 2
             controls = controls + step
             total = trial
         return fit
@@ -160,10 +193,10 @@ class Minimizer:
 
         def objective(vector: Array) -> tuple[float, Array]:
             controls = vector[None, None]
-            total, states, misfits = cost.evaluate(controls, background, values)
+            total, *parts = cost.evaluate(controls, background, values)
             if not np.isfinite(total[0]):
                 return 1e30, vector  # L-BFGS-B backs away from a huge value, but stops at an infinite one
-            return float(total[0]), cost.gradient(controls, states, misfits).ravel()
+            return float(total[0]), cost.gradient(controls, *parts).ravel()
 
         size = cost.covariance.control_size
         options = {"maxiter": self.max_iterations, "gtol": self.tolerance / np.sqrt(size), "ftol": 0.0}

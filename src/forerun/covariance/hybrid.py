@@ -24,6 +24,7 @@ class HybridCovariance:
         perturbations: X, ``(member, size)``. Unused at a weight of 0, which is 3D-Var.
         ensemble_weight: w.
         leave_one_out: If false, every member has F = XᵀX/(n − 1).
+        member: If given, arrays have that member's row alone.
     """
 
     network: Network
@@ -32,6 +33,7 @@ class HybridCovariance:
     ensemble_weight: float = 0.0
     taper: Localization | None = None
     leave_one_out: bool = True
+    member: int | None = None
 
     @cached_property
     def ensemble(self) -> SampleCovariance:
@@ -43,6 +45,8 @@ class HybridCovariance:
         shares = np.full((n, n), weight / (n - 1))
         if self.leave_one_out:
             shares = weight * (1 - n / (n - 1) * np.eye(n)) / (n - 2)
+        if self.member is not None:
+            shares = shares[[self.member]]
         return SampleCovariance(self.perturbations, 1, taper=self.taper, shares=shares)
 
     def spread(self, network: Network, weights: Array, *, observed: bool = False) -> Array:

@@ -13,7 +13,7 @@ from forerun.arrays import Array, Mask
 from forerun.covariance.ensemble import Ensemble
 from forerun.errors import InputError
 from forerun.observing.observations import Network, ObservationSet
-from forerun.observing.operators import NOT_LINEAR, Operator
+from forerun.observing.operators import NOT_LINEAR, Operator, is_nonlinear
 from forerun.observing.quality import background_check
 from forerun.units import MINUTE
 
@@ -112,6 +112,27 @@ def unseen(observations: ObservationSet) -> ObservationSet:
     if not isinstance(seen := observations.network.operator, Seen):
         return observations
     return replace(observations, network=replace(observations.network, operator=seen.own))
+
+
+def linearized_network(network: Network, state: Array) -> Network:
+    """Return the network of the operator's derivative at a ``(size,)`` state.
+
+    Of an earlier report, each member keeps what sets its value then apart from its value now.
+    """
+    seen = network.operator
+    if not (isinstance(seen, Seen) and is_nonlinear(seen)):
+        return network.linearized(state)
+    if not is_nonlinear(seen.own):  # it does not say so itself, so it has no derivative to offer
+        raise InputError(NOT_LINEAR)
+    is_whole = network.origin is not None and network.origin[0].operator is seen.own
+    plain = network.origin[0] if network.origin and is_whole else replace(network, operator=seen.own)
+    linear = plain.linearized(state)
+    lags = network.labels.get("lag")
+    if lags is None or not lags.any() or len(seen.prior.states) == 1:
+        return linear
+    members = seen.prior.states
+    values = linear.operator(members) + seen.values.states - seen.own(members)
+    return Seen(linear.operator, True, seen.prior, seen.prior.like(values)).on(linear)
 
 
 def on_time(observations: ObservationSet, slack: float = ON_TIME) -> ObservationSet:

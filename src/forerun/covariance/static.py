@@ -12,6 +12,7 @@ from forerun.covariance.memo import Memo
 from forerun.errors import InputError, require
 from forerun.models.base import Space
 from forerun.observing.observations import Network
+from forerun.observing.operators import is_nonlinear
 
 MAXIMUM_DENSE_SIZE = 10_000
 _BATCH = 16
@@ -19,8 +20,10 @@ _FEW = 2000
 
 
 def _origin(network: Network) -> tuple[Network, Mask] | None:
-    """Return what a network is a part of. One that is not linear is refused."""
+    """Return the linear network that a network is a part of. One that is not linear itself is refused."""
     _ = network.linear
+    if network.origin and is_nonlinear(network.origin[0].operator):
+        return None
     return network.origin
 
 

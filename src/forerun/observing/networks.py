@@ -15,6 +15,7 @@ from forerun.models.base import Model
 from forerun.models.calling import call, unlike_any_axis
 from forerun.models.layouts import checked_points
 from forerun.models.space import Space
+from forerun.observing.derivatives import WithAdjoint
 from forerun.observing.error_models import CorrelatedErrors, ErrorModel, IndependentErrors
 from forerun.observing.interpolation import geometry_of, to_places
 from forerun.observing.observations import Network
@@ -211,6 +212,7 @@ def function_network(
     points: Any = None,
     levels: ArrayLike | None = None,
     variables: str | Sequence[str] | None = None,
+    adjoint: Callable[..., Any] | None = None,
 ) -> Network:
     """Return the network of a function, which may be nonlinear.
 
@@ -223,7 +225,11 @@ def function_network(
             returns them.
         levels: Each observation's level, for localization in the vertical.
         variables: What each observation is of: a variable of the model, or any other name.
+        adjoint: Takes the states and ``(member, observation)`` gradients, and returns the gradients with
+            respect to the states. The variational schemes need it for a nonlinear function of a large state.
     """
+    if adjoint is not None:
+        observe = WithAdjoint(observe, adjoint)
     space = model.resolved_space
     states = np.tile(model.resolved(model.initial_state(stream(0, "trial"))), (unlike_any_axis(space, 2), 1))
     operator = FunctionOperator.of(observe, space, states)

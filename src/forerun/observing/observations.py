@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError
 from forerun.observing.error_models import CorrelatedErrors, ErrorModel
-from forerun.observing.operators import NOT_LINEAR, Interpolation, Operator
+from forerun.observing.operators import (
+    NOT_LINEAR,
+    Interpolation,
+    LinearizedFunction,
+    Operator,
+    is_nonlinear,
+    linearized,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +99,21 @@ class Network:
     @property
     def linear(self) -> Operator:
         """H, for a method that needs it to be linear."""
-        if getattr(self.operator, "linear", None) is False:
+        if is_nonlinear(self.operator):
             raise InputError(NOT_LINEAR)
         return self.operator
+
+    def linearized(self, state: Array) -> "Network":
+        """Return the network of the operator's derivative at a ``(size,)`` state. A linear one is its own."""
+        operator = linearized(self.operator, state)
+        if operator is self.operator:
+            return self
+        # A linear function keeps its network, and so the factorizations that are known by that.
+        last: Network | None = self.__dict__.get("_linearized")
+        if last is None or not (isinstance(operator, LinearizedFunction) and operator.is_same(last.operator)):
+            last = replace(self, operator=operator, origin=(self, np.ones(len(self), bool)))
+            self.__dict__["_linearized"] = last
+        return last
 
     def differences(self, perturbations: Array) -> Array:
         """Return what differences of states, such as an ensemble's perturbations, do to the observations."""

@@ -1,7 +1,10 @@
 """A user's function of the states and of a table's reports, as an observation operator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from inspect import signature
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +14,8 @@ from forerun.arrays import Array, Mask
 from forerun.errors import InputError
 from forerun.models.calling import arguments_of, call, handed, numbers
 from forerun.models.space import Space
-from forerun.observing.operators import NOT_LINEAR
+from forerun.observing.derivatives import Differentiable, JacobianMatrix, estimated_derivative
+from forerun.observing.operators import NOT_LINEAR, Interpolation, Leading, LinearizedFunction, Operator
 from forerun.progress import warn
 
 if TYPE_CHECKING:
@@ -19,6 +23,19 @@ if TYPE_CHECKING:
 
 ReportFunction = Callable[[Any, "pd.DataFrame"], Any]
 """``observe(states, reports)``, which returns ``(member, row)`` values."""
+
+
+_IS_TRIAL = ContextVar("is_trial", default=False)
+
+
+@contextmanager
+def trying_states() -> Iterator[None]:
+    """Within this context a report without a value is no fault: the state is a trial, and will be dropped."""
+    token = _IS_TRIAL.set(True)
+    try:
+        yield
+    finally:
+        _IS_TRIAL.reset(token)
 
 
 def check_arguments(observe: ReportFunction) -> None:
@@ -57,7 +74,12 @@ class ReportOperator:
         shape = (*states.shape[:-1], len(self.reports))
         if not len(self.reports):
             return np.zeros(shape)
-        own = states.reshape(-1, states.shape[-1])[:, : self.space.size]
+        values = self._values(states.reshape(-1, states.shape[-1])[:, : self.space.size])
+        self._tell_of_gaps(np.isfinite(values))
+        return values.reshape(shape)
+
+    def _values(self, own: Array) -> Array:
+        """Return the ``(member, row)`` values of the model's own states."""
         members = handed(self.space, self.space.clip(own.astype(np.float64)))
         values = numbers(call(self.function, "observe", members, self.reports.copy()), "observe")
         if values.shape != (len(own), len(self.reports)):
@@ -65,12 +87,28 @@ class ReportOperator:
                 f"observe was given {len(own)} members and {len(self.reports)} reports, and returned the "
                 f"shape {values.shape}: it must return (member, row), with a value for each row of reports"
             )
-        self._tell_of_gaps(np.isfinite(values))
-        return values.reshape(shape)
+        return values
+
+    @cached_property
+    def _probed(self) -> dict[int | None, JacobianMatrix]:
+        return {}
+
+    def linearized(self, state: Array) -> Operator:
+        count = len(self.reports)
+        if not count:
+            return Interpolation.at(np.arange(0), len(state))
+        own = state[: self.space.size]
+        clipped = self.space.clip(own.astype(np.float64))
+        if isinstance(self.function, Differentiable):
+            derivative = self.function.derivative(self.space, clipped, self.reports.copy())
+        else:
+            derivative = estimated_derivative(self._values, self.space, clipped, self._probed, None)
+        operator = LinearizedFunction(derivative, count, np.arange(count), clipped == own)
+        return operator if len(own) == len(state) else Leading(operator, len(own), len(state))
 
     def _tell_of_gaps(self, is_number: Mask) -> None:
         """Warn that a report without a value is left out. If several reports have none at all, stop."""
-        if is_number.all():
+        if is_number.all() or _IS_TRIAL.get():
             return
         first = self.reports.iloc[int(is_number.all(axis=0).argmin())]
         row = ", ".join(f"{header}={cell}" for header, cell in first.items())

@@ -1,7 +1,7 @@
 """Observations at several times, as one network on the states at those times laid end to end."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Self
 
@@ -10,7 +10,7 @@ import numpy as np
 from forerun.arrays import Array, Mask
 from forerun.observing.error_models import ErrorModel, IndependentErrors
 from forerun.observing.observations import Network
-from forerun.observing.operators import Interpolation, Operator
+from forerun.observing.operators import Interpolation, Operator, is_nonlinear
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,14 @@ class _Window:
     networks: Sequence[Network]
     size: int
 
-    linear = True
+    @property
+    def linear(self) -> bool:
+        return not any(is_nonlinear(each.operator) for each in self.networks)
+
+    def linearized(self, state: Array) -> Self:
+        times = np.split(state, len(self.networks))
+        networks = [each.linearized(part) for each, part in zip(self.networks, times, strict=True)]
+        return replace(self, networks=networks)
 
     @cached_property
     def _edges(self) -> list[int]:
@@ -63,7 +70,7 @@ class _Window:
 def window_network(networks: tuple[Network, ...], size: int) -> Network:
     """Return the network of a trajectory of states of ``size``, one for each of ``networks``."""
     window = _Window(networks, size)
-    operators = [each.linear for each in networks]
+    operators = [each.operator for each in networks]
     operator: Operator = window
     errors: ErrorModel = window
     # Where they can be, the times are joined: a loop over them is most of a small 4D-Var's cost.
@@ -80,7 +87,10 @@ class _Together(_Window):
     """The same for networks that all look at one state."""
 
     def __call__(self, states: Array) -> Array:
-        return np.concatenate([each.linear(states) for each in self.networks], -1)
+        return np.concatenate([each.operator(states) for each in self.networks], -1)
+
+    def linearized(self, state: Array) -> Self:
+        return replace(self, networks=[each.linearized(state) for each in self.networks])
 
     def adjoint(self, values: Array) -> Array:
         return np.asarray(sum(each.linear.adjoint(part) for each, part in self._split(values)))
@@ -94,3 +104,9 @@ def joined_network(networks: tuple[Network, ...], size: int) -> Network:
     points = None if first.points is None else np.vstack([np.asarray(each.points) for each in networks])
     labels = {name: np.concatenate([each.labels[name] for each in networks]) for name in first.labels}
     return Network(together, together, points, labels=labels)
+
+
+def over_trajectory(joined: Operator) -> Operator:
+    """Return the operator of a ``joined_network``, for a trajectory with a state for each of its parts."""
+    assert isinstance(joined, _Together)
+    return _Window(joined.networks, joined.size)

@@ -4,7 +4,7 @@
 ``listed_reports`` hands one cycle's reports to the analysis.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +24,7 @@ from forerun.formats.tables.table import ObservationTable, Reading
 from forerun.formats.tables.times import parse_time
 from forerun.formats.user_code.python_file import defined_in
 from forerun.models.space import Space
+from forerun.observing.derivatives import WithAdjoint
 from forerun.observing.networks import in_order, observed_variables, withheld_stations
 from forerun.observing.observations import Network
 from forerun.observing.report_operator import ReportFunction, check_arguments
@@ -258,6 +259,7 @@ def table_network(
     exclude: Exclusions = None,
     operator: ReportFunction | str | Path | None = None,
     bias: Mapping[str, Any] | None = None,
+    adjoint: Callable[..., Any] | None = None,
 ) -> TableNetwork:
     """Return real observations to cycle on. The arguments mean what the keys of ``network: table`` do.
 
@@ -274,7 +276,12 @@ def table_network(
             table's rows, and returns what each member would show in each: ``(member, row)``.
         bias: Such as ``{"by": "instrument", "anchors": ["sonde"]}``. A bias is estimated for each value of
             that column, but for the anchors.
+        adjoint: The operator's, as ``adjoint(states, gradients, reports)``.
     """
+    if adjoint is not None:
+        if operator is None:
+            raise InputError("an adjoint belongs to an operator: give that too")
+        operator = WithAdjoint(report_function(operator), adjoint)
     require(withhold=withhold, least=0, most=1)
     groups = None if bias is None else BiasGroups.of(bias)
     through = None if operator is None else operator_network(space, report_function(operator), variables)
@@ -308,7 +315,10 @@ def report_function(operator: ReportFunction | str | Path) -> ReportFunction:
     """Return a user's ``observe(states, reports)``, which may be given as its file."""
     if isinstance(operator, str | Path):
         advice = "An operator's file defines observe(states, reports), which returns (member, row)"
-        function: ReportFunction = defined_in(operator, ["observe"], [], advice=advice)["observe"]
+        defined = defined_in(operator, ["observe"], ["observe_adjoint"], advice=advice)
+        function: ReportFunction = defined["observe"]
+        if "observe_adjoint" in defined:
+            function = WithAdjoint(function, defined["observe_adjoint"])
     else:
         function = operator
     check_arguments(function)

@@ -78,14 +78,16 @@ def adjoint_impacts(
 ) -> Array:
     """Return d ∘ Kᵀ (∇J_a + ∇J_b) for a 3D-Var analysis: the FSOI of Langland and Baker (2004).
 
-    ``references`` are the ``(lead, size)`` states that the errors are measured against.
+    ``references`` are the ``(lead, size)`` states that the errors are measured against. For a nonlinear
+    operator, K and d are those of the last outer loop, whose K d is the increment.
     """
     gradient = sum(sensitivity.gradient(x, sensitivity.errors(x, references)) for x in (analysis, background))
-    network = observations.network
+    network = observations.network.linearized(analysis)
+    innovation = observations.innovation(background)
+    if network is not observations.network:
+        innovation = observations.innovation(analysis) + network.operator(analysis - background)
     seen = network.operator(static.multiply(np.asarray(gradient)[None]))
-    return np.asarray(
-        observations.innovation(background) * solver(HybridCovariance(network, static, seen[:0]), seen)[0]
-    )
+    return np.asarray(innovation * solver(HybridCovariance(network, static, seen[:0]), seen)[0])
 
 
 def ensemble_impacts(

@@ -14,10 +14,15 @@ from forerun.analysis.rank_histogram import RankHistogramFilter
 from forerun.analysis.smoother import EnsembleSmoother
 from forerun.covariance.static import climatological
 from forerun.engine.registry import register
-from forerun.engine.settings import Count, Interval, Positive, Share
+from forerun.engine.settings import Count, Interval, Positive, Share, omitted_at_default
 from forerun.models.base import Model
 from forerun.stages.cycle.covariances import Learned, StaticSettings
-from forerun.stages.cycle.schemes import CycleBase, FilterSettings, LocalizedFilterSettings
+from forerun.stages.cycle.schemes import (
+    CycleBase,
+    FilterSettings,
+    LinearizingSettings,
+    LocalizedFilterSettings,
+)
 
 
 @register
@@ -133,7 +138,7 @@ class IenksSettings(SmootherSettings):
 
 
 @register
-class EnVarSettings(SmootherSettings, LocalizedFilterSettings):
+class EnVarSettings(LinearizingSettings, SmootherSettings, LocalizedFilterSettings):
     """Hybrid 4DEnVar. The windows lie end to end, and each has one analysis, at its end."""
 
     is_plain = False
@@ -143,6 +148,7 @@ class EnVarSettings(SmootherSettings, LocalizedFilterSettings):
     """The ensemble's share of the covariance."""
     static: StaticSettings | None = None
     """The covariance that has the rest."""
+    _as_released = omitted_at_default("initial", "outer_loops")
 
     def history(self, interval: int) -> int:
         return self.window
@@ -154,5 +160,9 @@ class EnVarSettings(SmootherSettings, LocalizedFilterSettings):
         static = self.static.build(model, learned) if self.static else None
         taper = self.taper(model)
         return EnVar(
-            static=static, ensemble_weight=self.ensemble_weight, localization=taper, **self.windowed(interval)
+            static=static,
+            ensemble_weight=self.ensemble_weight,
+            localization=taper,
+            outer_loops=self.outer_loops.build(),
+            **self.windowed(interval),
         )

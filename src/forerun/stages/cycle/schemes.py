@@ -11,6 +11,7 @@ from forerun.analysis.cycling import Free, Scheme, System
 from forerun.analysis.etkf_hybrid import EtkfHybrid
 from forerun.analysis.filters import Enkf, EnsembleFilter, Etkf, Hybrid, Letkf, SerialFilter
 from forerun.analysis.function_filter import FunctionFilter
+from forerun.analysis.outer_loops import OuterLoops
 from forerun.covariance.localization import Localization
 from forerun.engine.registry import Entry, one_of, register
 from forerun.engine.settings import (
@@ -31,6 +32,25 @@ from forerun.stages.cycle.covariances import BlendSettings, Learned, StaticSetti
 from forerun.stages.nature.models import EstimateSettings
 
 Members = Annotated[int, Field(ge=2, le=10_000)]
+
+
+class OuterLoopSettings(Settings):
+    """The Gauss–Newton steps that minimize the cost if the observation operator is a function of your own."""
+
+    max_loops: Count = 50
+    """Stop after so many in any case."""
+    tolerance: Positive = 0.01
+    """Stop when a step is shorter than this, in standard deviations of the analysis's error."""
+
+    def build(self) -> OuterLoops:
+        return OuterLoops(self.max_loops, self.tolerance)
+
+
+class LinearizingSettings(Settings):
+    """A scheme that linearizes the observation operator."""
+
+    outer_loops: OuterLoopSettings = OuterLoopSettings()
+    """How the cost is minimized if the operator is a function of your own."""
 
 
 class CycleBase(Entry):
@@ -109,7 +129,7 @@ class FreeSettings(CycleBase):
 
 
 @register
-class EtkfHybridSettings(BlendSettings, CycleBase):
+class EtkfHybridSettings(LinearizingSettings, BlendSettings, CycleBase):
     """A control analysed with a blended covariance, and spherical simplex ETKF perturbations round it."""
 
     has_control = True
@@ -117,10 +137,12 @@ class EtkfHybridSettings(BlendSettings, CycleBase):
     scheme: Literal["etkf_hybrid"]
     members: Members
     """Perturbed members, besides the control."""
+    _as_released = omitted_at_default("initial", "outer_loops")
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
         errors = learned.samples["model_error"] if self.model_error else None
-        return EtkfHybrid(self.recipe(model, learned), self.error_covariance(model.space, errors))
+        model_error = self.error_covariance(model.space, errors)
+        return EtkfHybrid(self.recipe(model, learned), model_error, self.outer_loops.build())
 
 
 class FilterSettings(CycleBase):
@@ -230,7 +252,7 @@ class SolvingSettings(Settings):
 
 
 @register
-class HybridSettings(SolvingSettings, LocalizedFilterSettings):
+class HybridSettings(LinearizingSettings, SolvingSettings, LocalizedFilterSettings):
     """The stochastic filter with a blend of a static covariance and the ensemble's tapered one."""
 
     scheme: Literal["hybrid"]
@@ -242,6 +264,7 @@ class HybridSettings(SolvingSettings, LocalizedFilterSettings):
     """The static covariance."""
     leave_one_out: bool = True
     """Leave each member out of the covariance that updates it."""
+    _as_released = omitted_at_default("initial", "outer_loops")
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
         return Hybrid(
@@ -250,6 +273,7 @@ class HybridSettings(SolvingSettings, LocalizedFilterSettings):
             localization=self.taper(model),
             leave_one_out=self.leave_one_out,
             solver=self.solving(),
+            outer_loops=self.outer_loops.build(),
             **self.options(),
         )
 

@@ -18,13 +18,14 @@ from forerun.engine.settings import (
     Settings,
     Share,
     default,
+    omitted_at_default,
 )
 from forerun.errors import InputError
 from forerun.models.base import Model
 from forerun.sensitivity.gradient import Sensitivity
 from forerun.sensitivity.iterated import IteratedCycle
 from forerun.stages.cycle.covariances import Learned, StaticSettings
-from forerun.stages.cycle.schemes import CycleBase, SolvingSettings
+from forerun.stages.cycle.schemes import CycleBase, LinearizingSettings, SolvingSettings
 from forerun.stages.nature.regions import RegionSettings, norm_of
 
 
@@ -86,12 +87,13 @@ class StaticSchemeSettings(CycleBase):
 
 
 @register
-class ThreeDVarSettings(SolvingSettings, StaticSchemeSettings):
+class ThreeDVarSettings(LinearizingSettings, SolvingSettings, StaticSchemeSettings):
     """3D-Var."""
 
     scheme: Literal["3dvar"]
     iterate: IterationSettings | None = None
     """Make it the iterated cycle."""
+    _as_released = omitted_at_default("initial", "outer_loops")
 
     def history(self, interval: int) -> int:
         return self.iterate.leads[-1] if self.iterate else 0
@@ -101,7 +103,7 @@ class ThreeDVarSettings(SolvingSettings, StaticSchemeSettings):
         return replace(super().system(model, interval, learned, seed), revision=revision)
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
-        return ThreeDVar(self.static.build(model, learned), self.solving())
+        return ThreeDVar(self.static.build(model, learned), self.solving(), self.outer_loops.build())
 
 
 class MinimizerSettings(Settings):

@@ -181,17 +181,17 @@ class PythonNetworkSettings(PointSettings):
     network: Literal["python"]
     file: File
     """It defines `observe(states)` or `observe(states, time)`, and perhaps `points`, `levels`, `variables`,
-    and `error` or `covariance`."""
+    `error` or `covariance`, and `observe_adjoint(states, gradients)`."""
 
     def build(self, model: Model) -> Network:
-        optional = ("points", "levels", "variables", "error", "covariance")
+        optional = ("points", "levels", "variables", "error", "covariance", "observe_adjoint")
         defined = defined_in(
             self.file, ["observe"], optional, advice="It takes states and returns (member, observation)"
         )
         given = [self.errors(), defined.pop("covariance", None), defined.pop("error", None)]
         if (error := next((each for each in given if each is not None), None)) is None:
             raise InputError(f"give observing.error, or let {self.file} define error or covariance")
-        return function_network(model, error=error, **defined)
+        return function_network(model, error=error, adjoint=defined.pop("observe_adjoint", None), **defined)
 
 
 class BiasSettings(Settings):
@@ -221,7 +221,8 @@ class TableNetworkSettings(VariableSettings):
     """The share of the stations that no analysis uses, and that score them."""
     operator: File | None = None
     """A Python file that defines `observe(states, reports)`, which returns `(member, row)`. Every row then
-    goes through it, and `variables` names values of the table's column `variable`."""
+    goes through it, and `variables` names values of the table's column `variable`. It may also define
+    `observe_adjoint(states, gradients, reports)`."""
     bias: BiasSettings | None = None
     """Estimate a bias for each instrument."""
     _as_released = omitted_at_default("operator", "bias")
