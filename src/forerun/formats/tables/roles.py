@@ -1,5 +1,6 @@
 """Which column of a table has which role: the time, the station, the position and so on."""
 
+import operator
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -35,12 +36,13 @@ _HEADER_FORMS: tuple[Callable[[str], str], ...] = (
 
 def as_text(cells: pd.Series) -> "pd.Series[str]":
     """Return cells as texts, empty where they are missing."""
+    if cells.dtype == object and pd.api.types.infer_dtype(cells, skipna=False) == "string":
+        own = cells.to_numpy()
+        if all(map(operator.is_, map(str.strip, own), own)):
+            return cells  # as a file's cells are, of which a copy would only take memory
     codes, distinct = pd.factorize(cells)
     texts = [cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell) for cell in distinct]
     texts = [text.strip() for text in texts]
-    is_plain = all(text is cell for text, cell in zip(texts, distinct, strict=True))
-    if is_plain and cells.dtype == object and codes.min(initial=0) == 0:
-        return cells  # as those of a file are, which would take twice the memory
     texts.append("")  # for a missing cell, whose code is −1
     values = np.array(texts, dtype=object)[codes]
     return pd.Series(values, cells.index, name=cells.name, dtype=object)

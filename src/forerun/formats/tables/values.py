@@ -1,7 +1,7 @@
 """The values of a table's variables, read and laid end to end as tidy rows."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -100,22 +100,22 @@ def _end_to_end(
     ends = np.cumsum(lengths)
     parts = [slice(end - length, end) for end, length in zip(ends, lengths, strict=True)]
 
-    def filled(contents: list[object], kind: DTypeLike) -> np.ndarray:
+    def filled(contents: list[object], kind: DTypeLike) -> pd.Series:
         column = np.empty(ends[-1], kind)
         for part, content in zip(parts, contents, strict=True):
             column[part] = content
-        return np.asarray(column)
+        return pd.Series(column, copy=False)
 
-    value_column = np.concatenate(values)
+    value_column = filled(list(values), float)
     values.clear()
     columns = {}
     for name in list(coordinates.columns):
         cells = coordinates.pop(name).to_numpy()
-        columns[name] = filled(
-            [cells if each.rows.all() else cells[each.rows] for each in variables], cells.dtype
-        )
-    for part, variable in zip(parts, variables, strict=True):
-        columns["time"][part] += np.timedelta64(variable.delay_seconds, "s")
+        own: list[Any] = [cells if each.rows.all() else cells[each.rows] for each in variables]
+        if name == "time":
+            delays = [np.timedelta64(each.delay_seconds, "s") for each in variables]
+            own = [times + delay if delay else times for times, delay in zip(own, delays, strict=True)]
+        columns[name] = filled(own, cells.dtype)
     columns["variable"] = filled([each.name for each in variables], object)
     columns["value"] = value_column
     columns["units"] = filled([each.units for each in variables], object)
