@@ -4,11 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from archives import archive
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from studies import plan_folder, shipped, write_study
 
 from forerun import ForerunError, TableOptions, read_observations
+from forerun.engine.plan import Ledger
 from forerun.formats.tables.providers.definitions import parse_layouts
+from forerun.stages.real.catalogue import Catalogue
+from forerun.stages.real.table_files import Reports
 from forerun.units.physical import conversion
 
 nan = np.nan
@@ -150,3 +155,28 @@ def test_any_header_may_be_a_sign_and_a_column(minutes):
     assert {header: 60 * each.column.period for header, each in provider.columns.items()} == pytest.approx(
         minutes
     )
+
+
+def test_a_study_reads_its_tables_again_when_its_layouts_change(tmp_path):
+    forecasts, table = archive(0, starts=24, hours=[0, 3, 6])
+    forecasts.to_netcdf(tmp_path / "f.nc")
+    table.rename(columns={"t2m": "LT"}).to_csv(tmp_path / "o.csv", index=False)
+    files = {"forecasts": str(tmp_path / "f.nc"), "observations": str(tmp_path / "o.csv")}
+    write_study(tmp_path, shipped("real", **files, table={"layouts": str(tmp_path / "own.yaml")}))
+
+    def planned(units):
+        (tmp_path / "own.yaml").write_text(
+            f"ours:\n  signs: [LT]\n  columns:\n    LT: {{is: t2m, units: {units}}}"
+        )
+        plan = plan_folder(tmp_path / "results/tiny")
+        tables = Reports(Catalogue.read(plan.root))
+        rows = tables.rows_of(files["observations"], -np.inf, np.inf).rows
+        return set(rows["units"]), plan.jobs["ingest/observations"]
+
+    units, job = planned("K")
+    assert units == {"K"}
+    job.write()
+    assert Ledger(job.root).is_current(planned("K")[1])
+    units, job = planned("kelvin")
+    assert units == {"kelvin"}
+    assert not Ledger(job.root).is_current(job)

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from forerun.engine.identity import digest_of
 from forerun.engine.tables import TableSettings, table_keys
 from forerun.errors import StoreError
+from forerun.formats.files.digests import content_digest
 from forerun.formats.names import name_key
 from forerun.formats.observations import combined, is_nameless, no_observations
 from forerun.formats.tables.cells import NoRowsError
 from forerun.formats.tables.options import TableOptions
+from forerun.formats.tables.providers import SHIPPED
 from forerun.formats.tables.table import ObservationTable, Reading
 from forerun.formats.tables.tidy import Carried
 from forerun.stages.real.arrivals import (
@@ -71,7 +74,8 @@ class TableInbox(Inbox[TableContents]):
         return set(map(name_key, [*self.table.units, *self.table.periods, *self.table.columns]))
 
     def settings(self) -> object:
-        return self.table.model_dump(exclude={"stations"}), self._many, self.one_place, self.carried
+        layouts = digest_of((), filter(None, [self.table.layouts])), content_digest(SHIPPED)
+        return self.table.model_dump(exclude={"stations"}), layouts, self._many, self.one_place, self.carried
 
     def is_kept(self, version: Version[TableContents]) -> bool:
         return super().is_kept(version) and (self.catalogue.folder / version.held.store).exists()
