@@ -27,6 +27,8 @@ from forerun.analysis.static_schemes import FourDVar as FourDVar
 from forerun.analysis.static_schemes import ThreeDVar as ThreeDVar
 from forerun.analysis.variational import Minimizer as Minimizer
 from forerun.covariance.localization import Localization as Localization
+from forerun.covariance.parametric import gaussian as gaussian
+from forerun.covariance.parametric import matern as matern
 from forerun.covariance.rescaling import RescaledCovariance as RescaledCovariance
 from forerun.covariance.sample import SampleCovariance as SampleCovariance
 from forerun.covariance.spectral import spectral as spectral
@@ -44,6 +46,8 @@ from forerun.engine.stage import Stage as Stage
 from forerun.engine.study import read_study as read_study
 from forerun.engine.template import init_workspace as init_workspace
 from forerun.errors import ForerunError as ForerunError
+from forerun.formats.covariances import matrix_covariance as matrix_covariance
+from forerun.formats.covariances import samples_covariance as samples_covariance
 from forerun.formats.forcing.interpolation import with_forcing as with_forcing
 from forerun.formats.forecasts import read_forecasts as read_forecasts
 from forerun.formats.gridded.writing import write_forecasts as write_forecasts

@@ -44,6 +44,7 @@ class EnsembleFilter(Scheme):
         relax_to_perturbations: The weight that the prior's perturbations keep.
         relax_to_spread: The weight that the prior's spread keeps.
         rotate: Mix the members by a random rotation.
+        additive_inflation: Q. Draws from it are added to the members at the end of every cycle.
     """
 
     inflation: float | Literal["adaptive"] = 1.0
@@ -51,6 +52,7 @@ class EnsembleFilter(Scheme):
     relax_to_perturbations: float = 0.0
     relax_to_spread: float = 0.0
     rotate: bool = False
+    additive_inflation: FactoredCovariance | None = None
 
     diagnostics: ClassVar[Mapping[str, str]] = {"inflation": "factor on the perturbations"}
 
@@ -94,7 +96,7 @@ class EnsembleFilter(Scheme):
                 context.products.update(
                     {UNRELAXED: np.sqrt(prior.variance), FACTORS: np.ones(len(prior.estimate))}
                 )
-            return prior.states
+            return self._with_noise(prior.states, context)
         if adaptive:
             variance = self.background_variance(prior, observations.network)
             taper = getattr(self, "localization", None)
@@ -105,7 +107,13 @@ class EnsembleFilter(Scheme):
         posterior = Ensemble(self.update(prior, observations, context))
         if adaptive:
             inflation.note_reduction(context.memory, prior, posterior, self.adaptive_cycles)
-        return self.widened(prior, posterior, context)
+        return self._with_noise(self.widened(prior, posterior, context), context)
+
+    def _with_noise(self, states: Array, context: Context) -> Array:
+        if self.additive_inflation is None:
+            return states
+        generator = context.generator("additive inflation")
+        return states + inflation.additive_noise(self.additive_inflation, len(states), generator)
 
     def widened(self, prior: Ensemble, posterior: Ensemble, context: Context) -> Array:
         """Return the posterior's members after the relaxation, any fixed inflation and the rotation."""

@@ -44,6 +44,11 @@ class IterativeSmoother(Smoother):
         require(confidence=self.confidence, above=0)
         if self.inflation == "adaptive":
             raise InputError("the iterative smoother infers its inflation by a 'confidence', such as 1")
+        if self.additive_inflation is not None:
+            raise InputError(
+                "the iterative smoother fits trajectories without model error, and takes no "
+                "additive_inflation: use inflation, or the scheme enks"
+            )
 
     def update(self, prior: Ensemble, observations: ObservationSet, context: Context) -> Array:
         """Return the members at the window's start. ``prior`` is their forecast."""

@@ -7,6 +7,7 @@ import numpy as np
 from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.localization import Localization
+from forerun.covariance.static import FactoredCovariance
 from forerun.kernels.checking import Arguments, Comparison, Kernel, checked, trial_generator
 from forerun.kernels.compiled import allocating_kernel
 from forerun.kernels.lanes import LANES, lane_sum, load, store
@@ -44,6 +45,16 @@ def relax_to_spread(prior: Array, posterior: Array, weight: float) -> Array:
     """Scale each element so that its spread is (1 − w) σᵃ + w σᵇ (Whitaker and Hamill 2012)."""
     before, after = (np.sqrt(np.einsum("ij,ij->j", each, each)) for each in (prior, posterior))
     return np.asarray(posterior * (1 + weight * (before - after) / np.where(after > 0, after, np.inf)))
+
+
+def additive_noise(covariance: FactoredCovariance, members: int, generator: np.random.Generator) -> Array:
+    """Return ``(member, size)`` draws from N(0, Q), less their mean (Mitchell and Houtekamer 2000).
+
+    Added to an ensemble, they leave its mean as it is, and add Q to its expected covariance.
+    """
+    draws = (generator.standard_normal((1, covariance.control_size)) for _ in range(members))
+    noise = np.vstack([covariance.root(each) for each in draws])
+    return np.asarray(noise - noise.mean(axis=0))
 
 
 def _remember(memory: dict[str, Array], name: str, latest: Array, cycles: int, before: Array) -> Array:

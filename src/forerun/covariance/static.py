@@ -1,7 +1,7 @@
 """Covariances that do not change with the flow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +17,8 @@ from forerun.observing.operators import is_nonlinear
 MAXIMUM_DENSE_SIZE = 10_000
 _BATCH = 16
 _FEW = 2000
+# What a correlation may be off by, if it has been stored in single precision.
+_ROUNDING = 1e-6
 
 
 def _origin(network: Network) -> tuple[Network, Mask] | None:
@@ -42,6 +44,19 @@ class FactoredCovariance(ABC):
     @abstractmethod
     def root_adjoint(self, states: Array) -> Array:
         """Return Uᵀ x."""
+
+    @cached_property
+    def state_size(self) -> int:
+        """The number of rows of U."""
+        return self.root(np.zeros((1, self.control_size))).size
+
+    def padded(self, size: int) -> "FactoredCovariance":
+        """Return the covariance of a state of ``size``, whose further elements have no error."""
+        extra = size - self.state_size
+        if not extra:
+            return self
+        blocks = [self, LowRankCovariance(np.empty((0, extra)))]
+        return self.memo.keep("padded", size, lambda: BlockDiagonal(blocks, [self.state_size, extra]))
 
     def multiply(self, states: Array) -> Array:
         """Return B x."""
@@ -178,6 +193,45 @@ class DiagonalCovariance(FactoredCovariance):
         return states * self.deviations
 
 
+@dataclass(frozen=True, eq=False)
+class LowRankCovariance(FactoredCovariance):
+    """A covariance held as Uᵀ, ``(control, size)``, such as a few samples' scaled anomalies."""
+
+    rows: Array
+
+    @property
+    def control_size(self) -> int:
+        return len(self.rows)
+
+    def root(self, controls: Array) -> Array:
+        return controls @ self.rows
+
+    def root_adjoint(self, states: Array) -> Array:
+        return states @ self.rows.T
+
+
+@dataclass(frozen=True, eq=False)
+class BlockDiagonal(FactoredCovariance):
+    """Independent covariances for stretches of a state, which have those ``sizes`` and lie end to end."""
+
+    blocks: Sequence[FactoredCovariance]
+    sizes: Sequence[int]
+
+    @property
+    def control_size(self) -> int:
+        return sum(each.control_size for each in self.blocks)
+
+    def root(self, controls: Array) -> Array:
+        parts = np.split(controls, np.cumsum([each.control_size for each in self.blocks[:-1]]), axis=-1)
+        return np.concatenate([each.root(part) for each, part in zip(self.blocks, parts, strict=True)], -1)
+
+    def root_adjoint(self, states: Array) -> Array:
+        parts = np.split(states, np.cumsum(self.sizes[:-1]), axis=-1)
+        return np.concatenate(
+            [each.root_adjoint(part) for each, part in zip(self.blocks, parts, strict=True)], -1
+        )
+
+
 def check_dense(size: int) -> None:
     """Refuse a state too large for a matrix."""
     if size > MAXIMUM_DENSE_SIZE:
@@ -215,6 +269,40 @@ def sample_matrix(samples: Array) -> Array:
     check_dense(samples.shape[1])
     anomalies = samples - samples.mean(axis=0, dtype=np.float64)
     return np.asarray(anomalies.T @ anomalies / (len(samples) - 1))
+
+
+def of_samples(samples: Array, scale: float) -> FactoredCovariance:
+    """Return ``scale`` times the covariance of ``(sample, size)`` values. Few of them need no matrix."""
+    count, size = samples.shape
+    if size <= min(count, MAXIMUM_DENSE_SIZE):
+        return MatrixCovariance(scale * sample_matrix(samples))
+    return LowRankCovariance(np.sqrt(scale / (count - 1)) * (samples - samples.mean(axis=0)))
+
+
+def checked_matrix(matrix: Array, size: int, scale: float) -> MatrixCovariance:
+    """Return ``scale`` times a user's matrix, or raise an error if it is no covariance of that size."""
+    check_dense(size)
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"the model's state has {size} elements, so its covariance must have the shape ({size}, {size}), "
+            f"not {matrix.shape}. If these are samples, take the kind samples"
+        )
+    if matrix.dtype.kind not in "fiu" or not np.isfinite(matrix).all():
+        raise InputError("a covariance must hold finite, real numbers")
+    matrix = matrix.astype(np.float64)
+    if (matrix.diagonal() < 0).any() or not matrix.diagonal().any():
+        raise InputError("a covariance's diagonal holds variances: none may be negative, and not all zero")
+    # As correlations, so that the variables' units do not matter.
+    deviation = np.sqrt(matrix.diagonal())
+    deviation[deviation == 0] = deviation[deviation > 0].min()
+    correlation = matrix / np.outer(deviation, deviation)
+    if np.abs(correlation - correlation.T).max() > _ROUNDING:
+        raise InputError("a covariance is symmetric, and this matrix is not. If it is a root U, give U Uᵀ")
+    try:
+        np.linalg.cholesky(correlation + _ROUNDING * np.sqrt(size) * np.eye(size))
+    except np.linalg.LinAlgError:
+        raise InputError("the matrix has a negative eigenvalue, so it is no covariance") from None
+    return MatrixCovariance(scale * (matrix + matrix.T) / 2)
 
 
 def climatological(climate: Array, *, scale: float = 1.0, error: float | None = None) -> MatrixCovariance:

@@ -27,7 +27,12 @@ def count_members(source: str | Path) -> int:
 
 
 def read_first_members(
-    source: FirstMembers, space: Space, *, optional: Collection[str] = (), start: str | None = None
+    source: FirstMembers,
+    space: Space,
+    *,
+    optional: Collection[str] = (),
+    start: str | None = None,
+    called: object = "the first members",
 ) -> Array:
     """Return ``(member, size)`` states in double precision and in the model's units, or raise an error.
 
@@ -37,9 +42,10 @@ def read_first_members(
         space: The model's, with its estimated parameters.
         optional: Those parameters. One that the source lacks is NaN.
         start: The date of day 0. Members that state another are refused.
+        called: What an error calls a source that is no file.
     """
     needed = [name for name in space.variables if name not in optional]
-    with naming(source if isinstance(source, str | Path) else "the first members"):
+    with naming(source if isinstance(source, str | Path) else called):
         if isinstance(source, xr.DataArray):
             source = source.to_dataset(name=source.name or needed[0])
         if isinstance(source, str | Path | xr.Dataset):

@@ -12,14 +12,17 @@ from pydantic import Field, model_validator
 from forerun.arrays import Array
 from forerun.covariance.base import Covariance
 from forerun.covariance.localization import Localization
+from forerun.covariance.parametric import MOST_SMOOTHNESS, gaussian, matern
 from forerun.covariance.rescaling import RescaledCovariance
 from forerun.covariance.sample import SampleCovariance
 from forerun.covariance.spectral import spectral
 from forerun.covariance.static import DiagonalCovariance, FactoredCovariance, climatological, isotropic
 from forerun.covariance.zonal import ZonalCovariance, zonal_columns
-from forerun.engine.settings import Amount, Count, Distance, Positive, Settings, Share, blame, fault
+from forerun.engine.settings import Amount, Count, Distance, File, Positive, Settings, Share, blame, fault
 from forerun.errors import InputError
+from forerun.formats.covariances import matrix_covariance, samples_covariance
 from forerun.models.base import Model, Space
+from forerun.models.estimating import Estimating
 from forerun.observing.observations import Network
 from forerun.stages.nature.regions import measure
 from forerun.units import Length
@@ -107,7 +110,7 @@ class ClimatologicalSettings(Settings):
     def build(self, model: Model, learned: Learned) -> FactoredCovariance:
         if self.error and model.space.parts:
             raise InputError("one error cannot suit several variables: give a scale")
-        return climatological(learned.climate, scale=self.scale, error=self.error)
+        return climatological(learned.climate[:, : model.space.size], scale=self.scale, error=self.error)
 
 
 class DiagonalSettings(Settings):
@@ -142,7 +145,89 @@ class SpectralSettings(Settings):
         return spectral(model.space, errors, scale=self.scale, by_wavenumber=own)
 
 
-Static = DiagonalSettings | IsotropicSettings | ClimatologicalSettings | SpectralSettings
+Deviation = Annotated[float, Field(ge=0)]
+
+
+class CorrelatedSettings(Settings):
+    """Errors whose correlation falls with the distance. Those of different variables are independent."""
+
+    length: Distance | dict[str, Distance]
+    """L, for all variables or for each by name."""
+    deviation: Positive | list[Deviation] | dict[str, Deviation | list[Deviation]]
+    """The standard deviation in the variable's units, or a list with one for each level. Several variables
+    have one each, by name."""
+    vertical_length: Positive | None = None
+    """L between levels, in their units. By default the levels are independent."""
+
+
+class GaussianSettings(CorrelatedSettings):
+    """The correlation exp(−r² / 2L²)."""
+
+    kind: Literal["gaussian"]
+
+    def build(self, model: Model, learned: Learned) -> FactoredCovariance:
+        return gaussian(model.space, self.length, self.deviation, vertical_length=self.vertical_length)
+
+
+class MaternSettings(CorrelatedSettings):
+    """Matérn's correlation, which has more variance at small scales than the Gaussian."""
+
+    kind: Literal["matern"]
+    smoothness: Annotated[float, Field(gt=0, le=MOST_SMOOTHNESS)] = 1.5
+    """ν. At 0.5 the correlation is exp(−r / L), and at 1.5 it is (1 + s) exp(−s) with s = √3 r / L."""
+
+    def build(self, model: Model, learned: Learned) -> FactoredCovariance:
+        return matern(
+            model.space,
+            self.length,
+            self.deviation,
+            smoothness=self.smoothness,
+            vertical_length=self.vertical_length,
+        )
+
+
+class MatrixSettings(Settings):
+    """A matrix of your own, over the model's flat state."""
+
+    kind: Literal["matrix"]
+    file: File
+    """A `.npy` file, or NetCDF or Zarr with one square variable."""
+    scale: Positive = 1.0
+    """A factor on the covariance."""
+
+    def files(self) -> list[str]:
+        return [self.file]
+
+    def build(self, model: Model, learned: Learned) -> FactoredCovariance:
+        return matrix_covariance(model.space, self.file, scale=self.scale)
+
+
+class SamplesSettings(Settings):
+    """The covariance of samples of your own about their mean, such as differences of forecasts."""
+
+    kind: Literal["samples"]
+    file: File
+    """NetCDF or Zarr on the model's grid, along an axis `sample`, `member` or `time`; or a `.npy` file."""
+    scale: Positive = 1.0
+    """A factor on the covariance."""
+
+    def files(self) -> list[str]:
+        return [self.file]
+
+    def build(self, model: Model, learned: Learned) -> FactoredCovariance:
+        return samples_covariance(model.space, self.file, scale=self.scale)
+
+
+Static = (
+    DiagonalSettings
+    | GaussianSettings
+    | MaternSettings
+    | IsotropicSettings
+    | ClimatologicalSettings
+    | SpectralSettings
+    | MatrixSettings
+    | SamplesSettings
+)
 StaticSettings = Annotated[Static, Field(discriminator="kind")]
 
 
@@ -160,9 +245,12 @@ def check_covariance(key: str, settings: Settings, model: Model, network: Networ
         with blame(key):
             if taper and len(network):
                 taper.blocks(network.select(np.arange(len(network)) == 0), None)
-    if static := getattr(settings, "static", None):
-        with blame(f"{key}.static"):
-            static.build(model, Learned.stand_in(model.space))
+    if isinstance(model, Estimating) and getattr(settings, "fits_parameters", False):
+        model = model.model
+    for name in ("static", "additive_inflation"):
+        if covariance := getattr(settings, name, None):
+            with blame(f"{key}.{name}"):
+                covariance.build(model, Learned.stand_in(model.space))
 
 
 class RescalingSettings(TaperSettings):

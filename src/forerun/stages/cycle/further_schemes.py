@@ -148,7 +148,7 @@ class EnVarSettings(LinearizingSettings, SmootherSettings, LocalizedFilterSettin
     """The ensemble's share of the covariance."""
     static: StaticSettings | None = None
     """The covariance that has the rest."""
-    _as_released = omitted_at_default("initial", "outer_loops")
+    _as_released = omitted_at_default("initial", "additive_inflation", "outer_loops")
 
     def history(self, interval: int) -> int:
         return self.window

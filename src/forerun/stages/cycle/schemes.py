@@ -1,7 +1,7 @@
 """The settings that every cycle has, and those of the ensemble Kalman filters."""
 
 from abc import abstractmethod
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, JsonValue, model_validator
@@ -64,6 +64,8 @@ class CycleBase(Entry):
     is_plain: ClassVar[bool] = True
     # Whether its reanalysis is scored, as the method `smoothed`.
     smooths: ClassVar[bool] = False
+    # Whether it estimates parameters without an ensemble.
+    fits_parameters: ClassVar[bool] = False
     if TYPE_CHECKING:
         members: Any
 
@@ -77,7 +79,8 @@ class CycleBase(Entry):
     keep_members: Interval | None = None
     """Archive every member this often, besides the times that later steps need."""
     estimate: dict[str, EstimateSettings] = Field(default={})
-    """Parameters of the forecast model to estimate, by name. Each is scored as a variable."""
+    """Parameters of the forecast model to estimate, by name. Each is scored as a variable. It needs an
+    ensemble, or `4dvar`."""
     _as_released = omitted_at_default("initial")
 
     @model_validator(mode="before")
@@ -161,9 +164,22 @@ class FilterSettings(CycleBase):
     """The weight that the prior's spread keeps in the analysis."""
     rotate: bool = False
     """Mix the members by a random rotation that keeps their mean and covariance."""
+    additive_inflation: StaticSettings | None = None
+    """Add draws with this covariance to the members at the end of every cycle, as for the model's error."""
+    _as_released = omitted_at_default("initial", "additive_inflation")
 
     def options(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(EnsembleFilter)}
+        names = (each.name for each in fields(EnsembleFilter) if each.name != "additive_inflation")
+        return {name: getattr(self, name) for name in names}
+
+    def system(self, model: Model, interval: int, learned: Learned, seed: int) -> System:
+        system = super().system(model, interval, learned, seed)
+        if self.additive_inflation is None:
+            return system
+        if not isinstance(system.scheme, EnsembleFilter):
+            raise InputError(f"the scheme {self.label()} takes no additive_inflation")
+        noise = self.additive_inflation.build(model, learned)
+        return replace(system, scheme=replace(system.scheme, additive_inflation=noise))
 
 
 @register
@@ -264,7 +280,7 @@ class HybridSettings(LinearizingSettings, SolvingSettings, LocalizedFilterSettin
     """The static covariance."""
     leave_one_out: bool = True
     """Leave each member out of the covariance that updates it."""
-    _as_released = omitted_at_default("initial", "outer_loops")
+    _as_released = omitted_at_default("initial", "additive_inflation", "outer_loops")
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
         return Hybrid(
