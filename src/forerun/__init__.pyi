@@ -65,8 +65,9 @@ from forerun.models.base import AdjointModel as AdjointModel
 from forerun.models.base import Model as Model
 from forerun.models.base import Space as Space
 from forerun.models.base import TangentModel as TangentModel
+from forerun.models.building import function_model as function_model
 from forerun.models.checks import check_model as check_model
-from forerun.models.functions import function_model as function_model
+from forerun.models.coarsened import coarsened as coarsened
 from forerun.models.lorenz63 import Lorenz63 as Lorenz63
 from forerun.models.lorenz96 import Lorenz96 as Lorenz96
 from forerun.models.lorenz96 import TwoScaleLorenz96 as TwoScaleLorenz96

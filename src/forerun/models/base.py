@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from forerun.errors import BlowUpError, InputError, suggest
 from forerun.models.forcing import Forcing
 from forerun.models.space import Space as Space
 from forerun.units import format_duration
+
+# A state beyond single precision has blown up too, and would be archived as infinite.
+LARGEST = 1e38
+
+Constants = Mapping[str, Array]
+"""By name, each member's value of the parameters that are estimated: ``(member,)``, or a field for each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +86,18 @@ class Model(ABC):
         """Return ``(len(steps), member, size)``: contiguous float64 ``states`` after each count of steps."""
 
     @property
+    def present_space(self) -> Space:
+        """The first part of the state, which a truth has too. Whatever the model remembers follows it."""
+        return self.space
+
+    @property
     def resolved_space(self) -> Space:
         """The part of the state that is observed and forecast when this model makes the truth."""
-        return self.space
+        return self.present_space
 
     def resolved(self, states: Array) -> Array:
         """Return the part of ``(..., size)`` states that lies in ``resolved_space``."""
-        return states
+        return states[..., : self.present_space.size]
 
     def at(
         self, time: int, seed: int = 0, members: Indices | int | None = None, run: str = "members"
@@ -112,10 +123,19 @@ class Model(ABC):
         )
         return {name: getattr(self, name) for name in named}
 
-    def integrate_each(self, states: Array, steps: Indices, constants: Mapping[str, Array]) -> Array:
-        """Return what ``integrate`` does, with a value of some constants for each member."""
+    def constant_fields(self) -> dict[str, Array]:
+        """Return the parameters that are arrays, and can be estimated as fields."""
+        return {}
+
+    def of_member(self, row: int, constants: Constants) -> Self:
+        """Return the model for one row of some states alone, with that member's constants."""
         own: Any = self
-        models = (replace(own, **{n: float(v[k]) for n, v in constants.items()}) for k in range(len(states)))
+        model: Self = replace(own, **{name: float(values[row]) for name, values in constants.items()})
+        return model
+
+    def integrate_each(self, states: Array, steps: Indices, constants: Constants) -> Array:
+        """Return what ``integrate`` does, with a value of some constants for each member."""
+        models = (self.of_member(row, constants) for row in range(len(states)))
         return np.hstack(
             [each.integrate(state[None], steps) for each, state in zip(models, states, strict=True)]
         )
@@ -169,8 +189,7 @@ class Model(ABC):
         return self.forecast(states, leads)
 
     def _bounded(self, forecasts: Array, leads: Sequence[int]) -> Array:
-        # A state beyond single precision has blown up too, and would be archived as infinite.
-        if not (np.vdot(forecasts, forecasts) < 1e76 or np.abs(forecasts).max() < 1e38):
+        if not (np.vdot(forecasts, forecasts) < LARGEST**2 or np.abs(forecasts).max() < LARGEST):
             raise BlowUpError(
                 f"the model blew up within {format_duration(leads[-1])}. The likely cause is a time step "
                 f"({format_duration(self.step)}) too long for the flow: shorten it. If the nature run is "
@@ -182,9 +201,21 @@ class Model(ABC):
 class AdjointModel(Model):
     """A model with the adjoint of its discrete scheme. Mₗ is the derivative of the forecast to lead l."""
 
+    differentiates_constants: ClassVar[bool] = False
+
     @abstractmethod
     def integrate_adjoint(self, states: Array, forcings: Array, steps: Indices) -> Array:
         """Return Σₗ Mₗᵀ ``forcings[l]`` for checked arguments, which are left alone."""
+
+    def adjoint_each(
+        self, states: Array, forcings: Array, steps: Indices, constants: Constants
+    ) -> tuple[Array, dict[str, Array]]:
+        """Return the same with each member's constants, and by name any gradients by those."""
+        gradients = [
+            self.of_member(row, constants).integrate_adjoint(states[[row]], forcings.take([row], 1), steps)
+            for row in range(len(states))
+        ]
+        return np.vstack(gradients), {}
 
     def adjoint(self, states: Array, forcings: Array, leads: Sequence[int]) -> Array:
         """Return ``(member, size)``: Σₗ Mₗᵀ ``forcings[l]`` along the forecasts from ``states``."""
@@ -203,6 +234,19 @@ class TangentModel(AdjointModel):
     @abstractmethod
     def integrate_tangent(self, states: Array, perturbations: Array, steps: Indices) -> Array:
         """Return Mₗ δx for checked arguments, which are left alone."""
+
+    def tangent_each(
+        self, states: Array, perturbations: Array, steps: Indices, constants: Constants, changes: Constants
+    ) -> Array:
+        """Return the same with each member's constants.
+
+        A model that ``differentiates_constants`` adds the effect of their ``(member, direction)`` changes.
+        """
+        paths = [
+            self.of_member(row, constants).integrate_tangent(states[[row]], perturbations[[row]], steps)
+            for row in range(len(states))
+        ]
+        return np.hstack(paths)
 
     def tangent(self, states: Array, perturbations: Array, leads: Sequence[int]) -> Array:
         """Return ``(lead, member, direction, size)``: Mₗ δx for ``(member, direction, size)`` δx."""

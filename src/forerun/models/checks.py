@@ -8,15 +8,21 @@ import numpy as np
 
 from forerun.arrays import Array
 from forerun.errors import ForerunError, InputError
-from forerun.models.base import Model
+from forerun.models.base import AdjointModel, Model, TangentModel
 from forerun.models.calling import call, handed, taken, unlike_any_axis
+from forerun.models.frameworks.model import FrameworkModel
 from forerun.models.functions import AdjointFunctionModel, FunctionModel
-from forerun.models.space import Space
+from forerun.models.precision import is_single as is_single
 from forerun.streams import stream
 
 _SPIN_UP_STEPS = 100
 _MEMBERS = 4
 _ADJOINT_TOLERANCE = 1e-6
+# The best centred difference has about 2/3 of the digits: 5 of single precision's 7, less those that a step
+# loses to rounding.
+_SINGLE_ADJOINT_TOLERANCE = 1e-3
+# A relative change that single precision, with its 6e-8, rounds by a tenth or more.
+_NUDGE = 3e-7
 
 
 class Check(NamedTuple):
@@ -38,7 +44,7 @@ def try_step(model: Model) -> None:
 def check_model(model: FunctionModel) -> list[Check]:
     """Check shapes, determinism, untouched input, independent members and the adjoint."""
     count = unlike_any_axis(model.space, _MEMBERS)
-    space = model.space
+    space = model.present_space
     forced_until = model.forced_until()
     steps = _SPIN_UP_STEPS if forced_until is None else min(_SPIN_UP_STEPS, forced_until // model.step)
     try:
@@ -59,9 +65,30 @@ def check_model(model: FunctionModel) -> list[Check]:
 
 
 def _tests(model: FunctionModel) -> Iterator[tuple[str, Callable[..., str]]]:
-    yield from (("determinism", _determinism), ("input left alone", _purity), ("members", _independence))
-    if isinstance(model, AdjointFunctionModel):
+    yield "determinism", _determinism
+    if not isinstance(model, FrameworkModel):  # whose step gets a copy
+        yield "input left alone", _purity
+    yield "members", _independence
+    if isinstance(model, AdjointModel):
         yield "adjoint", _adjoint
+    if isinstance(model, TangentModel):
+        yield "tangent", _tangent
+
+
+def _in_single_precision(model: FunctionModel, states: Array) -> bool:
+    """Return whether any variable's step is, or any part of it, as where a network gives the change."""
+    if isinstance(model, FrameworkModel) and model.framework().single:
+        return True
+    before = model.resolved(states)
+    after = model.resolved(model.one_step(states.copy()))
+    for part in model.present_space.slices.values():
+        moved = after[:, part] != before[:, part]
+        if moved.any() and is_single(after[:, part][moved]):
+            return True
+    # A step in double precision answers so small a change in proportion, to far better than a thousandth.
+    nudge = _NUDGE * states * np.random.default_rng(0).standard_normal(states.shape)
+    once, twice = (model.resolved(model.one_step(states + n * nudge)) - after for n in (1, 2))
+    return bool(np.abs(twice - 2 * once).sum() > 1e-3 * np.abs(twice).sum())
 
 
 def _determinism(model: FunctionModel, states: Array) -> str:
@@ -81,13 +108,14 @@ def _determinism(model: FunctionModel, states: Array) -> str:
 
 
 def _purity(model: FunctionModel, states: Array) -> str:
-    space = model.space
+    space = model.present_space
     (rows, named) = next(model.calls(len(states), 0, {}))
-    given = handed(space, states[rows].copy())
+    recent = model.recent(states[rows])
+    given = handed(space, recent.copy())
     gradients = np.ones_like(states)
     # A dict is made anew for each call, so only its arrays must stay as they are.
     call(model.advance, "step", dict(given) if isinstance(given, dict) else given, **named)
-    if not np.array_equal(taken(space, given, "step", len(states[rows])), states[rows]):
+    if not np.array_equal(taken(space, given, "step", *recent.shape[:-1]), recent):
         raise InputError("step changes its input: write states = states + ..., not states += ...")
     if isinstance(model, AdjointFunctionModel):
         model.one_step_back(given := states.copy(), gradients)
@@ -103,40 +131,59 @@ def _independence(model: FunctionModel, states: Array) -> str:
     )
     if np.array_equal(together, alone):
         return "each steps as it would alone"
-    if (
-        np.abs(together - alone) > (1e-4 if is_single(together) else 1e-9) * _sizes(model.space, together)
-    ).any():
+    tolerance = 1e-4 if _in_single_precision(model, states) else 1e-9
+    if (np.abs(together - alone) > tolerance * _sizes(model, together)).any():
         raise InputError(
             "a member's step depends on the others: give np.roll, sum and mean an axis other than 0"
         )
     return "each steps as it would alone, but for rounding: so members_per_job changes the last bits"
 
 
-def is_single(values: Array) -> bool:
-    """Return whether values were computed in single precision, as JAX's are by default."""
-    return bool(np.mean(values.astype(np.float32) == values) > 0.99)
+def _sizes(model: FunctionModel, states: Array) -> Array:
+    """Return for each element its variable's largest value. A remembered change has its variable's."""
+    space = model.present_space
+    sizes = space.spread(np.abs(states[:, where]).max() or 1.0 for where in space.slices.values())
+    return np.tile(sizes, model.history)
 
 
-def _sizes(space: Space, states: Array) -> Array:
-    return np.asarray(space.spread(np.abs(states[:, where]).max() or 1.0 for where in space.slices.values()))
-
-
-def _adjoint(model: AdjointFunctionModel, states: Array) -> str:
+def _adjoint(model: FunctionModel, states: Array) -> str:
     """Compare ⟨Mᵀg, δ⟩ with ⟨g, Mδ⟩, where Mδ is a centred difference of the best of several sizes."""
-    directions, gradients = np.random.default_rng(0).standard_normal((2, *states.shape))
-    sizes = _sizes(model.space, states)
+    directions, gradients, backward = _backward_products(model, states)
     errors = []
-    directions = directions * sizes
-    gradients = gradients / sizes
-    backward = (model.one_step_back(states.copy(), gradients.copy()) * directions).sum(axis=1)
-    tolerance = 1e-3 if is_single(model.one_step(states.copy())) else _ADJOINT_TOLERANCE
+    tolerance = _SINGLE_ADJOINT_TOLERANCE if _in_single_precision(model, states) else _ADJOINT_TOLERANCE
     for size in np.logspace(-2, -7, 6):
         change = model.one_step(states + size * directions) - model.one_step(states - size * directions)
         forward = (gradients * change).sum(axis=1) / (2 * size)
         errors.append(np.linalg.norm(backward - forward) / (np.linalg.norm(forward) or 1.0))
     if not min(errors) < tolerance:
+        advice = "it must be the transpose of the derivative of step as coded, at the states before the step"
+        if isinstance(model, FrameworkModel):
+            advice = "a part of step is hidden from the framework, as by detach or stop_gradient, or it jumps"
         raise InputError(
-            f"it differs from finite differences by {min(errors):.1e}, above {tolerance:.0e}: "
-            "it must be the transpose of the derivative of step as coded, at the states before the step"
+            f"it differs from finite differences by {min(errors):.1e}, above {tolerance:.0e}: {advice}"
         )
     return f"it agrees with finite differences to {min(errors):.0e}"
+
+
+def _backward_products(model: FunctionModel, states: Array) -> tuple[Array, Array, Array]:
+    """Return random directions δ and gradients g, and each member's ⟨Mᵀg, δ⟩ for one step."""
+    assert isinstance(model, AdjointModel)
+    directions, gradients = np.random.default_rng(0).standard_normal((2, *states.shape))
+    sizes = _sizes(model, states)
+    directions = directions * sizes
+    gradients = gradients / sizes
+    pulled_back = model.adjoint(states, gradients[None], [model.step])
+    return directions, gradients, (pulled_back * directions).sum(axis=1)
+
+
+def _tangent(model: FunctionModel, states: Array) -> str:
+    """Compare ⟨Mᵀg, δ⟩ with ⟨g, Mδ⟩, where Mδ is the tangent's."""
+    assert isinstance(model, TangentModel)
+    directions, gradients, backward = _backward_products(model, states)
+    forward = (gradients * model.tangent(states, directions[:, None], [model.step])[0, :, 0]).sum(axis=1)
+    error = np.linalg.norm(backward - forward) / (np.linalg.norm(forward) or 1.0)
+    if not error < (1e-4 if _in_single_precision(model, states) else 1e-10):
+        raise InputError(
+            f"it differs from the adjoint's transpose by {error:.1e}: mend any custom derivative"
+        )
+    return f"it is the adjoint's transpose to {error:.0e}"

@@ -1,7 +1,8 @@
 """A user's own model, from a step function in plain NumPy."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import isqrt
@@ -12,16 +13,16 @@ import numpy as np
 import xarray as xr
 
 from forerun.arrays import Array, Indices
-from forerun.errors import BlowUpError, InputError, require
-from forerun.geometry import Geometry
-from forerun.models.base import AdjointModel
-from forerun.models.calling import arguments_of, call, handed, numbers, taken, unlike_any_axis
+from forerun.errors import BlowUpError, InputError
+from forerun.models.base import LARGEST, AdjointModel, Constants
+from forerun.models.calling import arguments_of, call, handed, taken, unlike_any_axis
 from forerun.models.forcing import Forcing
-from forerun.models.layouts import array_space, dataset_space
+from forerun.models.history import followed_by, gradient_before, recent_states
+from forerun.models.space import Space
 from forerun.models.user_model import UserModel
 from forerun.options import Option
 from forerun.streams import stream
-from forerun.units import parse_duration
+from forerun.units import format_duration
 
 # Up to this many steps, an adjoint run keeps every state instead of recomputing from checkpoints.
 _KEPT_STEPS = 64
@@ -33,12 +34,28 @@ class FunctionModel(UserModel):
 
     Attributes:
         arguments: Those of ``advance`` after the states, with their defaults.
+        history: The number of states that a step takes.
+        whole: The ``layout`` with what is remembered of those states.
     """
 
     advance: Callable[..., Any]
     first_state: Callable[..., Any]
     arguments: Mapping[str, Any]
+    history: int = 1
+    whole: Space
     tried: dict[tuple[str, ...], bool] = field(default_factory=dict)
+
+    @property
+    def space(self) -> Space:
+        return self.whole
+
+    @property
+    def present_space(self) -> Space:
+        return self.layout
+
+    @property
+    def is_masked(self) -> bool:
+        return any(each.mask is not None for each in self.layout.variables.values())
 
     @cached_property
     def offered(self) -> set[str]:
@@ -46,10 +63,8 @@ class FunctionModel(UserModel):
 
         A value of its own makes one of the first two a parameter. So is ``forcing`` in a model without any.
         """
-        free = (
-            name for name, default in self.arguments.items() if name not in self.parameters and not default
-        )
-        offered = {"time", "generator"}.intersection(free)
+        named = {"time", "generator"}.intersection(self.arguments).difference(self.parameters)
+        offered = {name for name in named if not self.arguments[name]}
         return offered if self.forcing is None else offered | {"forcing"}
 
     @property
@@ -84,16 +99,34 @@ class FunctionModel(UserModel):
             n: float(each) for n, each in given.items() if isinstance(each, Real) and n not in self.offered
         }
 
+    def constant_fields(self) -> dict[str, Array]:
+        fields = {}
+        for name, value in {**self.arguments, **self.parameters}.items():
+            if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+                with suppress(TypeError, ValueError, RuntimeError):  # it is no array of numbers
+                    fields[name] = np.asarray(value, dtype=np.float64)
+        return fields
+
+    def of_member(self, row: int, constants: Constants) -> Self:
+        own = {name: values[row : row + 1] for name, values in constants.items()}
+        moment = self.moment._replace(members=self.moment.number_of(row))
+        return replace(self, parameters={**self.parameters, **own}, moment=moment)
+
+    def begin(self, states: Array, generator: np.random.Generator) -> Array:
+        # Where the past is not known, it was like the present.
+        present, changes = np.hsplit(states, [self.layout.size])
+        return self.settle(np.hstack([present, np.nan_to_num(changes)]))
+
     def initial_state(self, generator: np.random.Generator) -> Array:
         first = call(self.first_state, "initial_state", generator)
         if isinstance(first, xr.Dataset):
-            first = {name: first[name].transpose(*each.axes) for name, each in self.space.variables.items()}
-        state = taken(self.space, first, "initial_state")
+            first = {name: first[name].transpose(*each.axes) for name, each in self.layout.variables.items()}
+        state = taken(self.layout, first, "initial_state")
         if not np.isfinite(state).all():
             raise InputError(
                 "initial_state must have its NaN, which are the mask, at the same places each time"
             )
-        return self.space.clip(np.array(state))
+        return self.space.clip(np.pad(state, (0, self.space.size - len(state))))
 
     def calls(
         self, count: int, step: int, constants: Mapping[str, Array]
@@ -115,7 +148,7 @@ class FunctionModel(UserModel):
                 Option("forcing", "FILES"),
                 ", or give it a value among the parameters",
             )
-        if "generator" not in self.offered and (not constants or self._takes_many(constants)):
+        if "generator" not in self.offered and (count == 1 or not constants or self._takes_many(constants)):
             yield slice(count), {**named, **constants}
             return
         for row, member in enumerate(self.moment.numbers(count)):
@@ -133,7 +166,7 @@ class FunctionModel(UserModel):
             states = np.tile(self.initial_state(stream(0, "trial")), (count, 1))
             try:
                 self.one_step(
-                    states, 0, {name: values[:1].repeat(count) for name, values in constants.items()}
+                    states, 0, {name: values[:1].repeat(count, axis=0) for name, values in constants.items()}
                 )
             except InputError:
                 self.tried[names] = False
@@ -143,9 +176,16 @@ class FunctionModel(UserModel):
         """Return flat states after a step, which is so many into the forecast. They may be overwritten."""
         parts = []
         for rows, named in self.calls(len(states), step, constants or {}):
-            result = call(self.advance, "step", handed(self.space, states[rows]), **named)
-            parts.append(self.space.clip(taken(self.space, result, "step", len(states[rows]))))
+            recent = self.recent(states[rows])
+            given = recent if self.history == 1 else recent.copy()
+            result = call(self.advance, "step", handed(self.layout, given), **named)
+            newest = self.layout.clip(taken(self.layout, result, "step", len(recent)))
+            parts.append(newest if self.history == 1 else followed_by(np, recent, newest))
         return np.concatenate(parts)
+
+    def recent(self, states: Array) -> Array:
+        """Return what a step starts from: the flat states, or with a history ``(member, time, size)``."""
+        return states if self.history == 1 else self.layout.clip(recent_states(np, states, self.layout.size))
 
     def integrate_each(self, states: Array, steps: Indices, constants: Mapping[str, Array]) -> Array:
         out = np.empty((len(steps), *states.shape))
@@ -155,13 +195,44 @@ class FunctionModel(UserModel):
             for step in range(done, count):
                 now = self.one_step(now, step, constants)
                 if not step:
-                    self._check_mask(now)
+                    self.check_mask(now)
             out[lead] = now
             done = count
         return out
 
-    def _check_mask(self, states: Array) -> None:
-        if any(each.mask is not None for each in self.space.variables.values()) and np.isnan(states).any():
+    def forecast(self, states: Array, leads: Sequence[int]) -> Array:
+        forecasts = self.integrate(self.check_states(states), self.count_steps(leads))
+        try:
+            return self._bounded(forecasts, leads)
+        except BlowUpError:
+            raise self.blow_up(states, leads[-1]) from None
+
+    def blow_up(self, states: Array, lead: int) -> BlowUpError:
+        """Return the error of a forecast that blew up within a lead. It is run again, to find the step."""
+        now = self.space.clip(self.check_states(states).copy())
+        for step in range(lead // self.step):
+            now = self.one_step(now, step)
+            if not (np.abs(now) < LARGEST).all():
+                lead = (step + 1) * self.step
+                break
+        lost = ~(np.abs(now) < LARGEST)
+        where = ""
+        if len(now) > 1 and lost.any():
+            where = f", in {lost.any(axis=1).sum()} of {len(now)} members"
+        if self.layout.parts and lost.any():
+            first = [name for name, part in self.layout.slices.items() if lost[:, part].any()]
+            where += f", first in {', '.join(first)}"
+        return BlowUpError(
+            f"the model blew up within {format_duration(lead)}{where}. The likely cause is a time step "
+            f"({format_duration(self.step)}) too long for the flow: shorten it. If the nature run is "
+            "sound, an analysis may have left the attractor: lower the inflation or localize. An emulator "
+            "does so on states unlike those that it learned from: train it on noisy states and over several "
+            "steps, or give its variables a valid_min and a valid_max"
+        )
+
+    def check_mask(self, states: Array) -> None:
+        """Raise an error if the masked elements have spread their NaN in a first step."""
+        if self.is_masked and np.isnan(states).any():
             raise BlowUpError(
                 "a step turned elements into NaN that are not masked. It is handed the masked ones as NaN: "
                 "fill them, as with np.nan_to_num, before their neighbours use them. If it does so already, "
@@ -177,19 +248,19 @@ class AdjointFunctionModel(FunctionModel, AdjointModel):
 
     def one_step_back(self, states: Array, gradients: Array, step: int = 0) -> Array:
         """Return flat gradients before a step. Both arguments may be overwritten."""
-        space = self.space
+        space = self.layout
         parts = []
         unwanted = self.offered - set(arguments_of(self.retreat) if self.offered else ())
         for rows, named in self.calls(len(states), step, {}):
             named = {name: each for name, each in named.items() if name not in unwanted}
+            recent = self.recent(states[rows])
+            after = gradients[rows]
+            by_newest = after if self.history == 1 else after.reshape(recent.shape).sum(axis=1)
             result = call(
-                self.retreat,
-                "adjoint",
-                handed(space, states[rows]),
-                handed(space, gradients[rows], 0),
-                **named,
+                self.retreat, "adjoint", handed(space, recent), handed(space, by_newest, 0), **named
             )
-            parts.append(taken(space, result, "adjoint", len(states[rows])))
+            by_recent = taken(space, result, "adjoint", *recent.shape[:-1])
+            parts.append(by_recent if self.history == 1 else gradient_before(by_recent, after))
         return np.concatenate(parts)
 
     def integrate_adjoint(self, states: Array, forcings: Array, steps: Indices) -> Array:
@@ -205,53 +276,3 @@ class AdjointFunctionModel(FunctionModel, AdjointModel):
                 gradient = gradient + forcings[steps == start + offset + 1].sum(axis=0)
                 gradient = later.one_step_back(path[offset], gradient, offset)
         return np.asarray(gradient + forcings[steps == 0].sum(axis=0))
-
-
-def function_model(
-    step: Callable[..., Any],
-    initial_state: Callable[..., Any],
-    time_step: str,
-    *,
-    adjoint: Callable[..., Any] | None = None,
-    geometry: Geometry | None = None,
-    spacing: float = 1.0,
-    points: Any = None,
-    variable: str = "state",
-    units: str = "1",
-    parameters: Mapping[str, Any] | None = None,
-) -> FunctionModel:
-    """Return a model that every ensemble method can use, and with an adjoint every other.
-
-    Args:
-        step: Takes ``(member, *shape)`` states and the ``parameters``, and returns them one step later. If
-            it has such arguments, it is given the ``time``, a ``generator`` and any ``forcing``.
-        initial_state: Takes a random generator and returns one state: an array on (x), (y, x) or
-            (level, y, x); or an ``xarray.Dataset``, and then ``step`` takes and returns a dict of arrays.
-        time_step: The time that one step stands for, such as ``1h``.
-        adjoint: Takes the states before a step, gradients after it and the ``parameters``, and returns the
-            gradients before it.
-        geometry: Measures distances, for localization.
-        spacing: The distance between grid points, in the geometry's unit.
-        points: ``(size, dimensions)`` places of an array's elements, if they are no regular grid.
-        variable: An array's name in stores and scores.
-        units: Its units.
-        parameters: Keyword arguments for ``step`` and ``adjoint``.
-    """
-    seconds = parse_duration(time_step)
-    first = call(initial_state, "initial_state", np.random.default_rng(0))
-    if not seconds:
-        raise InputError("time_step must be longer than zero, such as 1h")
-    if geometry is not None and not (hasattr(geometry, "distance") and hasattr(geometry, "unit")):
-        raise InputError(f"geometry must be a Ring, Torus, Channel or Sphere, or None, not {geometry!r}")
-    require(spacing=float(spacing), above=0)
-    if isinstance(first, xr.Dataset):
-        space = dataset_space(first, geometry, spacing)
-    elif isinstance(first, Mapping):
-        raise InputError("for several variables, initial_state must return an xarray.Dataset, not a dict")
-    else:
-        space = array_space(numbers(first, "initial_state"), variable, units, geometry, spacing, points)
-    own: dict[str, Any] = {"advance": step, "first_state": initial_state}
-    own["arguments"] = dict(list(arguments_of(step).items())[1:])
-    if adjoint is None:
-        return FunctionModel(seconds, space, parameters or {}, **own)
-    return AdjointFunctionModel(seconds, space, parameters or {}, **own, retreat=adjoint)

@@ -27,6 +27,12 @@ class Moment(NamedTuple):
         """Whether the run may begin before the forcing does, as the truth's and a free run may."""
         return self.run != "members"
 
+    def number_of(self, row: int) -> int:
+        """Return the number of the member in a row of the states."""
+        if self.members is None:
+            return row + 1
+        return int(self.members[row] if isinstance(self.members, np.ndarray) else self.members)
+
     def numbers(self, count: int) -> Indices:
         return np.arange(1, count + 1) if self.members is None else np.broadcast_to(self.members, count)
 

@@ -13,6 +13,7 @@ from forerun.errors import InputError, require, suggest
 from forerun.geometry import Geometry, periods
 from forerun.models.base import Model
 from forerun.models.calling import call, unlike_any_axis
+from forerun.models.frameworks.functions import in_framework
 from forerun.models.layouts import checked_points
 from forerun.models.space import Space
 from forerun.observing.derivatives import WithAdjoint
@@ -213,6 +214,7 @@ def function_network(
     levels: ArrayLike | None = None,
     variables: str | Sequence[str] | None = None,
     adjoint: Callable[..., Any] | None = None,
+    framework: str | None = None,
 ) -> Network:
     """Return the network of a function, which may be nonlinear.
 
@@ -227,7 +229,10 @@ def function_network(
         variables: What each observation is of: a variable of the model, or any other name.
         adjoint: Takes the states and ``(member, observation)`` gradients, and returns the gradients with
             respect to the states. The variational schemes need it for a nonlinear function of a large state.
+        framework: ``jax`` or ``torch``. Then ``observe`` takes and returns that library's arrays, and its
+            derivative comes from it.
     """
+    observe = in_framework(observe, "observe", framework)
     if adjoint is not None:
         observe = WithAdjoint(observe, adjoint)
     space = model.resolved_space

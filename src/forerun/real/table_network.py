@@ -22,7 +22,8 @@ from forerun.formats.tables.kept_columns import OBSERVED
 from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.table import ObservationTable, Reading
 from forerun.formats.tables.times import parse_time
-from forerun.formats.user_code.python_file import defined_in
+from forerun.formats.user_code.python_file import function_in
+from forerun.models.frameworks.functions import in_framework
 from forerun.models.space import Space
 from forerun.observing.derivatives import WithAdjoint
 from forerun.observing.networks import in_order, observed_variables, withheld_stations
@@ -260,6 +261,7 @@ def table_network(
     operator: ReportFunction | str | Path | None = None,
     bias: Mapping[str, Any] | None = None,
     adjoint: Callable[..., Any] | None = None,
+    framework: str | None = None,
 ) -> TableNetwork:
     """Return real observations to cycle on. The arguments mean what the keys of ``network: table`` do.
 
@@ -277,14 +279,18 @@ def table_network(
         bias: Such as ``{"by": "instrument", "anchors": ["sonde"]}``. A bias is estimated for each value of
             that column, but for the anchors.
         adjoint: The operator's, as ``adjoint(states, gradients, reports)``.
+        framework: ``jax`` or ``torch``, if ``operator`` is a function of that library's arrays.
     """
     if adjoint is not None:
         if operator is None:
             raise InputError("an adjoint belongs to an operator: give that too")
-        operator = WithAdjoint(report_function(operator), adjoint)
+        operator = WithAdjoint(report_function(operator, framework), adjoint)
+        framework = None  # It takes NumPy's arrays from here on.
     require(withhold=withhold, least=0, most=1)
     groups = None if bias is None else BiasGroups.of(bias)
-    through = None if operator is None else operator_network(space, report_function(operator), variables)
+    through = None
+    if operator is not None:
+        through = operator_network(space, report_function(operator, framework), variables)
     carried = carried_columns(space, error, variables, through is not None, groups)
     if isinstance(table, str | Path):
         tidy = read_tables(table, options, carried=carried)
@@ -311,16 +317,15 @@ def table_network(
     return TableNetwork(space, rows, tidy.reading, through, groups)
 
 
-def report_function(operator: ReportFunction | str | Path) -> ReportFunction:
+def report_function(operator: ReportFunction | str | Path, framework: str | None = None) -> ReportFunction:
     """Return a user's ``observe(states, reports)``, which may be given as its file."""
     if isinstance(operator, str | Path):
         advice = "An operator's file defines observe(states, reports), which returns (member, row)"
-        defined = defined_in(operator, ["observe"], ["observe_adjoint"], advice=advice)
-        function: ReportFunction = defined["observe"]
+        function, defined = function_in(operator, "observe", ["observe_adjoint"], advice)
         if "observe_adjoint" in defined:
             function = WithAdjoint(function, defined["observe_adjoint"])
     else:
-        function = operator
+        function = in_framework(operator, "observe", framework)
     check_arguments(function)
     return function
 

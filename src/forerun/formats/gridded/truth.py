@@ -20,8 +20,11 @@ from forerun.formats.gridded.axes import is_vertical
 from forerun.formats.gridded.cf import HUGE, masked
 from forerun.formats.gridded.opening import open_arrays
 from forerun.geometry import Sphere, unit_vectors
+from forerun.models.calling import is_one_array
+from forerun.models.coarsened import ToModel, mapped_states
 from forerun.models.layouts import role_of
 from forerun.models.space import Space
+from forerun.progress import warn
 from forerun.units.physical import conversion
 
 Source = str | Path | xr.Dataset
@@ -29,13 +32,19 @@ Source = str | Path | xr.Dataset
 # Both tolerances let coordinates pass that were rounded in a file, and refuse another grid.
 _SAME_POINT_SPACINGS = 0.01  # along one axis, as a share of the model's smallest step
 _SAME_PLACE_RADII = 1e-4  # on the sphere, which on the Earth is about 600 m
+_REGRID = "interpolate it to the model's grid, which for a truth nature.to_model can do"
 
 
-def check_truth(source: Source, space: Space, times: NDArray[np.datetime64]) -> None:
+def check_truth(
+    source: Source, space: Space, times: NDArray[np.datetime64], to_model: ToModel | None = None
+) -> None:
     """Raise an error if a truth does not fit the model, or has none of some times."""
-    with _recorded_variables(source, space) as arrays:
-        for name, array in arrays.items():
-            unit_conversion(array, space.variables[name])  # which refuses units that do not convert
+    with _own_variables(source, space) if to_model else _recorded_variables(source, space) as arrays:
+        if to_model:
+            _mapped(arrays, space, next(iter(arrays.values()))["time"].to_numpy()[:1], to_model)
+        else:
+            for name, array in arrays.items():
+                unit_conversion(array, space.variables[name])  # which refuses units that do not convert
         recorded = np.concatenate([array["time"].to_numpy() for array in arrays.values()])
         if not np.isin(times, recorded).any():
             first = _to_the_minute(recorded.min())
@@ -46,10 +55,18 @@ def check_truth(source: Source, space: Space, times: NDArray[np.datetime64]) -> 
             )
 
 
-def read_truth(source: Source, space: Space, times: NDArray[np.datetime64]) -> Array:
-    """Return ``(time, size)`` states in the model's units, with NaN for whatever is not recorded."""
+def read_truth(
+    source: Source, space: Space, times: NDArray[np.datetime64], to_model: ToModel | None = None
+) -> Array:
+    """Return ``(time, size)`` states in the model's units, with NaN for whatever is not recorded.
+
+    ``to_model`` is handed the variables on the record's own grid, and returns the model's.
+    """
+    if to_model:
+        with _own_variables(source, space) as arrays:
+            return _mapped(arrays, space, times, to_model)
     states = np.full((len(times), space.size), np.nan)
-    with _recorded_variables(source, space) as arrays:
+    with _recorded_variables(source, space, tells=True) as arrays:
         for name, array in arrays.items():
             variable = space.variables[name]
             factor, offset = unit_conversion(array, variable)
@@ -58,6 +75,44 @@ def read_truth(source: Source, space: Space, times: NDArray[np.datetime64]) -> A
             values = masked(array.variable).isel(time=rows[is_recorded]).to_numpy().astype(np.float64)
             states[is_recorded, space.slices[name]] = variable.pack(values) * factor + offset
     return np.where(np.abs(states) < HUGE, states, np.nan)
+
+
+def _mapped(
+    arrays: dict[str, xr.DataArray], space: Space, times: NDArray[np.datetime64], to_model: ToModel
+) -> Array:
+    """Return the states that ``to_model`` makes of a record, one at a time, since a fine one may be large."""
+    states = np.full((len(times), space.size), np.nan)
+    for row, time in enumerate(times):
+        if not all(time in array.indexes["time"] for array in arrays.values()):
+            continue
+        given = {}
+        for name, array in arrays.items():
+            values = masked(array.sel(time=[time]).variable).to_numpy().astype(np.float64)
+            values = np.where(np.abs(values) < HUGE, values, np.nan)
+            factor, offset = unit_conversion(array, space.variables[name]) if name in space.slices else (1, 0)
+            given[name] = values * factor + offset
+        is_array = is_one_array(space) and len(given) == 1
+        states[row] = mapped_states(to_model, given.popitem()[1] if is_array else given, 1, space)[0]
+    return np.where(np.abs(states) < HUGE, states, np.nan)
+
+
+@contextmanager
+def _own_variables(source: Source, space: Space) -> Iterator[dict[str, xr.DataArray]]:
+    """Yield the variables that change with time, lazily, on ``time`` and then the record's own axes.
+
+    For a model of one array, a variable of its name stands alone.
+    """
+    with naming("the truth" if isinstance(source, xr.Dataset) else source), opened_states(source) as dataset:
+        timed = [str(name) for name, each in dataset.items() if _time_dims(each) and each.dtype.kind in "fiu"]
+        if not timed:
+            raise InputError("it has no variable with a dimension of dates")
+        arrays = {}
+        for name in [space.variable] if is_one_array(space) and space.variable in timed else timed:
+            with naming(name):
+                array = _with_time_first(dataset[name])
+                _check_sizes(array, array.dims[1:])
+                arrays[name] = array
+        yield arrays
 
 
 def _to_the_minute(time: np.datetime64) -> str:
@@ -73,8 +128,13 @@ def unit_conversion(array: xr.DataArray, variable: Space) -> tuple[float, float]
 
 
 @contextmanager
-def _recorded_variables(source: Source, space: Space) -> Iterator[dict[str, xr.DataArray]]:
-    """Yield the model's variables that the truth records, lazily, on ``time`` and the model's axes."""
+def _recorded_variables(
+    source: Source, space: Space, tells: bool = False
+) -> Iterator[dict[str, xr.DataArray]]:
+    """Yield the model's variables that the truth records, lazily, on ``time`` and the model's axes.
+
+    If it ``tells``, it warns of those that are recorded on a finer grid.
+    """
     with naming("the truth" if isinstance(source, xr.Dataset) else source), opened_states(source) as dataset:
         names = [name for name in space.variables if name in dataset.data_vars]
         if not names:
@@ -85,7 +145,14 @@ def _recorded_variables(source: Source, space: Space) -> Iterator[dict[str, xr.D
         arrays = {}
         for name in names:
             with naming(name):
-                arrays[name] = _on_model_axes(dataset[name], space.variables[name])
+                arrays[name] = on_model_grid(_with_time_first(dataset[name]), "time", space.variables[name])
+        finer = [name for name in names if _is_subsampled(dataset[name], arrays[name])]
+        if tells and finer:
+            warn(
+                f"The recorded truth's {', '.join(finer)} is on a finer grid than the model's, and is "
+                "subsampled: only its values at the model's points are used, small scales and all. To "
+                "average it over the model's cells, give nature.to_model."
+            )
         yield arrays
 
 
@@ -99,14 +166,30 @@ def opened_states(source: Source) -> AbstractContextManager[xr.Dataset]:
     return open_arrays(Path(source), kind)
 
 
-def _on_model_axes(array: xr.DataArray, variable: Space) -> xr.DataArray:
-    """Return a recorded variable at the model's points, on ``time`` and then in the model's order of axes."""
-    time_dims = [dim for dim in array.dims if array[dim].dtype.kind == "M"]
+def _time_dims(array: xr.DataArray) -> list[Hashable]:
+    return [dim for dim in array.dims if array[dim].dtype.kind == "M"]
+
+
+def _with_time_first(array: xr.DataArray) -> xr.DataArray:
+    """Return a recorded variable with its dimension of dates first, and called ``time``."""
+    time_dims = _time_dims(array)
     if len(time_dims) != 1 or array.indexes[time_dims[0]].has_duplicates:
         raise InputError("it needs one dimension of distinct dates, with CF units and the standard calendar")
-    time_dim = time_dims[0]
-    array = on_model_grid(array, time_dim, variable)
-    return array if time_dim == "time" else array.rename({time_dim: "time"})
+    array = array.transpose(time_dims[0], ...)
+    if time_dims[0] == "time":
+        return array
+    return array.drop_vars("time", errors="ignore").rename({time_dims[0]: "time"})
+
+
+def _is_subsampled(recorded: xr.DataArray, kept: xr.DataArray) -> bool:
+    """Return whether the points that are kept lie further apart than the recorded ones. Levels may."""
+    for dim in kept.dims[1:]:
+        is_level = _recorded_role(recorded, dim) == "level" or is_vertical(recorded[dim])
+        if not is_level and 1 < kept.sizes[dim] < recorded.sizes[dim]:
+            positions = np.flatnonzero(np.isin(recorded[dim], kept[dim]))
+            if np.diff(positions).min() > 1:
+                return True
+    return False
 
 
 def on_model_grid(array: xr.DataArray, leading: Hashable, variable: Space) -> xr.DataArray:
@@ -173,7 +256,7 @@ def _model_points_along(recorded: xr.DataArray, variable: Space, axis: str) -> I
         # With no numbers to compare, the points are taken in their order.
         if len(recorded) != len(wanted):
             raise InputError(
-                f"it has {len(recorded)} points along {recorded.name}, and the model {len(wanted)}"
+                f"it has {len(recorded)} points along {recorded.name}, and the model {len(wanted)}: {_REGRID}"
             )
         return slice(None)
 
@@ -191,7 +274,7 @@ def _model_points_along(recorded: xr.DataArray, variable: Space, axis: str) -> I
             differences = (differences + 180) % 360 - 180
         distances = np.abs(differences)
         if distances.min() > _SAME_POINT_SPACINGS * spacing:
-            raise InputError(f"it lacks the model's {axis} of {value:g}: interpolate it to the model's grid")
+            raise InputError(f"it lacks the model's {axis} of {value:g}: {_REGRID}")
         nearest.append(distances.argmin())
     return np.array(nearest)
 
@@ -207,6 +290,4 @@ def _check_positions(array: xr.DataArray, dims: Sequence[Hashable], variable: Sp
     lon = variable.pack(by_role["lon"].set_dims(sizes).values)
     differences = unit_vectors(np.column_stack([lat, lon])) - unit_vectors(variable.points)
     if np.abs(differences).max() > _SAME_PLACE_RADII:
-        raise InputError(
-            "its latitudes and longitudes are not the model's: interpolate it to the model's grid"
-        )
+        raise InputError(f"its latitudes and longitudes are not the model's: {_REGRID}")

@@ -1,20 +1,28 @@
 """A user's Python file, which may import others that lie beside it or in the working directory."""
 
 import hashlib
+import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from numbers import Real
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from forerun.errors import InputError
+from forerun.formats.files.paths import naming
 from forerun.formats.user_code.watching import Watch, is_installed, watching
+from forerun.models.building import function_model
 from forerun.models.calling import describe
-from forerun.models.functions import FunctionModel, function_model
+from forerun.models.frameworks.functions import in_framework
+from forerun.models.frameworks.libraries import framework_named
+from forerun.models.functions import FunctionModel
 
 _REQUIRED = ("step", "initial_state", "time_step")
-_OPTIONAL = ("adjoint", "geometry", "spacing", "points", "variable", "units")
+_FRAMEWORK = ("framework", "precision")
+_OPTIONAL = ("adjoint", "geometry", "spacing", "points", "variable", "units", "history", *_FRAMEWORK)
+_STATED = re.compile(rb"""^(framework|precision)\s*(?::[^=\n]*)?=\s*["'](\w+)["']""", re.MULTILINE)
 _PREFIX = "forerun_user_"  # of the module name under which a user's file runs
 # The local modules that users' files have imported. They are forgotten before each file runs.
 _LOCAL_MODULES: set[str] = set()
@@ -67,10 +75,19 @@ def _run(source: bytes, file: str) -> ModuleType:
     module.__file__ = file
     sys.modules[module.__name__] = module  # dataclasses and Numba look a module up by its name
     try:
-        exec(compile(source, file, "exec", dont_inherit=True), vars(module))
+        with _precision_of(source):
+            exec(compile(source, file, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
         raise InputError(describe(error, file)) from error
     return module
+
+
+def _precision_of(source: bytes) -> AbstractContextManager[Any]:
+    """Return the context in which to run a file, so that JAX makes its constants in the file's precision."""
+    stated = {name.decode(): value.decode() for name, value in _STATED.findall(source)}
+    if stated.get("framework") != "jax":
+        return nullcontext()
+    return framework_named("jax", stated.get("precision")).computing()
 
 
 def _note_import(name: str, folders: Sequence[Path], watch: Watch) -> None:
@@ -120,10 +137,23 @@ def defined_in(
     return {name: getattr(module, name) for name in (*required, *optional) if hasattr(module, name)}
 
 
+def function_in(
+    path: str | Path, name: str, optional: Sequence[str], advice: str
+) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """Return a file's function of states, as one of NumPy's arrays, and what it defines of other names."""
+    defined = defined_in(path, [name], [*optional, *_FRAMEWORK], advice)
+    framework = defined.pop("framework", None)
+    precision = defined.pop("precision", None)
+    with naming(path):
+        return in_framework(defined.pop(name), name, framework, precision), defined
+
+
 def load_model(path: str | Path, parameters: Mapping[str, Any] | None = None) -> FunctionModel:
     """Run a Python file that defines the arguments of ``function_model``, and return the model."""
     advice = 'A model has step(states), initial_state(generator) and a time_step such as "1h"'
     defined = defined_in(path, _REQUIRED, _OPTIONAL, advice=advice)
+    if not isinstance(defined.get("history", 1), Real | str):  # a file may keep a log under that name
+        del defined["history"]
     _WATCH_BY_FILE[Path(path).resolve()].note_names(repr(parameters), Path(path).parent)
     try:
         with recording_loads([path]):

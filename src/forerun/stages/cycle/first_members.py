@@ -5,13 +5,12 @@ from forerun.arrays import Array
 from forerun.errors import InputError
 from forerun.formats.gridded.first_members import FirstMembers, read_first_members
 from forerun.models.base import Model
-from forerun.models.estimating import Estimating
 
 
 def first_members(source: FirstMembers, model: Model, start: str | None) -> Array:
-    """Return the ``(member, size)`` states in a source, with NaN for an estimated parameter that it lacks."""
-    estimated = model.estimates if isinstance(model, Estimating) else ()
-    return read_first_members(source, model.space, optional=estimated, start=start)
+    """Return the ``(member, size)`` states in a source, with NaN for any parameter or past that it lacks."""
+    optional = set(model.space.variables) - set(model.present_space.variables)
+    return read_first_members(source, model.space, optional=optional, start=start)
 
 
 def own_start(system: System, states: Array, members: int) -> Restart:

@@ -85,7 +85,7 @@ def run_cycle(
     if not step or days * DAY < step:
         raise InputError(f"{days} days hold no cycle of {interval}")
     model, own = _forced(model, forecast_model or model, forcing, start, days * DAY // step * step)
-    if difference := own.space.difference(model.resolved_space):
+    if difference := own.present_space.difference(model.resolved_space):
         raise InputError(f"the forecast model's state must have the truth's shape, and has {difference}")
     try_step(forecaster := estimating(own, estimate))
     system = System(forecaster, scheme, step, seed, background_check)
@@ -105,18 +105,20 @@ def run_cycle(
             scheme.check(network.through, members)
     else:
         scheme.check(network, members)
-        if getattr(network.operator, "size", own.space.size) != own.space.size:
+        if getattr(network.operator, "size", own.present_space.size) != own.present_space.size:
             raise InputError(
-                f"the network is for another state than the model's, of {own.space.size} elements"
+                f"the network is for another state than the model's, of {own.present_space.size} elements"
             )
     truths = np.full((len(times), space.size), np.nan)
     if truth is not None:
-        check_truth(truth, own.space, to_times(times[1:], start))
-        truths[:, : own.space.size] = read_truth(truth, own.space, to_times(times, start)).astype(np.float32)
+        check_truth(truth, own.present_space, to_times(times[1:], start))
+        truths[:, : own.present_space.size] = read_truth(
+            truth, own.present_space, to_times(times, start)
+        ).astype(np.float32)
     elif not real:
         first = spun_up(model, parse_duration(spin_up), stream(seed, "nature"), 0, seed)
         run = np.array([first, *free_run(model, first, step, len(times) - 1, 0, seed)])
-        truths[:, : own.space.size] = model.resolved(run).astype(np.float32)
+        truths[:, : own.present_space.size] = model.resolved(run).astype(np.float32)
         for name in set(estimate or ()) & set(model.constants() if type(model) is type(own) else ()):
             truths[:, space.slices[name]] = model.constants()[name]
     is_climate = climate is not None or given is None
@@ -124,11 +126,11 @@ def run_cycle(
         climate = given
     elif climate is None:
         climate = climatology(forecaster, samples=max(200, members + 1), spin_up=spin_up, seed=seed)
-    elif np.ndim(climate) != 2 or climate.shape[1] != own.space.size:
+    elif np.ndim(climate) != 2 or climate.shape[1] != own.present_space.size:
         raise InputError(
-            f"the climate must have the shape (sample, {own.space.size}), not {np.shape(climate)}"
+            f"the climate must have the shape (sample, {own.present_space.size}), not {np.shape(climate)}"
         )
-    climate = np.pad(climate[:, : own.space.size], [(0, 0), (0, space.size - own.space.size)])
+    climate = np.pad(climate[:, : own.present_space.size], [(0, 0), (0, space.size - own.present_space.size)])
     if given is None:
         restart = system.start(0, truths[0], climate, members, initial_error)
     else:
@@ -139,7 +141,7 @@ def run_cycle(
         day_0 = to_times([0], start)[0]
         observer = network.observer(day_0, step, climate, is_climate=is_climate, size=space.size)
     else:
-        observer = _simulating(widened(network, own.space.size, space.size), truths, step, seed)
+        observer = _simulating(widened(network, own.present_space.size, space.size), truths, step, seed)
     for cycle in system.run(restart, observer, len(times) - 1):
         record.add(cycle)
     result = _scored(record.dataset(), space, truths[1:])

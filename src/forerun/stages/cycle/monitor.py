@@ -91,7 +91,7 @@ def _simulated_reports(
     experiment: CycleStage, cycle: Archive, observations: Archive, times: Indices
 ) -> pd.DataFrame:
     space = experiment.space
-    network = widened(experiment.network, experiment.forecast_model.build().space.size, space.size)
+    network = widened(experiment.network, experiment.forecaster.present_space.size, space.size)
     times = times[-max(_MOST_REPORTS // max(len(network), 1), LEAST_CYCLES) :]
     if "innovation" in cycle.open():
         found = [cycle.reports(time, ["innovation", "use"]) for time in times]

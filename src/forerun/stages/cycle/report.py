@@ -153,7 +153,7 @@ CycleStage.compares(monitor_parts)
 
 
 def _estimates(archive: Archive, experiment: CycleStage) -> list[tuple[str, Any, Any, Any]]:
-    """Return each estimated parameter's name, days, mean and spread."""
+    """Return each estimated parameter's name, days, mean and spread. A field's are means over its places."""
     if not experiment.estimate:
         return []
     cycles = archive.joined(
@@ -162,10 +162,10 @@ def _estimates(archive: Archive, experiment: CycleStage) -> list[tuple[str, Any,
     days = to_seconds(cycles["time"]) / DAY
     return [
         (
-            f"{experiment.name}: {name}",
+            f"{experiment.name}: {'the mean of ' if experiment.space.variables[name].axes else ''}{name}",
             days,
-            cycles[f"analysis_{name}"].values,
-            cycles[f"analysis_spread_{name}"].values,
+            np.nanmean(cycles[f"analysis_{name}"].values.reshape(len(days), -1), axis=1),
+            np.nanmean(cycles[f"analysis_spread_{name}"].values.reshape(len(days), -1), axis=1),
         )
         for name in experiment.estimate
     ]

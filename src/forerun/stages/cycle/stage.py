@@ -65,7 +65,7 @@ class CycleStage(VerificationStage):
         measures = self.verification.region or any(getattr(self, key, None) for key in _MEASURING)
         if measures and self.space.parts:
             # A norm divides each variable by its variability, which the members must then have.
-            space = self.forecast_model.build().space
+            space = self.forecaster.present_space
             states = first_members(self.cycle.initial, self.forecaster, period.start)[:, : space.size]
             if not variability(space, states).all():
                 return None

@@ -58,6 +58,10 @@ class ModelBase(Entry):
     def make(self) -> Model:
         """Return a new model."""
 
+    def for_layout(self) -> Self:
+        """Return the settings without those that cannot change the layout of a state."""
+        return self
+
     def forcing_files(self) -> str | None:
         """Return the glob of the files that drive the model, if it has any."""
         return None
@@ -145,6 +149,9 @@ class Lorenz96Settings(ModelBase):
 
     def needs(self) -> set[str]:
         return {"estimate_forcing"} if self.forcing == "estimated" else set()
+
+    def for_layout(self) -> Self:
+        return type(self)(kind=self.kind, size=self.size)
 
     def make(self) -> Model:
         # Until the estimate is filled in, the model has a shape but cannot run.
@@ -292,6 +299,9 @@ class PythonModelSettings(UserModelSettings):
     def make(self) -> Model:
         return load_model(self.file, self.parameters)
 
+    def for_layout(self) -> Self:
+        return self.model_copy(update={"parameters": {}, "forcing": None})
+
 
 class GeometrySettings(Settings):
     """The space in which the coordinates `x` and `y` lie."""
@@ -356,6 +366,11 @@ class EstimateSettings(Settings):
     """The lowest value that the model may be handed."""
     valid_max: float | None = None
     """The highest."""
+    like: str | None = None
+    """Make it a field on this variable's grid. A parameter whose value is an array is a field already."""
+    correlation_length: Distance | None = None
+    """That of a field's first errors. Without it, those of two places are independent."""
+    _as_released = omitted_at_default("like", "correlation_length")
 
 
 ModelSettings = Annotated[ModelBase, one_of(ModelBase)]

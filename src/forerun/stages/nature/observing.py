@@ -19,7 +19,7 @@ from forerun.engine.settings import Amounts, Count, File, Positive, Seed, Settin
 from forerun.engine.tables import StationNames, TableSettings, table_keys
 from forerun.errors import InputError
 from forerun.formats.files.paths import expand_paths
-from forerun.formats.user_code.python_file import defined_in
+from forerun.formats.user_code.python_file import function_in
 from forerun.formats.user_code.watching import unwatched
 from forerun.models.base import Model
 from forerun.models.space import Space
@@ -181,17 +181,17 @@ class PythonNetworkSettings(PointSettings):
     network: Literal["python"]
     file: File
     """It defines `observe(states)` or `observe(states, time)`, and perhaps `points`, `levels`, `variables`,
-    `error` or `covariance`, and `observe_adjoint(states, gradients)`."""
+    `error` or `covariance`, and `framework` or `observe_adjoint(states, gradients)`."""
 
     def build(self, model: Model) -> Network:
         optional = ("points", "levels", "variables", "error", "covariance", "observe_adjoint")
-        defined = defined_in(
-            self.file, ["observe"], optional, advice="It takes states and returns (member, observation)"
-        )
+        advice = "It takes states and returns (member, observation)"
+        observe, defined = function_in(self.file, "observe", optional, advice)
         given = [self.errors(), defined.pop("covariance", None), defined.pop("error", None)]
         if (error := next((each for each in given if each is not None), None)) is None:
             raise InputError(f"give observing.error, or let {self.file} define error or covariance")
-        return function_network(model, error=error, adjoint=defined.pop("observe_adjoint", None), **defined)
+        adjoint = defined.pop("observe_adjoint", None)
+        return function_network(model, observe, error, adjoint=adjoint, **defined)
 
 
 class BiasSettings(Settings):

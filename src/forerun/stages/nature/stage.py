@@ -13,6 +13,7 @@ from forerun.engine.settings import (
     blame,
     default,
     fault,
+    omitted_at_default,
     require_multiples,
 )
 from forerun.engine.stage import Period, Run, Stage
@@ -26,6 +27,7 @@ from forerun.observing.observations import Network
 from forerun.stages.nature import steps
 from forerun.stages.nature.models import EstimateSettings, ModelSettings
 from forerun.stages.nature.observing import ObservingSettings, TableNetworkSettings
+from forerun.stages.nature.to_model import ToModelSettings
 from forerun.store.blocks import Days
 from forerun.store.layout import to_times
 from forerun.units import DAY, day_of
@@ -40,6 +42,10 @@ class NatureSettings(Settings):
     """The time run before the first day, training days included; and before the `climatology`."""
     every: Interval | None = None
     """The time between stored states. By default the `interval`."""
+    to_model: File | None = None
+    """A Python file that defines `to_model(states)`, which brings the truth onto the forecast model's grid.
+    The observations are drawn from what it returns."""
+    _as_released = omitted_at_default("to_model")
 
 
 class ClimatologySettings(Settings):
@@ -84,6 +90,28 @@ class NatureStage(Stage):
     def network(self) -> Network:
         """What observes the forecast model's own variables."""
         return self.observing.build(self.forecast_model.build())
+
+    def _to_model(self) -> ToModelSettings | None:
+        if self.nature.to_model is None:
+            return None
+        return ToModelSettings(file=self.nature.to_model, onto=self.forecast_model.for_layout())
+
+    def _stored_truth(self, truth: Model, model: Model) -> Model:
+        """Return the model in whose resolved space the truth is stored. It must fit the forecast model."""
+        to_model = self._to_model()
+        if to_model is None:
+            difference = model.present_space.difference(truth.resolved_space)
+            if difference:
+                advice = "make them the same, or bring the truth onto its grid with nature.to_model"
+                raise fault("forecast_model", f"its state has {difference}: {advice}")
+            return truth
+        self.require_truth("nature.to_model")
+        if not self.nature.file:
+            with blame("nature.to_model"), recording_loads([to_model.file]):
+                to_model.truth(truth)
+        elif self.climatology.of == "model" and model.present_space.difference(truth.resolved_space):
+            raise fault("climatology.of", "to_model takes the recorded truth, so the forecast_model must run")
+        return model
 
     @property
     def has_truth(self) -> bool:
@@ -168,8 +196,7 @@ class NatureStage(Stage):
         with blame("forecast_model"), recording_loads(self.forecast_model.files()):
             forecast_model = self.forecast_model.dated(trial_start, forcings)
             try_step(forecast_model.build())
-        if difference := model.space.difference(truth.resolved_space):
-            raise fault("forecast_model", f"its state has {difference}: make them the same")
+        stored = self._stored_truth(truth, model)
         with blame("cycle.estimate"):
             try_step(forecast_model.build(self.estimate))
         free = truth if self.climatology.of == "model" else model
@@ -184,10 +211,10 @@ class NatureStage(Stage):
         ):
             require_multiples(key, [duration], stepper.step, "the model's time step")
         with blame("observing"):
-            self.observing.build(truth)
+            self.observing.build(stored)
             self.observing.biases(self.network)
             if isinstance(self.observing, TableNetworkSettings) and not period.is_live:
-                self.observing.reports(model.space).require_reports(
+                self.observing.reports(model.present_space).require_reports(
                     *to_times([0, period.days * DAY], period.start)
                 )
         if self.nature.file:
@@ -195,7 +222,8 @@ class NatureStage(Stage):
 
             with blame("nature.file"):
                 times = to_times(Days(1, period.days).times(self.interval), period.start)
-                check_truth(self.nature.file, truth.resolved_space, times)
+                to_model = self._to_model()
+                check_truth(self.nature.file, stored.resolved_space, times, to_model and to_model.function())
 
     def plan(self, run: Run) -> None:
         period = run.period
@@ -206,16 +234,17 @@ class NatureStage(Stage):
             if self.forecast_model.forcing_files() != self.model.forcing_files():
                 self.forecast_model.warn_of_files(period.start)
         common: dict[str, Any] = {"spin_up": self.nature.spin_up, "seed": period.seed}
+        to_model = self._to_model()
         span = Days(-period.training_days, period.days + day_of(run.longest_lead))
         if self.nature.file:
             run.add_blocks(
-                run.step(steps.ReadTruth, file=self.nature.file, every=self.nature_every),
+                run.step(steps.ReadTruth, file=self.nature.file, every=self.nature_every, to_model=to_model),
                 DAY / self.nature_every,
                 days=span,
             )
             run.stores["nature_run"] = run.stores["read_truth"]
         elif self.has_truth:
-            nature = run.step(steps.NatureRun, every=self.nature_every, **common)
+            nature = run.step(steps.NatureRun, every=self.nature_every, to_model=to_model, **common)
             run.add_blocks(nature, DAY / nature.every, days=span)
         common |= {"samples": climate.samples, "spacing": climate.spacing}
         if "estimate_forcing" in needs:
@@ -223,6 +252,7 @@ class NatureStage(Stage):
         common |= {
             "model": getattr(self, climate.of),
             "estimate": self.estimate if climate.of != "model" else {},
+            "to_model": to_model if climate.of == "model" and not self.nature.file else None,
         }
         run.add(
             run.step(steps.Climatology, stand_in=self.climate_stand_in(period), **common), climate.samples
@@ -242,4 +272,5 @@ class NatureStage(Stage):
             )
             run.stores["simulate_observations"] = run.stores["read_observations"]
         else:
-            run.add_blocks(run.step(steps.SimulateObservations), DAY / self.interval)
+            model = self.forecast_model.for_layout() if self.nature.to_model else self.model
+            run.add_blocks(run.step(steps.SimulateObservations, model=model), DAY / self.interval)

@@ -18,12 +18,14 @@ from forerun.errors import InputError, happening
 from forerun.geometry import Sphere
 from forerun.models.base import Model, Space
 from forerun.models.climate import free_run, sample_climate, spin_up
+from forerun.models.estimating import Estimating
 from forerun.observing.networks import widened
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.operators import Derived
 from forerun.observing.quality.series import MEMORY
 from forerun.stages.nature.models import EstimateSettings, ModelBase, ModelSettings
 from forerun.stages.nature.observing import ObservingSettings, TableNetworkSettings
+from forerun.stages.nature.to_model import ToModelSettings
 from forerun.store.blocks import Days
 from forerun.store.cycles import less_stored_biases
 from forerun.store.layout import fields, flat, to_leads, to_times
@@ -47,6 +49,19 @@ class Simulating(Step):
             forcing = {"forcing": float(job.read("estimate_forcing").open()["forcing"])}
             models = {key: value.model_copy(update=forcing) for key, value in models.items()}
         return self.model_copy(update=models)
+
+
+class OfTheTruth(Simulating):
+    """A step that uses the truth's model, whose states a user's function may bring onto another grid."""
+
+    model: ModelSettings
+    to_model: ToModelSettings | None = None
+    _as_released = omitted_at_default("to_model")
+
+    def resolving(self) -> Model:
+        """Return the model, whose resolved states are what is stored and observed."""
+        model = self.model.build()
+        return model if self.to_model is None else self.to_model.truth(model)
 
 
 class ModelStep(Simulating):
@@ -81,10 +96,13 @@ class ModelStep(Simulating):
     def truth(self, job: Job, times: ArrayLike) -> Array:
         """Return the truth for a step that needs all of it. An estimated parameter has its first mean."""
         states = self.states(job, "nature_run", times)
-        own = self.forecast_model.build().space.size
-        if np.isnan(states[..., :own]).any():
+        model = self.model
+        present = model.present_space.size
+        if np.isnan(states[..., :present]).any():
             raise InputError("it needs the whole truth at every cycle, and the recorded one lacks a part")
-        states[..., own:] = [each.mean for each in self.estimate.values()]
+        states[..., present:] = 0  # The past of a model with a history was like the present.
+        if isinstance(model, Estimating):
+            states[..., model.model.space.size :] = model.means
         return states
 
 
@@ -108,14 +126,14 @@ class ObservingStep(ModelStep):
     def fitted(self, build: Callable[[Model], Network]) -> Network:
         """Return a network of the model's own variables, for its states with the estimated parameters."""
         own = self.forecast_model.build()
-        return widened(build(own), own.space.size, self.space.size)
+        return widened(build(own), own.present_space.size, self.space.size)
 
     def observer(self, job: Job, times: Sequence[int]) -> Observer:
         """Return what gives the observations of the cycles at ``times``."""
         stored = job.read("simulate_observations")
         interval = self.interval
         if isinstance(self.observing, TableNetworkSettings):
-            own = self.forecast_model.build().space
+            own = self.forecast_model.build().present_space
             observe = self.observing.observer(own, self.space.size, lambda n: stored.reports(n * interval))
             if self.observing.bias is None or "cycle" not in job.inputs:
                 return observe
@@ -127,19 +145,18 @@ class ObservingStep(ModelStep):
 
 
 @register
-class NatureRun(Simulating):
+class NatureRun(OfTheTruth):
     """The truth. The first block is the end of the spin-up and the days after it."""
 
     follows = "nature_run"
 
-    model: ModelSettings
     spin_up: Duration
     every: Duration
     seed: int
     training_days: int
 
     def run(self, job: Job) -> Content:
-        model = self.model.build()
+        model = self.resolving()
         space = model.resolved_space
         start = -self.training_days * DAY // self.every * self.every
         times = [time for time in job.days.times(self.every) if time >= start]
@@ -159,12 +176,11 @@ class NatureRun(Simulating):
 
 
 @register
-class ReadTruth(Simulating):
+class ReadTruth(OfTheTruth):
     """A recorded truth on the model's grid and in its units, with NaN at the times that it lacks."""
 
     in_memory = False
 
-    model: ModelSettings
     file: str
     every: Duration
     start: str | None
@@ -175,16 +191,16 @@ class ReadTruth(Simulating):
     def run(self, job: Job) -> Content:
         from forerun.formats.gridded.truth import read_truth
 
-        space = self.model.build().resolved_space
+        to_model = self.to_model.function() if self.to_model else None
+        space = (self.to_model.onto if self.to_model else self.model).build().resolved_space
         times = job.days.times(self.every)
-        states = read_truth(self.file, space, to_times(times, self.start))
+        states = read_truth(self.file, space, to_times(times, self.start), to_model)
         return xr.Dataset(fields(space, space.variable, states, {"time": to_times(times)}, "recorded truth"))
 
 
-class FreeRun(Simulating):
+class FreeRun(OfTheTruth):
     """A run from a start of its own, so that nothing of the truth is in it."""
 
-    model: ModelSettings
     spin_up: Duration
     estimate: dict[str, EstimateSettings] = Field(default={})
     samples: int
@@ -206,13 +222,13 @@ class Climatology(FreeRun):
     """
 
     stand_in: str | None = None
-    _as_released = omitted_at_default("stand_in")
+    _as_released = omitted_at_default("stand_in", "to_model")
 
     def files(self) -> list[str]:
         return [self.stand_in, *super().files()] if self.stand_in else super().files()
 
     def run(self, job: Job) -> Content:
-        model = self.model.build()
+        model = self.resolving()
         space = model.resolved_space
         if self.stand_in:
             from forerun.formats.gridded.first_members import read_first_members
@@ -308,13 +324,17 @@ class ReadObservations(ModelStep):
     has_climate: bool = True
     _as_released = omitted_at_default("has_climate")
 
+    @property
+    def table_space(self) -> Space:
+        return self.model.present_space
+
     def reads(self, days: Days) -> Reads:
         return {"climatology": None}
 
     def for_days(self, days: Days) -> Self:
         import pandas as pd
 
-        table = self.observing.reports(self.space)
+        table = self.observing.reports(self.table_space)
         times = days.times(self.interval)
         after, until = to_times([times.start - self.interval, max(times, default=0)], self.start)
         rows = table.rows[table.between(after - MEMORY, until)]
@@ -323,13 +343,13 @@ class ReadObservations(ModelStep):
         return self.model_copy(update={"stamp": hashlib.sha256(content).hexdigest()[:16]})
 
     def run(self, job: Job) -> Content:
-        return self.listed(job, self.observing.reports(self.space))
+        return self.listed(job, self.observing.reports(self.table_space))
 
     def listed(self, job: Job, table: "TableNetwork", *, may_be_empty: bool = False) -> xr.Dataset:
         """Return the store of a table's reports for the job's cycles."""
         times = job.days.times(self.interval)
         start = to_times([0], self.start)[0]
-        states = self.sample(job, "climatology")
+        states = self.sample(job, "climatology")[:, : self.table_space.size]
         listed = table.listed(
             states, start, self.interval, times, is_climate=self.has_climate, may_be_empty=may_be_empty
         )
