@@ -32,6 +32,7 @@ def read_text(folder, text, options=None):
         ("number,time,step,valid_time,t2m", "{member},{start},{lead},{valid},{value}"),
         ("number,time,step,t2m", "{member},{start},{lead},{value}"),
         ("member,date,valid_time,t2m", "{member},{start},{valid},{value}"),
+        ("member,forecast_date,time,t2m", "{member},{start},{valid},{value}"),
         ("member,issued,time,t2m", "{member},{start},{valid},{value}"),
         ("member,time,lead,t2m", "{member},{valid},{hours},{value}"),
         ("member,init,lead,valid_time,t2m", "{member},{start},{minutes},{valid},{value}"),
@@ -67,7 +68,7 @@ def by_label(labels):
 
 
 @pytest.mark.parametrize(
-    "statistic", ["median", "p90", "std", "Ens Mean", "geavg", "q0.1", "10%", "max", "obs"]
+    "statistic", ["median", "p90", "std", "Ens Mean", "geavg", "10th", "", "q0.1", "10%", "max", "obs"]
 )
 def test_a_statistic_is_no_member(read, caplog, statistic):
     assert read(by_label(["1", statistic, "2"]))["t2m"].to_numpy().ravel().tolist() == [0, 2]
@@ -100,6 +101,7 @@ def test_columns_that_are_no_members_are_named(read, caplog):
         (290, "1e20", True),
         (290, "-9.99e8", True),
         (290, "9999", True),
+        (290, "1e15", True),
         (12, "-99.9", True),
         (1013, "999.9", False),
     ],

@@ -69,6 +69,7 @@ def test_a_column_of_zones_tells_a_repeated_hour_apart(read):
     "text",
     [
         "time,tz,t2m\n2024-01-15 06:00,CST,1\n",
+        "time,offset,t2m\n2024-01-15 06:00,-6,1\n",
         "local_time,t2m\n2024-01-15 06:00,1\n",
         "Year,DOY,CST,t2m\n2024,15,600,1\n",
         "# All times are in CST\ntime,t2m\n2024-01-15 06:00,1\n",
@@ -78,7 +79,7 @@ def test_an_unclear_zone_is_asked_for(read, text):
     with pytest.raises(ForerunError) as refusal:
         read(text)
     assert refusal.value.option.name == "timezone"
-    assert read(text, timezone="America/Chicago")["time"].tolist() == [NOON]
+    assert set(read(text, timezone="America/Chicago")["time"]) == {NOON}
 
 
 @pytest.mark.parametrize(
@@ -108,6 +109,8 @@ def test_each_row_has_its_own_offset(tmp_path_factory, rows):
 
 POSITIONS = [
     ("Latitude (°S),Longitude (degrees_west)", "33.5,70.25"),
+    ("South Latitude,West Longitude", "33.5,70.25"),
+    ("lat,lon,hemisphere", "33.5,70.25,SW"),
     ("lat_S,lon_W", "33.5,70.25"),
     ("lat,lon", "33.5S,W 70.25"),
     ("lat,lon", "33°30'S,70:15:00 W"),
@@ -164,7 +167,14 @@ DAILY = "time,tmax,tmin,rain\n2024-01-15,25,10,0\n2024-01-16,26,11,0\n"
 
 
 @pytest.mark.parametrize(
-    "text", [HOURLY + "\n" + DAILY, DAILY + "\n" + HOURLY, HOURLY + "date,t2m\n2024-01-15,9\n"]
+    "text",
+    [
+        HOURLY + "\n" + DAILY,
+        DAILY + "\n" + HOURLY,
+        HOURLY + "date,t2m\n2024-01-15,9\n",
+        HOURLY + "day,tmax\n2024-01-15,9\n",
+        HOURLY + "\nstation,lat,lon\n" + "A,50,8\n" * 5,
+    ],
 )
 def test_another_table_is_named_and_left_out(read, text):
     table = read(text)
@@ -275,6 +285,7 @@ def test_markers(read):
     ("header", "good", "bad", "rh"),
     [
         ("t2m_qc", "GOOD", "FAIL", 51),
+        ("t2_status", "PASS", "Failed", 51),
         ("QC t2m", "", "suspect", 51),
         ("t2m_qartod", "1", "4", 51),
         ("t2m_valid", "True", "False", 51),

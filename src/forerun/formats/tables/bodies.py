@@ -28,11 +28,14 @@ from forerun.formats.tables.header_row import (
     uncommented,
     with_units,
 )
+from forerun.formats.tables.times import looks_like_time
 from forerun.formats.tables.titles import Titles
 from forerun.units.physical import known_unit
 
 # A column forgets its texts once it has met so many, since such a column seldom repeats one.
 _REMEMBERED_TEXTS = 2**17
+_NAME = re.compile(r"[^\W\d]\w|\d[a-z]", re.IGNORECASE)  # how one begins, unlike a marker such as M or N/A
+_NAMES_TIME = re.compile(r"\w*(day|date|time|week|month|year)\w*", re.IGNORECASE)
 _CLOCK = re.compile(r"\d:\d\d")
 
 
@@ -43,6 +46,7 @@ class TableBody:
         header: The names, with any row of units worked into them.
         header_line: Where it stands in the file.
         lines: Where each row stands.
+        has_dates: Whether its first row has a date.
         misfits: For each row that does not fit, why.
     """
 
@@ -62,6 +66,7 @@ class TableBody:
         self._awaits_units = kind.reads_units
         self._is_commented = cells[0].startswith("#")
         self._has_clock = False
+        self.has_dates = False
         self._block: list[list[str]] = []  # the rows that are not yet in the columns
         self._columns: list[list[np.ndarray]] = [[] for _ in self.names]
         self._met: list[dict[str, str]] = [{} for _ in self.names]
@@ -86,6 +91,7 @@ class TableBody:
             if is_units:
                 self.header = with_units(self.names, cells)
                 return
+            self.has_dates = any(map(looks_like_time, cells))
             self._has_clock = any(map(_CLOCK.search, cells))
         self.lines.append(line)
         self._block.append(cells)
@@ -105,11 +111,10 @@ class TableBody:
         return True
 
     def continues(self, other: "TableBody") -> bool:
-        """Say whether this is more of another table: the same kind of times, and some of the same columns."""
+        """Say whether this is more of another table: it has the same kind of times, under one name."""
         own_time = name_key(self.names[self.key_place])
         other_time = name_key(other.names[other.key_place])
-        shared = set(map(name_key, self.names)) & set(map(name_key, other.names))
-        return own_time == other_time and self._has_clock == other._has_clock and len(shared) > 1
+        return own_time == other_time and self._has_clock == other._has_clock
 
     def take_cells(self) -> pd.DataFrame:
         """Return the rows as a frame, whose index is the line. The body gives up their memory."""
@@ -150,11 +155,13 @@ def gather_tables(
     body = TableBody(next(rows), kind, gaps_show=gaps_show)
     gathered = GatheredTables([body], [])
     recent: deque[list[str]] = deque(maxlen=title_rows)
+    after_gap = False
     while block := list(islice(rows, BLOCK_ROWS)):
         if body.add_plain_block(block):
+            after_gap = False
             continue
         for line, cells in block:
-            if _begins_table(cells, body, kind):
+            if _begins_table(cells, body, kind, after_gap=after_gap):
                 gathered.later_titles.append((line, list(recent)))
                 if _header_names(cells, gaps_show) != body.names or body.header != body.names:
                     body = TableBody((line, cells), kind, gaps_show=gaps_show)
@@ -162,18 +169,27 @@ def gather_tables(
             elif any(cells) and cells != body.names:
                 body.add(line, cells)
             recent.append(cells)
+            after_gap = sum(map(bool, cells)) < 2
     return gathered
 
 
-def _begins_table(cells: list[str], body: TableBody, kind: TableKind) -> bool:
-    """Say whether a row below some values is a header. A comment must repeat some names to be one."""
+def _begins_table(cells: list[str], body: TableBody, kind: TableKind, *, after_gap: bool) -> bool:
+    """Say whether a row below some values is a header.
+
+    It is if it repeats some of the names. Else it must be no comment, and name a time or fill a row of its
+    own ``after_gap``, which is an empty row or a title.
+    """
     has_time = len(cells) > body.key_place and cells[body.key_place][:1].isdigit()
     if has_time or not any(cells) or not kind.has_times or not body.lines:
         return False
     shared = set(uncommented(cells)) & set(body.names) - {""}
     if len(shared) > 1 and may_be_units(cells):
         return True
-    return not is_comment(cells) and is_header(cells, kind)
+    names = {cell for cell in cells if cell}
+    are_names = len(names) > 1 and all(_NAME.match(name) for name in names) and may_be_units(cells)
+    if is_comment(cells):
+        return False
+    return is_header(cells, kind) or (are_names and (after_gap or bool(_NAMES_TIME.fullmatch(cells[0]))))
 
 
 def joined_cells(parts: list[TableBody]) -> pd.DataFrame:

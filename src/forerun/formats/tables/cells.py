@@ -138,7 +138,8 @@ def _sheet_of(
     titles = [cells for _, cells in head[:place]]
     gathered = gather_tables(chain(head[place:], rows), kind, gaps_show=gaps_show, title_rows=len(titles))
     filled = [body for body in gathered.bodies if body.lines] or gathered.bodies[:1]
-    chosen = max(filled, key=lambda body: (_has_named_column(body, options), len(body.lines)))
+    timed = [body for body in filled if body is filled[0] or body.has_dates]
+    chosen = max(timed, key=lambda body: (_has_named_column(body, options), len(body.lines)))
     parts = [body for body in filled if body is chosen or body.continues(chosen)]
 
     notes = [_left_out_note(body) for body in filled if body not in parts]

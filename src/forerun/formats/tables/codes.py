@@ -27,11 +27,13 @@ _SAMPLED_CELLS = 2000
 # Numbers that often mark a gap, and yet can be real.
 _POSSIBLE_MARKERS = np.array(
     [
-        *(-9.9, -9.99, -99.0, -99.9, -99.99, -888.0, -8888.0, -1e10),
-        *(999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0, 32767.0, 65535.0, 1e10),
+        *(-9.9, -9.99, -99.0, -99.9, -99.99, -888.0, -8888.0),
+        *(999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0, 32767.0, 65535.0),
     ],
     np.float32,
 )
+_HUGE = 1e10  # From here on, any number may be one.
+_MOST_MARKERS = 3
 # Reports of these stop at 9999 or so, which then means "at least".
 _CAPPED = re.compile("vis|ceil|cig", re.IGNORECASE)
 
@@ -56,14 +58,17 @@ def lone_markers(name: str, values: Array) -> list[float]:
     than a factor of two. So 999.9 is a marker among temperatures in kelvin, and not among pressures in hPa.
     """
     with np.errstate(over="ignore"):
-        is_possible = np.isin(values.astype(np.float32), _POSSIBLE_MARKERS)
+        is_possible = np.isin(values.astype(np.float32), _POSSIBLE_MARKERS) | (np.abs(values) >= _HUGE)
     if not is_possible.any() or _CAPPED.search(name):
         return []
     others = values[~is_possible & np.isfinite(values)]
     if not len(others):
         return []
     markers = []
-    for value in np.unique(values[is_possible]):
+    possible = np.unique(values[is_possible])
+    if (np.abs(possible) >= _HUGE).sum() > _MOST_MARKERS:  # The quantity itself is large.
+        return []
+    for value in possible:
         nearest = np.clip(value, others.min(), others.max())
         is_far = abs(value - nearest) > np.ptp(others) and not 0.5 <= nearest / value <= 2
         # A frost of −9.9 °C may stand alone, so those near zero count only where nothing else is negative.

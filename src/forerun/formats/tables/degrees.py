@@ -6,6 +6,7 @@ column of its own.
 
 import re
 from collections.abc import Collection
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -23,8 +24,8 @@ _SIGNS = {
 }
 _DEGREES = ("", "deg", "degree", "degrees", "decimaldegrees", "dd")
 _RADIANS = ("rad", "radian", "radians")
-# What is left of a header's ``name_key`` after the name of its axis: ``degreeswest``, or ``positivenorth``.
-_AFTER_NAME = re.compile(r"(?:latitude|longitude|lat|long?|lng)?(?:in)?(?P<units>.*)")
+# Without this, a header's ``name_key`` is its units, such as ``degreeswest``, or ``positivenorth``.
+_NAME = re.compile(r"(?:latitude|longitude|lat|long?|lng)(?:in)?")
 _DIRECTION = re.compile(
     rf"(?:{'|'.join(_DEGREES)})(?:positive)?(?P<direction>north|south|east|west|[nsew])(?:ward)?(?:positive)?"
 )
@@ -48,8 +49,8 @@ def hemisphere_column(frame: pd.DataFrame, axis: str, taken: Collection[str]) ->
     """Return the header of the column that has N and S for ``lat``, or E and W for ``lon``."""
     for header in frame.columns:
         if header not in taken and _HEMISPHERE_HEADER.search(name_key(header)):
-            sample = set(as_text(frame[header].head(_SAMPLED_CELLS)).str.lower()) - {""}
-            if sample and sample <= set(_SIGNS[axis]):
+            sample = set(as_text(frame[header].head(_SAMPLED_CELLS))) - {""}
+            if sample and all(_sign_of(text, axis) for text in sample):
                 return str(header)
     return None
 
@@ -79,10 +80,10 @@ def read_degrees(
     cells, signs = _as_decimal(cells, axis, number_format)
     values, notes = number_format.parse_leniently(cells) if lenient else (number_format.parse(cells), [])
     if hemispheres is not None:
-        of_column: Array = as_text(hemispheres).str.lower().map(_SIGNS[axis]).fillna(0).to_numpy(float)
+        of_column: Array = as_text(hemispheres).map(lambda text: _sign_of(text, axis)).to_numpy(float)
         signs = np.asarray(of_column if signs is None else np.where(signs == 0, of_column, signs), float)
 
-    stated = _stated_units(str(cells.name) if units is None else units)
+    stated = _NAME.sub("", name_key(cells.name if units is None else units), count=1)
     if stated in _RADIANS:
         values = np.degrees(values)
     direction = _DIRECTION.fullmatch(stated)
@@ -99,9 +100,13 @@ def read_degrees(
     return ParsedNumbers(values, notes)
 
 
-def _stated_units(header: str) -> str:
-    found = _AFTER_NAME.fullmatch(name_key(header))
-    return found["units"] if found else ""
+@cache
+def _sign_of(hemisphere: str, axis: str) -> int:
+    """Return the sign that a cell such as ``W``, ``south`` or ``SW`` gives an axis, or 0 for none."""
+    text = hemisphere.lower()
+    if re.fullmatch("[ns][ew]", text):
+        text = text[0] if axis == "lat" else text[1]
+    return _SIGNS[axis].get(text, 0)
 
 
 def _as_decimal(cells: pd.Series, axis: str, number_format: NumberFormat) -> tuple[pd.Series, Array | None]:

@@ -102,6 +102,8 @@ def _read(path: Source, options: TableOptions) -> xr.Dataset:
     dataset = _as_dataset(rows)
 
     lines = [*table.reading.notes, *left_out, *start_notes]
+    if {"init", "lead"} <= set(numbered.axes):  # Its column 'time' only stood in for the start.
+        lines = list(filter(None, (re.sub("^the time is 'time'(, )?", "", line) for line in lines)))
     for faults in table.reading.faults.values():
         lines += faults
     is_open_meteos = "utcoffsetseconds" in title_facts(numbered.sheet.titles)

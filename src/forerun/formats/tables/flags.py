@@ -68,6 +68,7 @@ def find_flags(
         has_short_word = re.search(r"[ _.](q|qf|cd|attributes)$|^(q|qf)[ _.]", header, re.IGNORECASE)
         if not named and not (subject in by_key and has_short_word):
             continue
+        subject = _unabridged(subject, [each for each in by_key if each != key])
         bad = _BAD
         if subject and subject not in by_key and subject != "value":
             bad = _NOTHING  # It may be of anything, as air_quality is, and so rejects nothing.
@@ -77,6 +78,13 @@ def find_flags(
             bad = _QARTOD_BAD
         flags.append(_flag_column(as_text(cells), by_key.get(subject) if subject else None, bad))
     return flags
+
+
+def _unabridged(subject: str, variables: list[str]) -> str:
+    """Return the one variable that a flag's subject begins, as ``temp`` may, or else the subject."""
+    found = [key for key in variables if key.startswith(subject)]
+    is_of_medium = subject in ("", "air", "water")
+    return found[0] if len(found) == 1 and not is_of_medium else subject
 
 
 def _flag_column(cells: "pd.Series[str]", of: str | None, bad: re.Pattern[str]) -> FlagColumn:

@@ -20,6 +20,7 @@ from forerun.formats.tables.row_zones import zone_headers
 from forerun.formats.tables.time_columns import RowTimes, holds_dates, row_times
 from forerun.formats.tables.times import looks_like_time, parse_time
 from forerun.formats.tables.titles import stated_zones, title_facts
+from forerun.formats.zones import zone_in_header
 from forerun.units import parse_duration
 from forerun.units.physical import split_units
 
@@ -63,6 +64,7 @@ _START_BESIDE_TIME = re.compile(
     r"(forecast|model|fcst)?(init|initial|initiali[sz](ation|ed)|issued?|run|reference|ref|analysis|base|cycle|start)"
     r"(date|time|datetime|at)?(utc)?"
 )
+_FORECAST_DATE = re.compile(r"(forecast|fcst)(date|time|datetime)")
 # cfgrib calls the start time, the lead step and the member number.
 _CFGRIB_LEAD = "step"
 _CFGRIB_HEADERS = {"time", _CFGRIB_LEAD, "validtime"}
@@ -184,6 +186,10 @@ def _starts(
     header = roles.get("init")
     if header is None and (valid or has_other_time):
         named = [each for each in others.columns if _START_BESIDE_TIME.fullmatch(name_key(each))]
+        times = cells[valid or next(time_roles[role] for role in TIME_ROLES if role in time_roles)]
+        # A forecast's date may be either. As the start, it has fewer values than the valid time.
+        unclear = [each for each in others.columns if _FORECAST_DATE.fullmatch(name_key(each))]
+        named += [each for each in unclear if others[each].nunique() < times.nunique()]
         header = next((each for each in named if holds_dates(others[each])), None)
     if header is not None:
         return row_times(cells[[header, *zone_headers(others)]], {"time": header}, options, stated_zone=zone)
@@ -194,7 +200,9 @@ def _starts(
     valid_times = row_times(cells[[valid]], {"time": valid}, options, stated_zone=zone)
     leads = valid_times.times - starts.times
     is_whole_day = starts.are_dates and "lead" not in roles and (leads < np.timedelta64(1, "D")).all()
-    return None if (len(np.unique(leads)) == 1 and "lead" not in roles) or is_whole_day else starts
+    says_zone = any(zone_in_header(each) for each in (*starts.headers, valid))
+    is_same_time = "lead" not in roles and len(np.unique(leads)) == 1 and (says_zone or not leads.any())
+    return None if is_same_time or is_whole_day else starts
 
 
 def _start_in_titles(sheet: Sheet) -> np.datetime64 | None:

@@ -21,8 +21,8 @@ _CONTROL_HEADER = re.compile(r"(?P<variable>.*?)[ _.-]*(?<![a-z\d])(?:control|ct
 _CENTRE = re.compile(r"mean|average|median|(?<![a-z])(ge|ens)?(avg|ave|med)(?![a-z])|^(em|mn)$")
 _OTHER_STATISTIC = re.compile(
     r"spread|deviation|variance|percentile|quantile|quartile|decile|probab|clim|observ|analys|truth|%"
-    r"|(?<![a-z])(ge|ens)?(spr|sprd|std|stdev|stddev|sd|sigma|var|min|max|minimum|maximum|iqr|range|mode|prob"
-    r"|pct|pctl|obs|lower|upper|sum|count)(?![a-z])|^es$|^q[ _]?[\d.]+$|^0\.\d*[1-9]$"
+    r"|(?<![a-z])(ge|ens)?(spr|sprd|std|stdv|stdev|perc|stddev|sd|sigma|var|min|max|minimum|maximum|iqr|range|mode|prob"
+    r"|pct|pctl|obs|lower|upper|sum|count)(?![a-z])|^es$|^$|^\d+th$|^q[ _]?[\d.]+$|^0\.\d*[1-9]$"
 )
 _NUMBERED_WITH_P = re.compile(r"p[ _]?(\d+(?:\.\d+)?)")
 

@@ -19,9 +19,10 @@ DATE_PARTS = ("year", "month", "day")
 
 # Roles that count only together. Alone, DD is a wind direction and MM a rainfall.
 _GROUPS = (DATE_PARTS, ("variable", "value"))
-# Such as lon_W, Latitude South or lon_deg_west.
+# Such as lon_W, South Latitude or lon_deg_west.
 _DIRECTION_OF_POSITION = re.compile(
-    r"^(lat|latitude|lon|long|longitude)[ _]?(?:deg(?:rees?)?|°)?[ _]?(?:north|south|east|west|[nsew])?$",
+    r"^(?:(?:north|south|east|west)[ _]?)?"
+    r"(lat|latitude|lon|long|longitude)[ _]?(?:deg(?:rees?)?|°)?[ _]?(?:north|south|east|west|[nsew])?$",
     re.IGNORECASE,
 )
 # The forms in which a header is compared with a name, the strictest first.

@@ -90,6 +90,13 @@ def clock_zone(
             Option("timezone"),
             ", such as Europe/Berlin or UTC",
         )
+    offsets = [header for header in frame.columns if _may_be_offsets(frame[header])]
+    if offsets:
+        doubt = InputError(
+            f"column '{offsets[0]}' may give the time zone: call it 'utc_offset' if so, and else give ",
+            Option("timezone", "UTC"),
+        )
+        return ClockZone(None, "", doubt=doubt)
     return ClockZone(None, "the times state no zone, and are taken as UTC")
 
 
@@ -103,6 +110,14 @@ def _given_zone(text: str | None, standard_time: bool) -> tzinfo | None:
             " is not known: give UTC, +01:00 or a name such as Europe/Berlin",
         )
     return StandardTime(zone) if standard_time else zone
+
+
+def _may_be_offsets(cells: pd.Series) -> bool:
+    """Say whether a column is called only ``offset``, and begins with whole hours that are not all 0."""
+    if not re.fullmatch("offset(h|hours)?", name_key(cells.name)):
+        return False
+    hours = pd.to_numeric(cells.head(_SAMPLED_CELLS), errors="coerce")
+    return bool(hours.isin(range(-LARGEST_OFFSET_HOURS, LARGEST_OFFSET_HOURS + 1)).all() and hours.any())
 
 
 def zone_headers(frame: pd.DataFrame) -> list[str]:

@@ -9,7 +9,6 @@ from forerun.errors import some_of
 from forerun.formats.names import name_key
 from forerun.formats.tables.elevations import ELEVATION_HEADERS
 from forerun.formats.tables.time_columns import holds_dates
-from forerun.options import Option
 from forerun.units.physical import split_units
 
 # These match the ``name_key`` of a header without its units.
@@ -32,13 +31,10 @@ def unused_columns(columns: Mapping[str, pd.Series], *, is_long: bool) -> list[s
         if _QUALIFIES_VALUES.fullmatch(key) or (is_long and _QUALIFIES_LONG_VALUES.fullmatch(key)):
             qualifiers.append(f"'{header}'")
         elif not _OTHER_TIME.search(header) and cells.dtype.kind not in "fb" and holds_dates(cells):
-            times.append(header)
+            times.append(f"'{header}'")
     notes = []
     if qualifiers:
         notes.append(f"nothing in {some_of(qualifiers)} is applied to the values")
     if times:
-        choice = Option("columns", {"time": times[0]})
-        notes.append(
-            f"the times in {some_of([repr(each) for each in times])} are not used, unless you give {choice}"
-        )
+        notes.append(f"the times in {some_of(times)} are not used")
     return notes
