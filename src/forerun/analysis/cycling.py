@@ -15,6 +15,7 @@ from forerun.covariance.seen import seen_by, unseen
 from forerun.errors import BlowUpError, ForerunError, InputError, MemberError, happening, require
 from forerun.models.base import Model
 from forerun.models.climate import first_states
+from forerun.models.estimating import Estimating
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.operators import Interpolation
 from forerun.streams import stream
@@ -22,6 +23,9 @@ from forerun.units import day_of
 
 Observer = Callable[[int], ObservationSet]
 
+CANNOT_ESTIMATE = (
+    "only an ensemble or 4D-Var can estimate a parameter: choose 4dvar, or a scheme with members"
+)
 _NONE_REJECTED = np.empty((0, 2))
 # The most values of the members that are kept between two analyses, for the reports of those times.
 _PATH_VALUES = 2**27
@@ -94,6 +98,8 @@ class Scheme(ABC):
     assimilates: ClassVar[bool] = True
     # Whether each cycle's analyses are a Kalman update of its backgrounds, as the bias correction assumes.
     carries_sensitivity: ClassVar[bool] = True
+    # Whether it estimates a model's parameters without an ensemble.
+    fits_parameters: ClassVar[bool] = False
     # Descriptions of what the scheme leaves in its context, by name.
     diagnostics: ClassVar[Mapping[str, str]] = {}
     products: ClassVar[Mapping[str, str]] = {}
@@ -204,8 +210,13 @@ class System:
         """Describe the numbers that each cycle records, by name."""
         return {**DIAGNOSTICS, **self.scheme.diagnostics}
 
+    def _check_estimates(self, members: int) -> None:
+        if isinstance(self.model, Estimating) and members < 2 and not self.scheme.fits_parameters:
+            raise InputError(CANNOT_ESTIMATE)
+
     def start(self, cycle: int, truth: Array, climate: Array, members: int, initial_error: float) -> Restart:
         """Return the first states, as ``first_states`` draws them. One member stands for a single state."""
+        self._check_estimates(members)
         states = first_states(
             truth, climate, members, initial_error, stream(self.seed, "first states", cycle)
         )
@@ -222,6 +233,7 @@ class System:
         states = self.model.check_states(states)
         members = states[1:] if control_given else states
         if np.isnan(members).any():
+            self._check_estimates(len(members))
             drawn = self.model.begin(members, stream(self.seed, "first parameters", cycle))
             members = np.where(np.isnan(members), drawn, members)
         if not np.isfinite(members).all():

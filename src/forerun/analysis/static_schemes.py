@@ -17,6 +17,7 @@ from forerun.analysis.weak_constraint import Forced, ForcedTangent, WithErrors
 from forerun.arrays import Array
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.hybrid import HybridCovariance
+from forerun.covariance.parameters import with_parameters
 from forerun.covariance.seen import linearized_network, unseen
 from forerun.covariance.static import FactoredCovariance
 from forerun.errors import InputError, require
@@ -36,7 +37,8 @@ class StaticScheme(LinearizingScheme):
     has_control = True
 
     def background_variance(self, background: Ensemble, network: Network) -> Array:
-        return self.static.variance(linearized_network(network, background.estimate))
+        static = self.static.padded(background.states.shape[1])
+        return static.variance(linearized_network(network, background.estimate))
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,9 @@ class ThreeDVar(StaticScheme):
 class FourDVar(StaticScheme):
     """4D-Var in a window that slides by one cycle. The analysis is the fitted trajectory's end.
 
+    Estimated parameters are fitted with the first state. Their background is the last window's estimate, with
+    their ``spread`` as its error, so ``static`` and ``model_error`` are for the model's own state.
+
     Attributes:
         window: The cycles from its start to its end. The background at its start is the last trajectory's.
         newest_only: Fit each observation once, when it is new, instead of in every window that holds it.
@@ -81,6 +86,7 @@ class FourDVar(StaticScheme):
     model_error: FactoredCovariance | None = None
     error_correlation: float = 0.0
 
+    fits_parameters = True
     diagnostics: ClassVar[Mapping[str, str]] = {
         "iterations": "iterations of the minimization",
         **LinearizingScheme.diagnostics,
@@ -108,7 +114,7 @@ class FourDVar(StaticScheme):
         start = memory.get("window_start", context.previous)
         length = int(memory.get("window_length", 1))
         own = require_adjoint(system.model)
-        static = self.static
+        static = with_parameters(self.static, system.model)
         size = system.model.space.size
         models = [
             own.at(cycle * interval, system.seed, 0) for cycle in range(context.cycle - length, context.cycle)
@@ -116,7 +122,7 @@ class FourDVar(StaticScheme):
         model = models[0]
         if self.model_error:
             model = (ForcedTangent if isinstance(own, TangentModel) else Forced)(models, interval // own.step)
-            static = WithErrors(static, self.model_error, length, self.error_correlation)
+            static = WithErrors(static, self.model_error.padded(size), length, self.error_correlation)
             start = np.pad(start, [(0, 0), (0, length * size)])
         ages = range(min(length, self.history, context.cycle - context.first - 1), 0, -1)
         arrived = {age: context.observer(context.cycle - age) for age in ages} | {0: observations}

@@ -79,6 +79,18 @@ def _by_variable(space: Space, values: float | dict[str, float]) -> Array:
     return np.asarray(space.spread(values[name] for name in space.variables))
 
 
+def _described(model: Model, given: object = None) -> Space:
+    """Return the first part of the state, which a covariance's settings describe. The rest has no error.
+
+    Earlier states and estimated parameters follow that part, unless values that are ``given`` name them.
+    """
+    present = model.present_space
+    names_more = isinstance(given, dict) and set(given) & (
+        set(model.space.variables) - set(present.variables)
+    )
+    return model.space if names_more else present
+
+
 _isotropic = lru_cache(maxsize=2)(isotropic)
 
 
@@ -92,7 +104,8 @@ class IsotropicSettings(Settings):
     """In the variable's units squared. Without effect where the covariance is rescaled."""
 
     def build(self, model: Model, learned: Learned) -> FactoredCovariance:
-        return _isotropic(model.space, measure(model.space, self.length), self.variance)
+        space = _described(model)
+        return _isotropic(space, measure(space, self.length), self.variance).padded(model.space.size)
 
 
 class ClimatologicalSettings(Settings):
@@ -121,7 +134,8 @@ class DiagonalSettings(Settings):
     """In the variable's units squared. Several variables have one each, by name."""
 
     def build(self, model: Model, learned: Learned) -> FactoredCovariance:
-        return DiagonalCovariance(np.sqrt(_by_variable(model.space, self.variance)))
+        variances = _by_variable(_described(model, self.variance), self.variance)
+        return DiagonalCovariance(np.sqrt(variances)).padded(model.space.size)
 
 
 class SpectralSettings(Settings):
@@ -166,7 +180,9 @@ class GaussianSettings(CorrelatedSettings):
     kind: Literal["gaussian"]
 
     def build(self, model: Model, learned: Learned) -> FactoredCovariance:
-        return gaussian(model.space, self.length, self.deviation, vertical_length=self.vertical_length)
+        space = _described(model, self.deviation)
+        covariance = gaussian(space, self.length, self.deviation, vertical_length=self.vertical_length)
+        return covariance.padded(model.space.size)
 
 
 class MaternSettings(CorrelatedSettings):
@@ -177,13 +193,14 @@ class MaternSettings(CorrelatedSettings):
     """ν. At 0.5 the correlation is exp(−r / L), and at 1.5 it is (1 + s) exp(−s) with s = √3 r / L."""
 
     def build(self, model: Model, learned: Learned) -> FactoredCovariance:
-        return matern(
-            model.space,
+        covariance = matern(
+            _described(model, self.deviation),
             self.length,
             self.deviation,
             smoothness=self.smoothness,
             vertical_length=self.vertical_length,
         )
+        return covariance.padded(model.space.size)
 
 
 class MatrixSettings(Settings):
@@ -199,7 +216,7 @@ class MatrixSettings(Settings):
         return [self.file]
 
     def build(self, model: Model, learned: Learned) -> FactoredCovariance:
-        return matrix_covariance(model.space, self.file, scale=self.scale)
+        return matrix_covariance(_described(model), self.file, scale=self.scale).padded(model.space.size)
 
 
 class SamplesSettings(Settings):
@@ -215,7 +232,7 @@ class SamplesSettings(Settings):
         return [self.file]
 
     def build(self, model: Model, learned: Learned) -> FactoredCovariance:
-        return samples_covariance(model.space, self.file, scale=self.scale)
+        return samples_covariance(_described(model), self.file, scale=self.scale).padded(model.space.size)
 
 
 Static = (

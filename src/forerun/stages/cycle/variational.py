@@ -22,6 +22,7 @@ from forerun.engine.settings import (
 )
 from forerun.errors import InputError
 from forerun.models.base import Model
+from forerun.models.estimating import Estimating
 from forerun.sensitivity.gradient import Sensitivity
 from forerun.sensitivity.iterated import IteratedCycle
 from forerun.stages.cycle.covariances import Learned, StaticSettings
@@ -129,6 +130,7 @@ class FourDVarSettings(MinimizerSettings, StaticSchemeSettings):
     """4D-Var, in a window that slides by one cycle."""
 
     is_plain = False
+    fits_parameters = True
 
     scheme: Literal["4dvar"]
     window: Interval = default("24h")
@@ -148,6 +150,12 @@ class FourDVarSettings(MinimizerSettings, StaticSchemeSettings):
 
     def build(self, model: Model, interval: int, learned: Learned) -> Scheme:
         self.check(model)
+        if isinstance(model, Estimating):
+            if "static_covariance" in self.needs():
+                raise InputError(
+                    "a spectral covariance is learned by 3dvar, which fits no parameter: take another kind"
+                )
+            model = model.model
         static = self.static.build(model, learned)
         weak = self.model_error.build(model, learned) if self.model_error else None, self.error_correlation
         return FourDVar(static, self.window // interval, self.fit == "newest", self.minimizer(), *weak)
