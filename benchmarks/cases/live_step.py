@@ -12,7 +12,9 @@ from live_desk import LiveDesk, world
 from cases.daily_runs import RUN, SETTLING_SECONDS, processor_time
 
 FEW = 30
-MANY = 300
+# Two more than 300, so that the newest day of both studies holds as many cycles.
+MANY = 302
+ROUNDS = 2
 HOURS_A_CYCLE = 6
 ALLOWED = 1.5
 # The whole chain of the example, with a training that has ended by the 30th cycle.
@@ -39,13 +41,13 @@ def one_more(desk: LiveDesk, cycle: int) -> dict[str, float]:
 
 
 def run() -> Iterator[Row]:
-    """Time four cycles of each study in turn, so that both fill a day's block alike."""
+    """Time the next cycles of each study in turn."""
     with tempfile.TemporaryDirectory() as name:
-        source = world(Path(name, "world"), (MANY + 4) * HOURS_A_CYCLE)
+        source = world(Path(name, "world"), (MANY + ROUNDS) * HOURS_A_CYCLE)
         desks = {cycles: desk_after(cycles, source, Path(name, str(cycles))) for cycles in (FEW, MANY)}
         rounds = [
             {"cycles": cycles, **one_more(desk, cycles + step)}
-            for step in range(1, 5)
+            for step in range(1, ROUNDS + 1)
             for cycles, desk in desks.items()
         ]
     means = pd.DataFrame(rounds).groupby("cycles").mean()

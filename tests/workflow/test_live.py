@@ -170,6 +170,13 @@ def test_a_number_of_days_warns_beyond_the_reports_and_issues_the_same(desk, sou
     assert fixed.latest.identical(desk.latest)
 
 
+def test_without_forecasts_the_analysis_alone_is_issued(desk):
+    desk.change(forecast=None, interval="2d", members_per_job=8)
+    desk.deliver(3).run()
+    assert start_of(desk) == date(48)
+    assert desk.latest["haze"].shape == (1, 1, 16, 7, 12)
+
+
 @pytest.fixture(scope="module")
 def chained(source, tmp_path_factory):
     keys = {"train_until": "2025-03-06", "update": {"after": "3h"}, "products": {"sites.json": {}}}

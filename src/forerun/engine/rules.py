@@ -26,7 +26,13 @@ _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 # Snakemake drops a job that lacks an input, and takes its outputs as they are if they exist.
 _UNMADE = "nothing-makes-this-file"
 
+_NEWER_RULES = "run forerun init for an empty folder, and copy its Snakefile and workflow/rules over yours"
+
 Inputs = Callable[[Any], list[Any]]
+
+
+def _is_built_in(step: str) -> bool:
+    return step in entries(Step) and entries(Step)[step].built_in()
 
 
 @contextmanager
@@ -127,13 +133,18 @@ class Studies:
                     RESULTS / study, not self.host.is_main, dry=not self.host.executes
                 )
                 self.host.forget(plan.pruned)
-                unruled = sorted({job.step.label() for job in plan.jobs.values()} - self.host.rule_names)
-                if unruled:
-                    step = unruled[0]
-                    raise SettingsError(f"the step {step} has no rule: add one in extensions/{step}.smk")
+                self._require_rules(plan)
                 if self.host.is_main:  # on a cluster's node, the job to run is given
                     self.host.force(plan.outdated())
         return self.plans[study]
+
+    def _require_rules(self, plan: Plan) -> None:
+        """Refuse a plan that has a step without a rule."""
+        unruled = sorted({job.step.label() for job in plan.jobs.values()} - self.host.rule_names)
+        if unruled:
+            step = unruled[0]
+            remedy = _NEWER_RULES if _is_built_in(step) else f"add one in extensions/{step}.smk"
+            raise SettingsError(f"the step {step} has no rule: {remedy}")
 
     def _job(self, wildcards: Any) -> Job | None:
         """Return the job of a rule that writes a store, a day, or files that are named after its step."""
@@ -207,7 +218,10 @@ class Studies:
         for name in job.input_names():
             if f"{plan.root}/{name}.digest" not in named:
                 step = name.partition("/")[0]
-                sys.exit(f'Error: the rule {job.step.label()} lacks an input: add {step}=made_by("{step}")')
+                remedy = f'add {step}=made_by("{step}")'
+                if job.step.built_in() and _is_built_in(step):
+                    remedy += f", or {_NEWER_RULES}"
+                sys.exit(f"Error: the rule {job.step.label()} lacks an input: {remedy}")
         return job.to_json()
 
     def everything(self, wildcards: Any) -> list[Any]:

@@ -27,7 +27,7 @@ from forerun.stages.real.schedule import iso_time
 from forerun.stages.real.steps import REFUSED
 from forerun.store.blocks import Series, Source, store_names
 from forerun.store.cycles import restart_from_dataset
-from forerun.store.layout import EPOCH, dated, fields, to_leads, to_times
+from forerun.store.layout import EPOCH, dated, fields, member_numbers, to_leads, to_times
 from forerun.store.records import read_record
 from forerun.units import day_of
 from forerun.verification.innovations import USES
@@ -48,14 +48,14 @@ class LatestForecast(ForecastStep):
     """The forecast from the last analysis of a block, which has the bits of ``EnsembleForecast``."""
 
     members: int | None
+    has_control: bool
     seed: int
     interval: int
 
     def run(self, job: Job) -> Content:
-        cycle = job.read("cycle")
-        restart = restart_from_dataset(cycle.open("restart"))
+        restart = restart_from_dataset(job.read("cycle").open("restart"))
         start = restart.cycle * self.interval
-        members = cycle.open()["member"].to_numpy()
+        members = member_numbers(len(restart.states), self.has_control)
         members = members[members <= (self.members or len(members))]
         # An archive has single precision.
         states = restart.states[: len(members)].astype(np.float32).astype(np.float64)
@@ -181,7 +181,8 @@ def forecast_job(run: Run, cycle: Source) -> Job:
     experiment = run.experiment
     assert isinstance(experiment, ForecastStage)
     members = experiment.forecast and experiment.forecast.members
-    step = run.step(LatestForecast, leads=[*map(Seconds, leads_from_analysis(experiment))], members=members)
+    leads = [Seconds(lead) for lead in leads_from_analysis(experiment)]
+    step = run.step(LatestForecast, leads=leads, members=members, has_control=experiment.cycle.has_control)
     inputs = {"cycle": cycle} | {role: run.stores[role] for role in sorted(step.needs())}
     # It needs no more than a block of all forecasts does.
     like = store_names(run.stores.get("ensemble_forecast", run.stores["cycle"]))[0]

@@ -2,43 +2,37 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from itertools import groupby
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import model_validator
 
 from forerun.engine.document import Document
-from forerun.engine.jobs import Job, Step
+from forerun.engine.jobs import Step
 from forerun.engine.plan import Plan
 from forerun.engine.registry import register
-from forerun.engine.settings import Count, Seconds, Time
+from forerun.engine.settings import Seconds, Time
 from forerun.engine.stage import Period, Run
 from forerun.progress import warn
 from forerun.real.verify.cases import METRICS
 from forerun.stages.forecast.latest import (
-    NewestAnalysis,
-    analysis_stores,
-    forecast_job,
     leads_from_analysis,
-    raw_job,
     since_1970,
 )
 from forerun.stages.forecast.stage import ForecastStage
-from forerun.stages.live.chain import ISSUED, ChainJobs
+from forerun.stages.live.chain import ISSUED
 from forerun.stages.live.checks import (
     CHAIN_KEYS,
     check_chain,
     check_experiments,
     check_keys,
-    forecast_variables,
 )
+from forerun.stages.live.handover import Handover
 from forerun.stages.live.progress import Pace
 from forerun.stages.live.pruning import prune_cycle, retire_before
 from forerun.stages.live.steps import ReadArrivals
 from forerun.stages.nature.steps import ReadObservations
 from forerun.stages.real.catalogue import Catalogue
-from forerun.stages.real.ingest import Combination
-from forerun.stages.real.listing import CycleProgress, ForecastPlaces, Schedule, Start
+from forerun.stages.real.listing import CycleProgress
 from forerun.stages.real.observed import Observed
 from forerun.stages.real.operation import (
     Operation,
@@ -46,15 +40,13 @@ from forerun.stages.real.operation import (
     excluded_stations,
     skills_of_update,
 )
-from forerun.stages.real.products import SHOWN, LatestPage
 from forerun.stages.real.pruning import prune_results
-from forerun.stages.real.selection import ReportSelection
 from forerun.stages.real.table_files import Reports, TableInbox
 from forerun.stages.real.training_stations import look_for_stations
 from forerun.stages.real.verdicts import rejected_files
 from forerun.stages.simulated import SimulatedStudy, StudySettings, spelled_out
 from forerun.stages.verification.settings import ComparisonSettings
-from forerun.store.blocks import Days, Series
+from forerun.store.blocks import Days
 from forerun.units import day_of
 
 if TYPE_CHECKING:
@@ -110,7 +102,6 @@ class LiveStudy(SimulatedStudy, Operation):
 
     kind: Literal["live"] = "live"  # type: ignore[assignment]
     days: Literal["latest"]  # type: ignore[assignment]
-    days_per_job: Count = 1
     start: Time
     is_chained: bool = False
     updates: bool = False
@@ -125,10 +116,12 @@ class LiveStudy(SimulatedStudy, Operation):
         own = {key: value for key, value in values.items() if key in Operation.model_fields}
         operation = document.validate(Operation, own)
         rest = {key: value for key, value in values.items() if key not in own}
-        cycling = {"days_per_job": 1, **rest, "days": _DAYS_TO_CHECK}
+        cycling = {**rest, "days": _DAYS_TO_CHECK}
         check_keys(document)
         keys = spelled_out(replace(document, values=cycling), _LivePeriod)
         keys["experiments"] = [_with_lead_zero(each) for each in keys["experiments"]]
+        if "days_per_job" not in values:  # the shortest that holds an analysis
+            keys["days_per_job"] = day_of(keys["experiments"][0].interval)
         is_chained = any(values.get(key) not in (None, False, []) for key in CHAIN_KEYS)
         study = cls(
             **keys | {"days": "latest"}, **dict(operation), is_chained=is_chained, updates="update" in values
@@ -146,6 +139,10 @@ class LiveStudy(SimulatedStudy, Operation):
     def pace(self) -> Pace:
         experiments = [each for each in self.experiments if isinstance(each, ForecastStage)]
         return Pace(experiments, self.start, self.updates)
+
+    @property
+    def handover(self) -> Handover:
+        return Handover(self, self.pace, self.days_per_job, self.is_chained)
 
     def metrics(self, experiment: str) -> list[str]:
         return [*METRICS, "base_rate"] if self._is_issued(experiment) else super().metrics(experiment)
@@ -190,7 +187,7 @@ class LiveStudy(SimulatedStudy, Operation):
             run.experiment.gather("plan", run)
         plan.skips_settled = True
         plan.forced_since = self.pace.late_forcings()
-        self._add_issue(runs[0], reports, progress)
+        self.handover.add_jobs(runs[0], reports, progress)
         for run in runs:
             if self.keep is not None:
                 retire_before(run, day_of(time - self.keep))
@@ -222,7 +219,7 @@ class LiveStudy(SimulatedStudy, Operation):
             self.wait,
             [observing.file],
             observing.table,
-            one_place=self._places().one_place,
+            one_place=self.handover.places().one_place,
             carried=observing.carried(self.pace.space),
             key="observing.file",
             section="observing.table",
@@ -236,124 +233,13 @@ class LiveStudy(SimulatedStudy, Operation):
         warned = listing.progress.warnings if listing.progress else []
         reports = Reports(catalogue)
         analysis, report, warnings = self.pace.newest(reports)
-        listing.schedule = self._schedule(analysis)
+        listing.schedule = self.handover.schedule(analysis)
         listing.progress = CycleProgress(analysis, report, warnings, self.pace.withheld(reports))
-        selected = Reports(catalogue, self._selection())
+        selected = Reports(catalogue, self.handover.selection())
         listing.stations = look_for_stations(selected, self.pace.observing.table) if self.at else None
         for warning in warnings:
             if warning not in warned:
                 warn(warning)
-
-    def _places(self) -> ForecastPlaces:
-        """Return what a real study's jobs ask of the forecasts' places."""
-        # Only a list of stations can give a place to a file that states none.
-        one_place = self.pace.observing.table.stations is None
-        return ForecastPlaces("", [], one_place=one_place, named=False, grid=self.at is None)
-
-    def _regular_starts(self, newest: int) -> range:
-        """Return the starts that ``forecast`` asks for after the burn-in, in seconds since 1970."""
-        experiment = self.pace.experiments[0]
-        every = experiment.forecast_every
-        first = (max(experiment.burn_in, experiment.forecast_wait) // every + 1) * every
-        return range(since_1970(self.start) + first, newest + 1, every)
-
-    def _schedule(self, newest: int) -> Schedule:
-        """Return the starts that go on to MOS. Their blocks are the cycle's."""
-        day_zero = since_1970(self.start)
-        regular = self._regular_starts(newest) if self.is_chained else range(0)
-        by_block = groupby(regular, lambda start: (day_of(start - day_zero) - 1) // self.days_per_job)
-        blocks = [list(starts) for _, starts in by_block]
-        if newest not in regular:
-            blocks.append([newest])
-        return Schedule(
-            starts={start: Start([], "", round=1) for block in blocks for start in block},
-            blocks=blocks,
-            leads=leads_from_analysis(self.pace.experiments[0]),
-            members=[],
-            until=self.split() or day_zero,
-            layout=self._places(),
-            instants=True,  # as a model's state is
-            rejected={},
-        )
-
-    def _selection(self) -> ReportSelection:
-        """Return the reports that can be set beside the forecast as they are."""
-        observing = self.pace.observing
-        own = [*self.pace.experiments[0].space.variables, *self.target] if observing.operator else []
-        if observing.bias is None or not observing.bias.anchors:
-            return ReportSelection(variables=own)
-        anchors = list(map(str, observing.bias.anchors))
-        return ReportSelection(variables=own, bias_by=observing.bias.by, anchors=anchors)
-
-    def _add_issue(self, run: Run, reports: Reports, progress: CycleProgress) -> None:
-        """Add the jobs from a run's newest analysis to ``latest.nc``, and offer the page."""
-        interval = self.pace.experiments[0].interval
-        analysis = NewestAnalysis(
-            start=self.start,
-            time=progress.analysis - since_1970(self.start),
-            interval=interval,
-            tables=list(reports.between(progress.analysis - interval + 1, progress.analysis)),
-            warnings=progress.warnings,
-        )
-        forecast = forecast_job(run, analysis_stores(run, analysis.time)["cycle"])
-        if self.is_chained:
-            self._add_chain(run, reports.catalogue, analysis, forecast)
-        else:
-            self._add_raw(run, reports, analysis, forecast)
-
-    def _add_raw(self, run: Run, reports: Reports, analysis: NewestAnalysis, forecast: Job) -> None:
-        """Add the jobs that issue the model's own forecast."""
-        plan = run.plan
-        observing = self.pace.observing
-        listing = reports.catalogue.listing
-        start = max(reports.catalogue.schedule.starts)
-        last = start + reports.catalogue.schedule.leads[-1]
-        shown = Observed.of(
-            reports, start - SHOWN, last, observing.table, excluded_stations(observing.exclude)
-        )
-        shown = shown.model_copy(update={"selection": self._selection()})
-        latest = raw_job(
-            run,
-            analysis,
-            analysis_stores(run, analysis.time) | {"latest_forecast": plan.add(forecast)},
-            self.latest.stale_after,
-            rejected=rejected_files(listing),
-            faulty=rejected_files(listing, only_faults=True),
-            products=self.products,
-            shown=shown if self.products else None,
-        )
-        plan.add(latest)
-        page = LatestPage(page=self.page, observed=shown)
-        plan.on_request[page.label()] = Job(plan.root, page.label(), page)
-
-    def _add_chain(self, run: Run, catalogue: Catalogue, analysis: NewestAnalysis, forecast: Job) -> None:
-        """Add the jobs that train, calibrate, update, score and issue the forecasts."""
-        day_zero = since_1970(self.start)
-        newest = day_zero + analysis.time
-        series = run.stores["ensemble_forecast"]
-        assert isinstance(series, Series)
-        regular = self._regular_starts(newest)
-        stores = {start: series.name(series.block(day_of(start - day_zero))) for start in regular}
-        if newest not in regular:
-            stores[newest] = run.plan.add(forecast)
-        stations = catalogue.listing.stations
-        combination = stations and Combination(
-            delays={"cycle": Seconds(0)}, amounts={}, at=self.at, stations=stations.places
-        )
-        ChainJobs(
-            run.plan,
-            catalogue,
-            keys=self,
-            table=self.pace.observing.table,
-            excluded=excluded_stations(self.pace.observing.exclude),
-            combination=combination,
-            delay=0,
-            stores=stores,
-            variables=self.forecast_variables() or forecast_variables(self.pace.experiments[0]),
-            selection=self._selection(),
-            analysis=analysis,
-            analysis_stores=analysis_stores(run, analysis.time),
-        ).add()
 
     def report_parts(self, view: "View") -> "Iterable[Part]":
         from forerun.report.page import Finding
