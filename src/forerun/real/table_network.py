@@ -29,22 +29,27 @@ from forerun.observing.derivatives import WithAdjoint
 from forerun.observing.networks import in_order, observed_variables, withheld_stations
 from forerun.observing.observations import Network
 from forerun.observing.report_operator import ReportFunction, check_arguments
-from forerun.options import Option
 from forerun.progress import note
-from forerun.real.instruments import BiasGroups, with_instruments
-from forerun.real.listed_reports import (
+from forerun.real.cycle_reports.instruments import BiasGroups, with_instruments
+from forerun.real.cycle_reports.listed_reports import (
     LABELS,
     observations_of,
     operator_network,
     operator_observer,
     reports_observer,
 )
-from forerun.real.matching.columns import variable_rows
+from forerun.real.cycle_reports.operator_rows import (
+    Errors,
+    checked_rows,
+    frame_columns,
+    operator_columns,
+    operator_rows,
+)
+from forerun.real.cycle_reports.variable_checks import checked_variable, scale_of_reports
+from forerun.real.cycle_reports.variable_rows import own_variables_rows
 from forerun.real.matching.exclusions import Exclusions, with_exclusions
-from forerun.real.matching.model_rows import coordinates_of, further_columns, model_rows
+from forerun.real.matching.model_rows import coordinates_of, further_columns
 from forerun.real.matching.rejections import Tally, rejected_reports
-from forerun.real.operator_rows import Errors, checked_rows, frame_columns, operator_columns, operator_rows
-from forerun.real.variable_checks import as_forecast, checked_variable, scale_of_reports
 from forerun.streams import stream
 from forerun.units import parse_duration
 
@@ -303,7 +308,7 @@ def table_network(
     if tidy.rows.empty:
         rows = _no_rows(space, tidy, groups)
     elif through is None:
-        rows = _variables_rows(space, tidy, error, variables, required)
+        rows = own_variables_rows(space, tidy, error, variables, required)
     else:
         absent = sorted(set(required) - set(tidy.rows["variable"]))
         if absent:
@@ -335,26 +340,6 @@ def _no_rows(space: Space, table: ObservationTable, bias: BiasGroups | None) -> 
     numbers = dict.fromkeys([*coordinates_of(space), "level", "error"], np.nan)
     rows = table.rows.assign(**numbers, name="", instrument="", inside=False)
     return rows if bias is None else rows.assign(biased=False)
-
-
-def _variables_rows(
-    space: Space, table: ObservationTable, error: Errors, variables: Sequence[str] | None, required: list[str]
-) -> pd.DataFrame:
-    """Return the rows that observe some of the model's variables, by default any."""
-    wanted = observed_variables(space, variables)
-    # Every variable is looked for, so that the column of an unobserved one is not taken for another's.
-    stand_ins = {name: as_forecast(each, np.zeros((1, 2))) for name, each in space.variables.items()}
-    found = variable_rows(xr.Dataset(stand_ins), table)
-    absent = [name for name in required if name not in found]
-    if absent:
-        raise InputError(
-            f"{table.source} has no reports of {absent[0]}: name their column, as in ",
-            Option("columns", {absent[0]: "HEADER"}),
-        )
-    parts = [model_rows(space, space.variables[name], found[name], error) for name in wanted if name in found]
-    if not parts:
-        raise InputError(f"{table.source} has no reports of {', '.join(wanted)}")
-    return pd.concat(parts, ignore_index=True)
 
 
 def _withheld_names(rows: pd.DataFrame, share: float) -> list[str]:

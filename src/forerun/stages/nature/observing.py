@@ -239,7 +239,7 @@ class TableNetworkSettings(VariableSettings):
         return replace(network, labels={"lag": np.empty(0, int)})
 
     def _operator_network(self, space: Space) -> Network:
-        from forerun.real.listed_reports import operator_network
+        from forerun.real.cycle_reports.listed_reports import operator_network
         from forerun.real.table_network import report_function
 
         assert self.operator
@@ -247,7 +247,7 @@ class TableNetworkSettings(VariableSettings):
 
     def observer(self, space: Space, size: int, reports: Callable[[int], Mapping[str, Any]]) -> Observer:
         """Return what gives each cycle's observations of states of some size, from its listed reports."""
-        from forerun.real.listed_reports import operator_observer, reports_observer
+        from forerun.real.cycle_reports.listed_reports import operator_observer, reports_observer
 
         if self.operator:
             return operator_observer(self._operator_network(space), reports)
@@ -255,7 +255,7 @@ class TableNetworkSettings(VariableSettings):
 
     def carried(self, space: Space) -> dict[str, list[str]]:
         """Return the columns that the reader of a file must carry."""
-        from forerun.real.instruments import BiasGroups
+        from forerun.real.cycle_reports.instruments import BiasGroups
         from forerun.real.table_network import carried_columns
 
         groups = BiasGroups.of(dict(self.bias)) if self.bias else None

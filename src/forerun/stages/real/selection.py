@@ -6,7 +6,7 @@ from pydantic import Field
 
 from forerun.engine.settings import Settings
 from forerun.formats.names import name_key
-from forerun.real.instruments import BiasGroups
+from forerun.real.cycle_reports.instruments import BiasGroups
 from forerun.real.matching.model_rows import station_names
 from forerun.streams import stream
 

@@ -13,8 +13,8 @@ from forerun.observing.error_models import IndependentErrors
 from forerun.observing.networks import placed_network, widened
 from forerun.observing.observations import Network, ObservationSet
 from forerun.observing.report_operator import ReportFunction, ReportOperator
+from forerun.real.cycle_reports.operator_rows import reports_frame, scored_names
 from forerun.real.matching.model_rows import coordinates_of
-from forerun.real.operator_rows import reports_frame, scored_names
 
 LABELS = ("variable", "level", "lag", "scale", "withheld", "name", "instrument", "biased")
 """The listed columns that become a network's labels. The last two may be absent."""
