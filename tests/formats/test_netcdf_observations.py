@@ -220,3 +220,10 @@ def test_a_plain_name_does_not_hide_an_extreme_or_a_height():
     found, notes = matched({"t2m": {}, "tx": highest, "ws10": {}}, reports)
     assert found == {"tx": "temperature", "ws10": "wind_speed"}
     assert any("at 4 m" in note for note in notes)
+
+
+def test_times_that_are_only_repeated_get_no_note(read):
+    reports = station(t={})
+    found = read(reports.assign(time_offset=("time", reports["time"].values), base_time=MIDNIGHT))
+    assert found.attrs["notes"] == read(reports).attrs["notes"]
+    assert not found.attrs["unreadable"]

@@ -239,11 +239,9 @@ def without_bad_values(variable: xr.Variable, flags: list[QualityFlag]) -> xr.Va
 
 
 def _read_good_values(variable: xr.Variable, flags: list[QualityFlag], key: tuple[slice, ...]) -> Array:
-    values = variable[key].to_numpy()
-    sizes = dict(zip(variable.dims, values.shape, strict=True))
+    values = xr.DataArray(variable[key].compute())
     by_dim = dict(zip(variable.dims, key, strict=True))
     for flag in flags:
         own = flag.values.isel(by_dim, missing_dims="ignore")
-        is_bad = xr.Variable(own.dims, flag.says("bad", own.to_numpy()))
-        values = np.where(is_bad.set_dims(sizes).to_numpy(), np.nan, values)
-    return values
+        values = values.where(xr.DataArray(~flag.says("bad", own.to_numpy()), dims=own.dims))
+    return values.to_numpy()

@@ -200,12 +200,24 @@ def _as_frame(dataset: xr.Dataset, time: Hashable | None, options: TableOptions)
         )
         if not is_told:
             headers[time] = "time"
+        if headers[time] == "time":
+            named = options.columns.values()
+            dataset = dataset.drop_vars([name for name in _same_times(dataset, time) if name not in named])
     frame = dataset.to_dataframe().reset_index()
     # A dimension without a coordinate only counts, and names no station.
     variables = [
         name for name in frame if name in headers and not _numbers_the_records(dataset, name, options)
     ]
     return frame[variables].rename(columns=headers)
+
+
+def _same_times(dataset: xr.Dataset, time: Hashable) -> list[Hashable]:
+    """Return the variables that only repeat the times, as ARM's ``time_offset`` and ``base_time`` do."""
+    times = dataset.variables[time]
+    dates = {name: array.variable for name, array in dataset.items() if array.dtype.kind == "M"}
+    repeats = [name for name, each in dates.items() if name != time and np.array_equal(each, times)]
+    is_arms = "time_offset" in repeats and "base_time" in dates
+    return [*repeats, "base_time"] if is_arms else repeats
 
 
 def _numbers_the_records(dataset: xr.Dataset, name: Hashable, options: TableOptions) -> bool:
