@@ -227,3 +227,10 @@ def test_times_that_are_only_repeated_get_no_note(read):
     found = read(reports.assign(time_offset=("time", reports["time"].values), base_time=MIDNIGHT))
     assert found.attrs["notes"] == read(reports).attrs["notes"]
     assert not found.attrs["unreadable"]
+
+
+def test_plain_degrees_are_not_degrees_south(read):
+    units = {"units": "degrees"}
+    found = read(station(t={}).assign_coords(lat=((), 37.0, units), lon=((), -99.0, units)))
+    assert (found["lat"] == 37).all()
+    assert (found["lon"] == -99).all()

@@ -86,7 +86,7 @@ def read_degrees(
     stated = _NAME.sub("", name_key(cells.name if units is None else units), count=1)
     if stated in _RADIANS:
         values = np.degrees(values)
-    direction = _DIRECTION.fullmatch(stated)
+    direction = None if stated in _DEGREES else _DIRECTION.fullmatch(stated)  # "degrees" ends in an s.
     unsigned = values
     if direction and _SIGNS[axis].get(direction["direction"]) == -1:
         # Many write −90 under "degrees west", and mean what the sign says.
