@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Collection, Iterator, Mapping
 from math import ceil
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -85,8 +85,8 @@ def draw_field(
     low, high = limit if isinstance(limit, tuple) else (-limit * signed, limit)
     points = plane.points
     if not _is_map(space):
-        along = np.arange(values.size) if points is None else points[:, np.ptp(points, axis=0).argmax()]
-        axes.plot(along, values.ravel(), marker=".")
+        along = np.arange(values.size) if points is None else points[:, _line_axis(points)]
+        axes.plot(along, values.ravel(), marker="." if points is None or values.size == 1 else None)
         axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         return None
     if points is None:
@@ -154,11 +154,23 @@ def draw_fields(space: Space, states: Mapping[str, Array], axes: Any, label: str
 def draw_points(
     axes: Any, space: Space, points: ArrayLike | None, style: str = "k.", size: float = 3
 ) -> None:
-    """Mark places on a map. A line has none."""
-    if points is not None and np.size(points) and _is_map(space):
+    """Mark places on a map, or along the foot of a line's panel."""
+    if points is None or not np.size(points):
+        return
+    if _is_map(space):
         places = np.unique(on_map(space, points), axis=0)
         size *= min(1, max(0.3, (100 / len(places)) ** 0.5))  # so that many do not hide the field
         axes.plot(*places.T, style, markersize=size, scalex=False, scaley=False)
+    elif space.plane.points is not None:
+        along = np.unique(np.atleast_2d(points)[:, _line_axis(space.plane.points)])
+        foot = np.full(len(along), 0.03)
+        at_the_foot = axes.get_xaxis_transform()
+        axes.plot(along, foot, style, markersize=2 * size, transform=at_the_foot, scalex=False, scaley=False)
+
+
+def _line_axis(points: Array) -> int:
+    """Return the coordinate along which the points of a line lie."""
+    return int(np.ptp(points, axis=0).argmax())
 
 
 def chart(
@@ -187,10 +199,12 @@ def bars(
     *,
     ours: Collection[str] = (),
     headline: bool = False,
+    logarithmic: bool = False,
 ) -> Figure:
     """Return a bar for each row of a table of scores, by its name. ``ours`` stand out from the rest.
 
-    A row has a ``value``, and may have ``ci_low``, ``ci_high`` and a ``published`` value.
+    A row has a ``value``, and may have ``ci_low``, ``ci_high`` and a ``published`` value. On a
+    ``logarithmic`` axis a bar would have no foot, so a dot takes its place.
     """
     keys = ("value", "ci_low", "ci_high", "published")
     found = np.array([[row.get(key, np.nan) for key in keys] for row in scores.values()], float)
@@ -199,9 +213,14 @@ def bars(
     value, low, high, published = found.T / 10.0**exponent
     canvas, ((axes,),) = panels(height=0.9 + 0.38 * len(scores))
     colours = [COLOURS[0] if name in ours or not ours else "#b8c0c8" for name in scores]
-    axes.barh(places, value, 0.62, color=colours)
-    axes.hlines(places, low, high, color="black", linewidth=1)
-    axes.plot(published, places, "D", color=COLOURS[1], markeredgecolor="white")
+    if logarithmic:
+        axes.scatter(value, places, 60, colours, zorder=3, label="value")
+        axes.grid(axis="y", color="0.9")
+    else:
+        axes.barh(places, value, 0.62, color=colours, label="value")
+    axes.hlines(places, low, high, color="black", linewidth=1, label="95% interval")
+    if np.isfinite(published).any():
+        axes.plot(published, places, "D", color=COLOURS[1], markeredgecolor="white", label="published")
     for place, size, end in zip(
         places, value, np.fmax.reduce([value, high, published, 0 * value]), strict=True
     ):
@@ -209,6 +228,8 @@ def bars(
     axes.set_yticks(places, [textwrap.fill(name, 28) for name in scores])
     axes.set(xlabel=labelled(label, exponent=exponent), ylim=(len(scores) - 0.5, -0.5))
     axes.margins(x=0.16)
+    if logarithmic:
+        log_scale(axes, "x")
     axes.tick_params(axis="y", length=0)
     return Figure(title, caption, canvas, headline)
 
@@ -243,10 +264,10 @@ def hour_ticks(axes: Any) -> None:
     axes.locator_params("x", nbins=5, steps=_HOUR_STEPS, integer=True)
 
 
-def log_scale(axes: Any) -> None:
-    """Make the vertical axis logarithmic, with labels in plain text."""
-    axes.set_yscale("log")
-    low, high = axes.get_ylim()
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
+def log_scale(axes: Any, name: Literal["x", "y"] = "y") -> None:
+    """Make an axis logarithmic, with labels in plain text."""
+    axes.set(**{f"{name}scale": "log"})
+    axis, (low, high) = (axes.xaxis, axes.get_xlim()) if name == "x" else (axes.yaxis, axes.get_ylim())
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())

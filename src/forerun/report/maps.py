@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection
 
 from forerun.arrays import Array
 from forerun.real.forecast.places import Places
+from forerun.report.figure_files import SCENERY
 
 _MOST_POINTS = 100_000
 
@@ -60,7 +61,7 @@ def draw_coastlines(axes: Any) -> None:
     lines = files("forerun.report").joinpath("coastlines.txt").read_text("utf-8").splitlines()
     coasts = [np.array(line.split(), dtype=float).reshape(-1, 2) for line in lines if line[0] != "#"]
     turned = [coast + np.array([turn, 0]) for turn in (-360, 0, 360) for coast in coasts]
-    axes.add_collection(LineCollection(turned, colors="0.25", linewidths=0.6), autolim=False)
+    axes.add_collection(LineCollection(turned, colors="0.25", linewidths=0.6, gid=SCENERY), autolim=False)
 
 
 def finish_map(axes: Any, lat: Array) -> None:

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure as Canvas
 from matplotlib.text import Text
 
 from forerun import __version__
+from forerun.report.figure_files import FigureFolder
 from forerun.report.words import Names, Span, labelled, scale_of
 from forerun.report.words import number as number
 from forerun.store.atomic import replacing
@@ -115,13 +116,15 @@ def _fit_legend(canvas: Canvas) -> None:
         )
 
 
-def _embed(figure: Figure, names: Names) -> dict[str, object]:
+def _embed(figure: Figure, names: Names, folder: FigureFolder | None) -> dict[str, object]:
     canvas = figure.canvas
     narrow = None
     for text in canvas.findobj(Text):
         text.set_text(names.within(text.get_text()))
     _fit_legend(canvas)
     wide = _png(canvas)
+    if folder is not None:
+        folder.add(names.within(figure.title), canvas)
     if figure.headline and len(canvas.axes) == 1 and not canvas.legends:  # it is drawn again for a phone
         canvas.set_figwidth(4.6)
         narrow = _png(canvas)
@@ -160,10 +163,11 @@ def render(
     names: Names | None = None,
     question: str | None = None,
     tell: Callable[[Finding], None] | None = None,
+    folder: FigureFolder | None = None,
 ) -> str:
     """Return a self-contained page. Lazy ``parts`` are drawn in the report's style, one at a time.
 
-    ``tell`` is called with each of the findings that open the page.
+    ``tell`` is called with each of the findings that open the page. A ``folder`` gets each figure too.
     """
     findings = []
     tables = []
@@ -172,7 +176,7 @@ def render(
     with mpl.rc_context(STYLE):
         for part in parts:
             if isinstance(part, Figure):
-                figures.append(_embed(part, names))
+                figures.append(_embed(part, names, folder))
             elif isinstance(part, Table):
                 tables += [_as_text(part, names)] if part.rows else []
             else:
@@ -200,6 +204,7 @@ def render(
         tables=sorted(tables, key=lambda table: table.folded),
         figures=figures,
         settings=yaml.safe_dump(dict(settings), sort_keys=False, allow_unicode=True, default_flow_style=None),
+        has_folder=folder is not None,
         version=__version__,
     )
 

@@ -75,6 +75,9 @@ class SimulatedStudy(ScoredStudy, StudySettings):
         own = next(each for each in self.experiments if each.name == experiment)
         return list(dict.fromkeys([*own.verification.metrics, *["withheld_rmse"] * own.withholds]))
 
+    def seeds(self, experiment: str) -> range:
+        return next(each for each in self.experiments if each.name == experiment).seeds
+
     def compared(self) -> list[ComparisonSettings]:
         return self.comparisons
 

@@ -70,6 +70,17 @@ def collapse(cycles: Mapping[Any, Any], diverged: bool) -> str | None:
     )
 
 
+def unconverged(cycles: Mapping[Any, Any]) -> str | None:
+    """Return a warning if more than one minimization in a hundred stopped short of its tolerance."""
+    failed = 1 - np.nanmean(np.asarray(cycles.get("converged", 1), float))
+    if not failed > 0.01:
+        return None
+    return (
+        f"{failed:.0%} of the minimizations did not converge. Check the adjoint with 'forerun check-model', "
+        "allow more max_iterations, or shorten the window."
+    )
+
+
 def unmoved(space: Space, analysis: Array, spread: Array) -> str | None:
     """Return a warning for elements in which an ensemble has no spread, other than at a bound."""
     counts = []

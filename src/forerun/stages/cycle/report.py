@@ -14,10 +14,11 @@ from forerun.stages.cycle.monitor import monitor_parts
 from forerun.stages.cycle.stage import CycleStage
 from forerun.stages.cycle.variables import variable_parts
 from forerun.stages.cycle.weights import weight_parts
+from forerun.stages.verification.featured import featured
 from forerun.store.archive import Archive
 from forerun.store.layout import to_seconds
 from forerun.units import DAY
-from forerun.verification.divergence import ADVICE, DIVERGED, WINDOW, divergence, running_mean
+from forerun.verification.divergence import ADVICE, DIVERGED, WINDOW, divergence, running_mean, unconverged
 from forerun.verification.innovations import innovation_statistics
 
 _FIGURES = _PARAMETERS = 6
@@ -84,12 +85,15 @@ def _read(view: View, run: str, experiment: CycleStage) -> xr.Dataset:
 
 @CycleStage.compares
 def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
-    """Yield tables of all runs, a warning if any diverged, and figures of the first few experiments."""
+    """Yield tables of all runs, a warning if any diverged, and figures of a few experiments."""
     lines = []
     seen = set()
     innovations = list[dict[str, Any]]()
     estimates = list[tuple[str, Any, Any, Any]]()
-    for index, experiment in enumerate(experiments):
+    drawn = {
+        each.name for each in featured(view, [each for each in experiments if each.assimilates], _FIGURES)
+    }
+    for experiment in experiments:
         for run in view.results.experiments[experiment.name]:
             cycles = _read(view, run, experiment)
             new = view.results.runs[run]["cycle"] not in seen
@@ -107,7 +111,7 @@ def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Par
                     "diverged": "no" if lost is None else f"day {to_seconds(cycles['time'])[lost] / DAY:.0f}",
                 }
             )
-            if run == experiment.name and index < _FIGURES and new and experiment.assimilates:
+            if run in drawn and new:
                 yield _figure(cycles, view.name(run))
             if new:
                 yield from (
@@ -121,10 +125,8 @@ def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Par
                     if "observed" in cycles
                     else []
                 )
-            if (failed := 1 - mean.get("converged", 1)) > 0.01:
-                yield Finding(
-                    f"{view.name(run)}: {failed:.0%} of the minimizations did not converge.", warning=True
-                )
+            if failure := unconverged(cycles):
+                yield Finding(f"{view.name(run)}: {failure}", warning=True)
     if diverged := [
         f"{view.name(line['run'])} (near {line['diverged']})" for line in lines if line["diverged"] != "no"
     ]:

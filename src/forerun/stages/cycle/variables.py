@@ -12,6 +12,7 @@ from forerun.report.drawing import draw_field, draw_points, grid_of_panels, show
 from forerun.report.page import Figure, Finding, Part, Table, number
 from forerun.report.view import View, records
 from forerun.stages.cycle.stage import CycleStage
+from forerun.stages.verification.featured import featured
 from forerun.store.layout import flat, stored_names, to_seconds
 from forerun.units import DAY, day_of
 from forerun.verification.divergence import running_mean
@@ -30,7 +31,7 @@ def variable_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
     """Yield the parts for the experiments whose errors were kept place by place."""
     places = {
         each.name: _places(view.read(each.name, "verify").open(), each.space)
-        for each in experiments[:_MOST_EXPERIMENTS]
+        for each in featured(view, experiments, _MOST_EXPERIMENTS)
     }
     if not (chosen := [each for each in experiments if places.get(each.name)]):
         return
@@ -52,7 +53,7 @@ def variable_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
     yield _draw("The analyses through time", series, 3, 2.2, xlabel="day", ylim=(0, None))
     if profiles:
         yield _profiles(profiles, chosen[0].space)
-    for each in [each for each in chosen if each.assimilates][:_MOST_MAPS]:
+    for each in featured(view, [each for each in chosen if each.assimilates], _MOST_MAPS):
         yield from _maps(each, places[each.name])
 
 
@@ -126,5 +127,7 @@ def _maps(experiment: CycleStage, places: dict[str, dict[str, Array]]) -> Iterat
         if (image := draw_field(each, space, places[name]["rmse"], title, signed=False)) is not None:
             canvas.colorbar(image, ax=each, shrink=0.85)
         draw_points(each, space, experiment.network.points)
-    caption = "The root-mean-square error of the analysis after the burn-in. Dots are the observations."
+    caption = (
+        "The root-mean-square error of the analysis after the burn-in. Black dots mark the observed places."
+    )
     yield Figure(f"Where the errors are: {experiment.name}", caption, canvas)

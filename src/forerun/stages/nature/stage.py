@@ -40,12 +40,14 @@ class NatureSettings(Settings):
     """A recorded truth on the model's grid, in NetCDF or Zarr. Variables that it lacks are not scored."""
     spin_up: Duration = default("100d")
     """The time run before the first day, training days included; and before the `climatology`."""
+    for_each_replicate: bool = False
+    """Give each of the `replicates` a truth and a climatology of its own, from the seeds that follow."""
     every: Interval | None = None
     """The time between stored states. By default the `interval`."""
     to_model: File | None = None
     """A Python file that defines `to_model(states)`, which brings the truth onto the forecast model's grid.
     The observations are drawn from what it returns."""
-    _as_released = omitted_at_default("to_model")
+    _as_released = omitted_at_default("to_model", "for_each_replicate")
 
 
 class ClimatologySettings(Settings):
@@ -180,6 +182,8 @@ class NatureStage(Stage):
 
     def check(self, period: Period) -> None:
         require_multiples("interval", [self.interval], self.nature_every, "nature.every")
+        if self.nature.for_each_replicate and (self.nature.file or not self.has_truth):
+            raise fault("nature.for_each_replicate", "only a truth that the model makes can be made again")
         if self.model.needs():
             raise fault("model.forcing", "only the forecast_model's forcing can be estimated")
         with blame("model"):
@@ -233,7 +237,9 @@ class NatureStage(Stage):
             self.model.warn_of_files(period.start)
             if self.forecast_model.forcing_files() != self.model.forcing_files():
                 self.forecast_model.warn_of_files(period.start)
-        common: dict[str, Any] = {"spin_up": self.nature.spin_up, "seed": period.seed}
+        replicate = run.seed - self.seed
+        seed = period.seed + replicate if self.nature.for_each_replicate else period.seed
+        common: dict[str, Any] = {"spin_up": self.nature.spin_up, "seed": seed}
         to_model = self._to_model()
         span = Days(-period.training_days, period.days + day_of(run.longest_lead))
         if self.nature.file:

@@ -1,15 +1,20 @@
 """The finding and the chart that open a report whose stages have none of their own."""
 
+from typing import Any
+
 import numpy as np
 
 from forerun.errors import suggest
 from forerun.report.drawing import bars
-from forerun.report.page import Finding, Part, number
+from forerun.report.page import Figure, Finding, Part, number
 from forerun.report.view import View, records, rows
+from forerun.stages.verification.featured import sweeps_of
 from forerun.stages.verification.settings import ReportSettings
 from forerun.stages.verification.tables import published_rows
 
 _MOST_BARS = 16
+# Scores that differ by more than this factor get a logarithmic axis, or the good ones would all look alike.
+_WIDE_RANGE = 5
 
 
 def _label(view: View, row: dict[str, str], among: list[dict[str, str]]) -> str:
@@ -70,9 +75,33 @@ def lowest_error(view: View, method: str | None = None) -> list[Part]:
         Finding(f"At a lead of {hours:g} h, the {score} is {told[0]}{others}.", headline=True)
     ]
     if len(ranked) > 1:
-        caption = f"At a lead of {hours:g} h, with 95% intervals."
-        if len(ranked) > _MOST_BARS:
-            caption += f" Only the lowest {_MOST_BARS} of {len(ranked)} are shown."
-        shown = {_label(view, row, ranked): row for row in ranked[:_MOST_BARS]}
-        parts.append(bars("The ranking", caption, shown, view.label(metric, variable), headline=True))
+        parts.append(_ranking(view, ranked))
     return parts
+
+
+def _ranking(view: View, ranked: list[dict[str, Any]]) -> Figure:
+    """Return the chart of some scores in order. Beside other experiments, a sweep is shown by its best."""
+    first = ranked[0]
+    caption = f"At a lead of {first['lead_hours']:g} h, with 95% intervals."
+    shown = _best_of_each_sweep(view, ranked)
+    if len(shown) < len(ranked):
+        caption += " Of a sweep only the best is shown, which was chosen on these days, and so is flattered."
+    if len(shown) > _MOST_BARS:
+        caption += f" Only the lowest {_MOST_BARS} of {len(shown)} are shown."
+    by_label = {_label(view, row, ranked): row for row in shown[:_MOST_BARS]}
+    values = np.array([row["value"] for row in by_label.values()])
+    is_wide = bool(0 < _WIDE_RANGE * np.nanmin(values) < np.nanmax(values))
+    label = view.label(first["metric"], first["variable"])
+    return bars("The ranking", caption, by_label, label, headline=True, logarithmic=is_wide)
+
+
+def _best_of_each_sweep(view: View, ranked: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return each method's first row in each sweep. A study that is one sweep keeps all its rows."""
+    sweeps = sweeps_of(view)
+    if len(sweeps) == 1:
+        return ranked
+    sweep_of = {name: number for number, names in enumerate(sweeps) for name in names}
+    best: dict[tuple[int, str], dict[str, Any]] = {}
+    for row in ranked:
+        best.setdefault((sweep_of[row["experiment"]], row["method"]), row)
+    return list(best.values())

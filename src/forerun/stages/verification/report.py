@@ -9,13 +9,40 @@ import pandas as pd
 import xarray as xr
 from matplotlib.colors import LogNorm
 
+from forerun.errors import some_of
 from forerun.report.drawing import chart, log_scale, rank_histograms
-from forerun.report.page import Figure, Part, Table, number, panels
+from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.view import View, records, rows
 from forerun.stages.verification.stage import VerificationStage
 from forerun.store.layout import to_seconds
 from forerun.units import HOUR
 from forerun.verification.events import reliability_curve, roc_curve
+from forerun.verification.skill import climate_deviations, lack_of_skill
+
+
+@VerificationStage.compares
+def without_skill(view: View, experiments: Sequence[VerificationStage]) -> Iterator[Finding]:
+    """Yield a warning of the methods that are hardly better than the climate, even at their first lead."""
+    deviations = {}  # by climatology, which most experiments share
+    found = []
+    for experiment in experiments:
+        store = view.results.runs[experiment.name].get("climatology")
+        if store is None or not getattr(experiment, "assimilates", True):
+            continue
+        if store not in deviations:
+            space = experiment.space
+            deviations[store] = climate_deviations(space, view.climate(experiment.name, space))
+        scores = rows(view.scores, experiment=experiment.name, metric="rmse")
+        for method, own in scores.groupby("method", sort=False):
+            first = rows(own, lead_hours=own["lead_hours"].min())
+            evidence = lack_of_skill(
+                dict(zip(first["variable"], first["value"], strict=True)), deviations[store]
+            )
+            if evidence:
+                found.append(f"{view.name(experiment.name)}, {view.name(str(method))} ({evidence})")
+                break
+    if found:
+        yield Finding(f"These have little or no skill: {some_of(found)}.", warning=True)
 
 
 @VerificationStage.compares

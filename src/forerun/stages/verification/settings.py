@@ -1,13 +1,13 @@
 """Settings of scores, comparisons and the report."""
 
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import AfterValidator, Field
 
 from forerun.arrays import Array, Mask
-from forerun.engine.settings import Count, Duration, Name, Settings, Text, default
+from forerun.engine.settings import Count, Duration, Name, Settings, Text, default, omitted_at_default
 from forerun.errors import InputError, suggest
 from forerun.models.base import Model
 from forerun.models.norms import Norm
@@ -146,3 +146,6 @@ class ReportSettings(Settings):
     """The published figures."""
     day: Count | None = None
     """The day of the maps. By default the middle one."""
+    figures: Literal["pdf", "svg", "none"] = "pdf"
+    """The format in which each figure is also written to the folder `figures`, with its numbers."""
+    _as_released = omitted_at_default("figures")

@@ -1,8 +1,12 @@
 """What sums a study up: its tables, and its report."""
 
+import shutil
 from abc import abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -27,6 +31,14 @@ from forerun.verification.tables import (
     skill_table,
 )
 
+if TYPE_CHECKING:
+    from forerun.report.figure_files import FigureFolder
+
+# These two are written beside the rules' outputs, which a release's rules list one by one.
+BY_SEED = "scores_by_seed.csv"
+FIGURES = "figures"
+_MARK = "README.txt"
+
 
 class ScoredStudy(Study):
     """A study whose runs each have a store of statistics, under the role ``verify``."""
@@ -42,6 +54,10 @@ class ScoredStudy(Study):
     def gaps(self, experiment: str) -> list[tuple[str, str, str]]:
         """Return methods, each with the two between which its share of the way is wanted."""
         return []
+
+    def seeds(self, experiment: str) -> Sequence[int]:
+        """Return the seeds of an experiment's replicates, if the study has such."""
+        return ()
 
     def skills(self) -> list[ComparisonSettings]:
         """Return the comparisons that are also wanted as a share of the reference's score."""
@@ -81,6 +97,10 @@ class Summarize(Summary):
         timings = [pd.DataFrame(_timings(results), columns=SCORE_COLUMNS)]
         for file, tables in zip(self.outputs, (scores, comparisons, timings), strict=True):
             write_table(job.root / file, pd.concat([each for each in tables if len(each)] or tables[:1]))
+        if scored and any(len(study.seeds(name)) > 1 for name in results.experiments):
+            write_table(job.root / BY_SEED, _scores_by_seed(scored, study, seed))
+        else:
+            (job.root / BY_SEED).unlink(missing_ok=True)
         return {}
 
 
@@ -106,10 +126,46 @@ class Report(Summary):
         words = results.settings.get("report", {})
         parts = restore_study(results.settings).report_parts(view)
         title = words.get("title") or job.root.name
-        page = render(title, parts, results.settings, view.name, words.get("question"), tell)
+        question = words.get("question")
+        with _figure_folder(job.root / FIGURES, words.get("figures", "pdf")) as folder:
+            page = render(title, parts, results.settings, view.name, question, tell, folder)
         with replacing(job.root / "report.html") as draft:
             draft.write_text(page, encoding="utf-8")
         return {}
+
+
+@contextmanager
+def _figure_folder(path: Path, suffix: Literal["pdf", "svg", "none"]) -> "Iterator[FigureFolder | None]":
+    """Yield a folder that takes the place of the last report's, so that no outdated figure is left."""
+    from forerun.report.figure_files import FigureFolder
+
+    if path.exists() and not (path / _MARK).exists():
+        warn(
+            f"{path} was not made by a report, so it is left alone and the figures are not written: move it."
+        )
+        yield None
+    elif suffix == "none":
+        shutil.rmtree(path, ignore_errors=True)
+        yield None
+    else:
+        with replacing(path) as draft:
+            folder = FigureFolder(draft, suffix)
+            (draft / _MARK).write_text(
+                "Each report replaces this whole folder. Keep your own files elsewhere.\n"
+            )
+            yield folder
+
+
+def _scores_by_seed(cases: Mapping[Subject, xr.Dataset], study: ScoredStudy, seed: int) -> pd.DataFrame:
+    """Return the scores of each replicate by itself."""
+    tables = []
+    for subject, statistics in cases.items():
+        for index, own_seed in enumerate(study.seeds(subject.experiment)):
+            replicate = {subject: statistics.isel(seed=index, missing_dims="ignore")}
+            table = score_table(replicate, metrics=study.metrics(subject.experiment), seed=seed)
+            table.insert(1, "seed", own_seed)
+            tables.append(table)
+    return pd.concat([each for each in tables if len(each)] or tables[:1])
 
 
 def _pairs(settings: ComparisonSettings, subjects: Collection[Subject]) -> Iterator[tuple[Subject, Subject]]:
