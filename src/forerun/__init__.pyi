@@ -101,6 +101,7 @@ from forerun.real.verify.assessment import assess as assess
 from forerun.real.verify.assessment import verify as verify
 from forerun.report.assessment import write_report as write_report
 from forerun.report.before_after import plot_update as plot_update
+from forerun.report.cycle_plot import plot_cycle as plot_cycle
 from forerun.report.network import write_station_report as write_station_report
 from forerun.report.page import Figure as Figure
 from forerun.report.page import Finding as Finding

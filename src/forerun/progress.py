@@ -52,13 +52,19 @@ def note(message: str, *, usage: Usage | None = None) -> None:
 def listening() -> Iterator[list[logging.LogRecord]]:
     """Collect the notes and warnings of some work."""
     heard = BufferingHandler(sys.maxsize)
+    with _handled_by(heard):
+        yield heard.buffer
+
+
+@contextmanager
+def _handled_by(handler: logging.Handler) -> Iterator[None]:
     level = LOGGER.level
-    LOGGER.addHandler(heard)
+    LOGGER.addHandler(handler)
     LOGGER.setLevel(logging.INFO)
     try:
-        yield heard.buffer
+        yield
     finally:
-        LOGGER.removeHandler(heard)
+        LOGGER.removeHandler(handler)
         LOGGER.setLevel(level)
 
 
@@ -107,7 +113,19 @@ class Progress:
         self._done += steps
         if time.monotonic() - self._reported > _PATIENCE_SECONDS and self._done < self._total:
             self._reported = time.monotonic()
-            LOGGER.info("%s: %.0f%%", self._label, 100 * self._done / self._total)
+            LOGGER.info("%s: %.0f%%", self._label, 100 * self._done / self._total, extra={"progress": True})
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Print the progress and the warnings of some work, unless the program has set up logging itself."""
+    if LOGGER.hasHandlers():
+        yield
+        return
+    handler = logging.StreamHandler(sys.stderr)
+    handler.addFilter(lambda record: record.levelno >= logging.WARNING or "progress" in vars(record))
+    with _handled_by(handler):
+        yield
 
 
 def track(items: Sequence[Item], label: str) -> Iterator[Item]:

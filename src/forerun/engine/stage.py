@@ -69,7 +69,7 @@ class Stage(Entry):
     seed: Seed = 0
     """Seeds every random draw. In an experiment it leaves the nature run as it is."""
     replicates: Annotated[int, Field(ge=1, le=100)] = 1
-    """Repeat with the seeds that follow, on one truth unless `nature` says otherwise. Scores are the median."""
+    """Repeat with the seeds that follow, by default on the same nature run. Scores are the median."""
 
     def check(self, period: Period) -> None:
         """Hook: raise a ``fault`` for what could not run."""

@@ -20,6 +20,8 @@ from forerun.report.words import labelled, number, scale_of
 from forerun.store.layout import to_seconds
 from forerun.units import HOUR
 
+WIDE_RANGE = 5
+"""Errors that differ by more than this factor get a logarithmic axis, or the small ones would look alike."""
 _MOST_PANELS = 32
 # Multiples of these make ticks at round numbers of hours, such as 12, 24 and 48.
 _HOUR_STEPS = [1, 1.2, 2.4, 3, 4.8, 6, 10]

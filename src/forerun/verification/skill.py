@@ -25,7 +25,7 @@ def climate_deviations(space: Space, climate: Array) -> dict[str, float]:
 
 
 def lack_of_skill(errors: Mapping[str, float], deviations: Mapping[str, float]) -> str | None:
-    """Return the evidence in words, if a method's RMSE is near the climate's in every variable that varies."""
+    """Return the evidence in words, if a method's RMSE is near the climate's in every variable."""
     judged = [name for name in errors if deviations.get(name, 0) > 0 and np.isfinite(errors[name])]
     if not judged or any(errors[name] < NO_SKILL * deviations[name] for name in judged):
         return None

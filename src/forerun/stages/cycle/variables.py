@@ -8,7 +8,15 @@ import xarray as xr
 
 from forerun.arrays import Array
 from forerun.models.space import Space
-from forerun.report.drawing import draw_field, draw_points, grid_of_panels, shown_level, with_units
+from forerun.report.drawing import (
+    WIDE_RANGE,
+    draw_field,
+    draw_points,
+    grid_of_panels,
+    log_scale,
+    shown_level,
+    with_units,
+)
 from forerun.report.page import Figure, Finding, Part, Table, number
 from forerun.report.view import View, records
 from forerun.stages.cycle.stage import CycleStage
@@ -50,7 +58,7 @@ def variable_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
                 series.setdefault(title, {})[each.name, score] = days, np.sqrt(squares)
                 if len(variable.axes.get(variable.vertical, ())) > 1:
                     profiles.setdefault(title, {})[each.name, score] = by_level(variable, values)[::-1]
-    yield _draw("The analyses through time", series, 3, 2.2, xlabel="day", ylim=(0, None))
+    yield _through_time(series)
     if profiles:
         yield _profiles(profiles, chosen[0].space)
     for each in featured(view, [each for each in chosen if each.assimilates], _MOST_MAPS):
@@ -101,6 +109,23 @@ def _draw(title: str, curves: Curves, columns: int, height: float, **settings: A
         each.set(title=variable, **settings)
     canvas.legend(drawn.values(), drawn, loc="outside lower center", ncols=4)
     return Figure(title, "The error of the ensemble's mean, and the spread that should match it.", canvas)
+
+
+def _through_time(curves: Curves) -> Figure:
+    """Draw the series. A method that fails gets a logarithmic axis, or it would flatten all others."""
+    height = 2.2 if len(curves) > 3 else 3.6
+    figure = _draw("The analyses through time", curves, 3, height, xlabel="day")
+    for axes, lines in zip(figure.canvas.axes, curves.values(), strict=False):
+        sizes = [
+            np.median(values[np.isfinite(values)])
+            for _, values in lines.values()
+            if np.isfinite(values).any()
+        ]
+        if sizes and 0 < WIDE_RANGE * min(sizes) < max(sizes):
+            log_scale(axes)
+        else:
+            axes.set_ylim(0, None)
+    return figure
 
 
 def _profiles(curves: Curves, space: Space) -> Figure:

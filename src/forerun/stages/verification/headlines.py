@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from forerun.errors import suggest
-from forerun.report.drawing import bars
+from forerun.report.drawing import WIDE_RANGE, bars
 from forerun.report.page import Figure, Finding, Part, number
 from forerun.report.view import View, records, rows
 from forerun.stages.verification.featured import sweeps_of
@@ -13,8 +13,6 @@ from forerun.stages.verification.settings import ReportSettings
 from forerun.stages.verification.tables import published_rows
 
 _MOST_BARS = 16
-# Scores that differ by more than this factor get a logarithmic axis, or the good ones would all look alike.
-_WIDE_RANGE = 5
 
 
 def _label(view: View, row: dict[str, str], among: list[dict[str, str]]) -> str:
@@ -90,7 +88,7 @@ def _ranking(view: View, ranked: list[dict[str, Any]]) -> Figure:
         caption += f" Only the lowest {_MOST_BARS} of {len(shown)} are shown."
     by_label = {_label(view, row, ranked): row for row in shown[:_MOST_BARS]}
     values = np.array([row["value"] for row in by_label.values()])
-    is_wide = bool(0 < _WIDE_RANGE * np.nanmin(values) < np.nanmax(values))
+    is_wide = bool(0 < WIDE_RANGE * np.nanmin(values) < np.nanmax(values))
     label = view.label(first["metric"], first["variable"])
     return bars("The ranking", caption, by_label, label, headline=True, logarithmic=is_wide)
 

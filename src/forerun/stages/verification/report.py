@@ -39,10 +39,10 @@ def without_skill(view: View, experiments: Sequence[VerificationStage]) -> Itera
                 dict(zip(first["variable"], first["value"], strict=True)), deviations[store]
             )
             if evidence:
-                found.append(f"{view.name(experiment.name)}, {view.name(str(method))} ({evidence})")
+                found.append(f"the {view.name(str(method))} of {view.name(experiment.name)} ({evidence})")
                 break
     if found:
-        yield Finding(f"These have little or no skill: {some_of(found)}.", warning=True)
+        yield Finding(f"There is little or no skill in {some_of(found)}.", warning=True)
 
 
 @VerificationStage.compares
