@@ -38,7 +38,7 @@ _TOPICS = {
         "engine.study",
         "engine.keep",
         "engine.template",
-        "stages.cycle.in_memory",
+        "stages.in_memory.cycle",
         "store",
         "errors",
     ),

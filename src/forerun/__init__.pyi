@@ -113,13 +113,13 @@ from forerun.report.target_files import write_targets as write_targets
 from forerun.report.view import View as View
 from forerun.sensitivity.gradient import Sensitivity as Sensitivity
 from forerun.sensitivity.iterated import IteratedCycle as IteratedCycle
-from forerun.stages.cycle.in_memory import climatology as climatology
-from forerun.stages.cycle.in_memory import run_cycle as run_cycle
 from forerun.stages.cycle.schemes import CycleBase as CycleBase
 from forerun.stages.cycle.schemes import FilterSettings as FilterSettings
 from forerun.stages.cycle.stage import CycleStage as CycleStage
 from forerun.stages.forecast.stage import ForecastStage as ForecastStage
 from forerun.stages.forecast.steps import ForecastStep as ForecastStep
+from forerun.stages.in_memory.cycle import climatology as climatology
+from forerun.stages.in_memory.cycle import run_cycle as run_cycle
 from forerun.stages.nature.models import ModelBase as ModelBase
 from forerun.stages.nature.observing import NetworkBase as NetworkBase
 from forerun.stages.real.status import study_status as study_status

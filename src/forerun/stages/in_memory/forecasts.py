@@ -39,7 +39,7 @@ class ForecastRecord:
         self._forecasts.append(forecasts.astype(np.float32))
 
     def dataset(self, truths: Array) -> xr.Dataset:
-        """Return ``forecast``, and its ``forecast_rmse`` where the ``(cycle, size)`` truth from 0 has a state."""
+        """Return ``forecast``, and ``forecast_rmse`` against the ``(cycle, size)`` truth from day 0 on."""
         if not self._starts:
             raise InputError("no forecast starts within the cycle's days: lower forecast.every or first_day")
         space = self._system.model.space

@@ -84,22 +84,19 @@ def with_keys(scheme: Scheme, keys: Mapping[str, Any], model: Model, interval: i
 
 def _cycles_in(window: int, interval: int) -> int:
     if window % interval:
-        raise InputError(
-            f"a window of {format_duration(window)} is no multiple of the interval, {format_duration(interval)}"
-        )
+        raise InputError(f"the window must be a multiple of the interval, {format_duration(interval)}")
     return window // interval
 
 
-def network_of(observing: Mapping[str, Any], truth: Model, model: Model) -> Network | TableNetwork:
+def network_of(observing: Mapping[str, Any], model: Model) -> Network | TableNetwork:
     """Return the network of a study's ``observing`` section."""
     settings = _CALL.validate(_Sections, {"observing": dict(observing)}).observing
     assert settings is not None
     if settings.bad_stations:
         raise InputError("bad_stations are planted only in a study")
     if isinstance(settings, TableNetworkSettings):
-        table: TableNetwork = settings.reports(model.space)
+        table: TableNetwork = settings.reports(model.present_space)
         return table
-    settings.build(truth)
     return settings.build(model)
 
 
