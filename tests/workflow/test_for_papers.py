@@ -61,7 +61,7 @@ def test_each_replicate_has_the_truth_and_the_bits_of_its_own_seed(results):
 def test_the_scores_by_seed_are_those_of_each_run_and_their_median_is_the_score(results):
     wanted = f"experiment == '{BEST}' and metric == 'rmse'"
     by_seed = pd.read_csv(results / "scores_by_seed.csv").query(wanted).set_index("seed")["value"]
-    assert by_seed[2] == pytest.approx(np.sqrt((letkf(seed=2)["rmse"] ** 2).mean()), rel=1e-5)
+    assert by_seed[2] == pytest.approx(np.sqrt((letkf(seed=2)["rmse"] ** 2).mean().item()), rel=1e-5)
     assert pd.read_csv(results / "scores.csv").query(wanted)["value"].item() == pytest.approx(
         by_seed.median()
     )
@@ -142,7 +142,9 @@ def test_forecasts_are_the_models_own_from_each_analysis_and_can_be_plotted(tmp_
     np.testing.assert_allclose(result["forecast"].sel(init=start, lead="48h"), expected, rtol=1e-6)
     error = expected.mean(axis=0) - result["truth"].sel(time=start + np.timedelta64(48, "h"))
     rmse = result["forecast_rmse"]
-    assert rmse.sel(init=start, lead="48h") == pytest.approx(np.sqrt((error**2).mean()), rel=1e-4)
+    assert rmse.sel(init=start, lead="48h").item() == pytest.approx(
+        np.sqrt((error**2).mean().item()), rel=1e-4
+    )
     assert rmse.isel(init=-1).isnull().all()
 
     canvas = forerun.plot_cycle({"ours": result}, tmp_path / "cycle.pdf")

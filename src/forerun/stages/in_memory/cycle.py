@@ -161,7 +161,7 @@ def _check(system: System, network: Network | TableNetwork, members: int, own_si
     """Refuse a scheme, a network and a model that do not suit each other."""
     scheme = system.scheme
     sizes = {system.model.space.size}
-    if scheme.fits_parameters:  # it adds their variances itself
+    if getattr(scheme, "fits_parameters", False):  # it adds their variances itself
         sizes.add(own_size)
     for static in (each for each in vars(scheme).values() if isinstance(each, FactoredCovariance)):
         size = static.root(np.zeros((1, static.control_size))).size
