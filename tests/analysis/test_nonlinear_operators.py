@@ -105,6 +105,21 @@ def test_4dvar_reaches_the_minimum(network, solver, is_weak):
     np.testing.assert_allclose(second.analysis.estimate, path(wanted)[-1], atol=1e-4)
 
 
+@pytest.mark.parametrize("solver", ["auto", "lbfgs"])
+def test_4dvar_needs_no_tangent_and_keeps_to_where_the_operator_has_a_value(solver):
+    model = forerun.function_model(
+        np.sinh, lambda _: np.ones(SIZE), "6h", adjoint=lambda x, g: g * np.cosh(x)
+    )
+    values = np.log(np.tile(np.linspace(0.05, 2, SIZE), (2, 1)))
+    first = np.full((1, SIZE), 0.9)
+    scheme = forerun.FourDVar(forerun.MatrixCovariance(B), minimizer=forerun.Minimizer(solver, 1e-4, 500))
+    (found,) = cycled(scheme, forerun.function_network(model, np.log, ERROR), first, 1, values, model)
+    with np.errstate(invalid="ignore"):
+        wanted = minimum(first[0], B, lambda x: values[1] - np.log(np.sinh(x)))
+    np.testing.assert_allclose(found.analysis.estimate, np.sinh(wanted), atol=1e-4)
+    assert found.diagnostics["converged"] == 1
+
+
 def test_each_member_of_the_hybrid_reaches_its_own_minimum(network):
     scheme = forerun.Hybrid(static=forerun.MatrixCovariance(B), ensemble_weight=0.4, outer_loops=TIGHT)
     (found,) = cycled(scheme, network, MEMBERS)

@@ -25,6 +25,10 @@ Solver = Literal["auto", "gauss_newton", "lbfgs"]
 # Up to this many controls, a tangent run for each costs less than the iterations that it saves.
 SMALL = 200
 _BATCH = 128
+_HUGE = 1e30
+# The step of a forecast's finite differences, in standard deviations of the background. They only shape a
+# Gauss–Newton step, so it may be long enough for single precision.
+_DIFFERENCE = 1e-3
 
 
 class Evaluation(NamedTuple):
@@ -81,6 +85,16 @@ class Cost:
             )
         return Evaluation(np.where(total < np.inf, total / 2, np.inf), states, paths, misfits)
 
+    def perturbed(self, states: Array, paths: Array, directions: Array) -> Array:
+        """Return M δx for ``(direction, size)`` δx, as ``(case, direction, ...)`` laid end to end in time."""
+        shape = (len(states), len(directions), -1)
+        if isinstance(self.model, TangentModel):
+            each = directions[None].repeat(len(states), axis=0)
+            return self.model.tangent(states[:, 0], each, self.leads).transpose(1, 2, 0, 3).reshape(shape)
+        moved = (states + _DIFFERENCE * directions).reshape(-1, states.shape[-1])
+        forecasts = self.model.integrate(moved, self.model.count_steps(self.leads))
+        return (forecasts.swapaxes(0, 1).reshape(shape) - paths) / _DIFFERENCE
+
     def observed(self, paths: Array, perturbations: Array) -> Array:
         """Return H δx for ``(case, direction, ...)`` perturbations of each case's forecasts."""
         operator = self.network.operator
@@ -110,7 +124,9 @@ class Minimizer:
     """How J is minimized.
 
     Attributes:
-        solver: ``gauss_newton`` needs the tangent and a small state; ``lbfgs`` only the adjoint.
+        solver: ``gauss_newton`` needs the tangent and a small state; ``lbfgs`` only the adjoint. A nonlinear
+            operator can make J too steep for L-BFGS. So for a small state ``auto`` then takes Gauss–Newton
+            steps even without a tangent, with the adjoint's gradient and a Hessian from finite differences.
         tolerance: Stop when the gradient's norm in v is below this. J's curvature is about 1 or more, so it
             bounds the distance to the minimum in standard deviations.
         max_iterations: Stop after so many in any case.
@@ -136,7 +152,9 @@ class Minimizer:
         """Minimize for ``(case, size)`` backgrounds and ``(case, observation)`` values."""
         backgrounds = cost.model.check_states(backgrounds)[:, None]
         values = values[:, None]
-        batched = self.uses_tangent(cost.model, cost.covariance.control_size)
+        controls = cost.covariance.control_size
+        is_steep = self.solver == "auto" and controls <= SMALL and is_nonlinear(cost.network.operator)
+        batched = self.uses_tangent(cost.model, controls) or is_steep
         solve, size = (self._gauss_newton, _BATCH) if batched else (self._lbfgs, 1)
         fits = [
             solve(cost, backgrounds[n : n + size], values[n : n + size]) for n in range(0, len(values), size)
@@ -147,20 +165,20 @@ class Minimizer:
 
     def _gauss_newton(self, cost: Cost, backgrounds: Array, values: Array) -> Fit:
         """Written here because no library minimizes thousands of small problems side by side."""
-        assert isinstance(cost.model, TangentModel)
         count = len(values)
         identity = np.eye(cost.covariance.control_size)
-        directions = cost.covariance.root(identity)[None]
+        directions = cost.covariance.root(identity)
         errors = cost.network.errors
         fit = Fit(np.empty((count, backgrounds.shape[-1])), np.zeros(count, int), np.zeros(count, bool))
         active = np.arange(count)
         controls = np.zeros((count, 1, len(identity)))
         total, states, forecasts, misfits = cost.evaluate(controls, backgrounds, values)
         for iteration in range(self.max_iterations + 1):
-            paths = cost.model.tangent(states[:, 0], directions.repeat(len(active), axis=0), cost.leads)
-            paths = paths.transpose(1, 2, 0, 3).reshape(len(active), len(identity), -1)
-            jacobian = errors.whiten(cost.observed(forecasts, paths))
-            descent = errors.whiten(misfits) @ jacobian.swapaxes(1, 2) - controls
+            jacobian = errors.whiten(cost.observed(forecasts, cost.perturbed(states, forecasts, directions)))
+            if isinstance(cost.model, TangentModel):
+                descent = errors.whiten(misfits) @ jacobian.swapaxes(1, 2) - controls
+            else:
+                descent = -cost.gradient(controls, states, forecasts, misfits)
             done = (descent**2).sum(axis=(1, 2)) < self.tolerance**2
             fit.states[active] = states[:, 0]
             fit.iterations[active] = iteration
@@ -191,16 +209,23 @@ class Minimizer:
     def _lbfgs(self, cost: Cost, background: Array, values: Array) -> Fit:
         from scipy.optimize import minimize
 
+        # L-BFGS-B backs away from a high value, but stops at an infinite one.
+        ceiling = _HUGE
+
         def objective(vector: Array) -> tuple[float, Array]:
+            nonlocal ceiling
             controls = vector[None, None]
             total, *parts = cost.evaluate(controls, background, values)
             if not np.isfinite(total[0]):
-                return 1e30, vector  # L-BFGS-B backs away from a huge value, but stops at an infinite one
+                return ceiling, vector
+            if is_nonlinear(cost.network.operator):
+                # The minimum may lie close to where H has no value, and from a huge one it backs too far.
+                ceiling = min(ceiling, 2 * float(total[0]) + 1)
             return float(total[0]), cost.gradient(controls, *parts).ravel()
 
         size = cost.covariance.control_size
         options = {"maxiter": self.max_iterations, "gtol": self.tolerance / np.sqrt(size), "ftol": 0.0}
         found = minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options)
-        converged = found.fun < 1e30 and np.linalg.norm(found.jac) < self.tolerance
+        converged = found.fun < _HUGE and np.linalg.norm(found.jac) < self.tolerance
         state = background[0] + cost.covariance.root(found.x[None])
         return Fit(state, np.array([found.nit]), np.array([converged]))

@@ -111,7 +111,8 @@ class MinimizerSettings(Settings):
     """How 4D-Var's cost is minimized."""
 
     solver: Solver = "auto"
-    """`auto` takes `gauss_newton` for a small model with a tangent, and otherwise `lbfgs`."""
+    """`auto` takes `gauss_newton` for a small model with a tangent, or with an operator of your own, and
+    otherwise `lbfgs`."""
     tolerance: Positive = 0.01
     """The gradient's norm at which to stop: about the distance to the minimum, in standard deviations."""
     max_iterations: Count = 100
