@@ -111,7 +111,7 @@ def test_a_free_run_that_drifts_is_called_no_climate(step, told):
 def test_a_finer_truth_is_averaged_and_followed_by_a_model_with_a_history(tmp_path):
     study = forerun.open_study(run_here(tmp_path, STUDY, page=True))
     fine, coarse = forerun.load_model("fine.py"), forerun.load_model("coarse.py")
-    network = forerun.point_network(coarse.resolved_space, 0.01)
+    network = forerun.point_network(coarse.space, 0.01)
     options = {"days": 4, "interval": "6h", "spin_up": "1d", "members": 20}
     truth = forerun.coarsened(fine, coarse, lambda x: (x[:, ::2] + x[:, 1::2]) / 2)
     climate = forerun.climatology(truth, samples=21, spacing="6h", spin_up="1d")

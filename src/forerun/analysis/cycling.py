@@ -11,6 +11,7 @@ from forerun.analysis.bias import Biases
 from forerun.analysis.screening import DIAGNOSTICS, Screened, screen
 from forerun.arrays import Array, Mask
 from forerun.covariance.ensemble import Ensemble
+from forerun.covariance.localization import reaching_fields
 from forerun.covariance.seen import seen_by, unseen
 from forerun.errors import BlowUpError, ForerunError, InputError, MemberError, happening, require
 from forerun.models.base import Model
@@ -200,6 +201,8 @@ class System:
     def __post_init__(self) -> None:
         require(interval=self.interval, least=1, whole=True)
         require(background_check=self.background_check, above=0)
+        if self.model.space.parts:
+            object.__setattr__(self, "scheme", reaching_fields(self.scheme, self.model.space))
 
     @property
     def history(self) -> int:

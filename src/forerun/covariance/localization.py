@@ -1,10 +1,10 @@
 """Tapers that damp a sample's spurious covariances at a distance. A large one is made a tile at a time."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property, lru_cache
 from math import prod
-from typing import Literal
+from typing import Literal, TypeVar, cast
 
 import numpy as np
 
@@ -297,3 +297,23 @@ def _whole(
     observed, sites, radius = localization._sides(network, target)
     counts = [min(len(each.points) * len(each.layers), len(each.point_of)) for each in (observed, sites)]
     return (localization._block(observed, None, sites, None, radius),) if prod(counts) <= _WHOLE else None
+
+
+Holder = TypeVar("Holder")
+
+
+def reaching_fields(holder: Holder, space: Space) -> Holder:
+    """Return a scheme, or a part of one, whose localizations know the places of a state's estimated fields.
+
+    One that was made for the model's own state would take those for parameters without a place.
+    """
+    if isinstance(holder, Localization):
+        known = len(holder.points)
+        if holder.radius == np.inf or space.points is None or np.isnan(space.points[known:]).all():
+            return holder
+        return cast(Holder, replace(holder, points=np.vstack([holder.points, space.points[known:]])))
+    if not is_dataclass(holder) or isinstance(holder, type | Space):
+        return holder
+    parts = {each.name: getattr(holder, each.name) for each in fields(holder) if each.init}
+    changed = {name: new for name, part in parts.items() if (new := reaching_fields(part, space)) is not part}
+    return replace(holder, **changed) if changed else holder

@@ -112,6 +112,11 @@ class Model(ABC):
         """
         return self
 
+    @property
+    def takes_forcing(self) -> bool:
+        """Whether it can be given a forcing."""
+        return False
+
     def forced_by(self, forcing: Forcing) -> Self:
         """Return the model whose steps are given a forcing."""
         raise InputError("only a model of your own takes files of forcing")

@@ -64,6 +64,10 @@ class Coarsened(Model):
     def at(self, *moment: Any, **named: Any) -> Self:
         return replace(self, model=self.model.at(*moment, **named))
 
+    @property
+    def takes_forcing(self) -> bool:
+        return self.model.takes_forcing
+
     def forced_by(self, forcing: Forcing) -> Self:
         return replace(self, model=self.model.forced_by(forcing))
 

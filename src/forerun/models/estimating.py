@@ -260,6 +260,19 @@ def estimating(model: Model, estimates: Mapping[str, Any] | None) -> Model:
     return kind(model, known, Space.joined(parts))
 
 
+def true_parameters(truth: Model, model: Model) -> dict[str, float | list[float]]:
+    """Return the values that the truth's model has of another's estimated parameters. A field's are flat."""
+    values: dict[str, float | list[float]] = {}
+    for name in model.estimates if isinstance(model, Estimating) else ():
+        grid = model.space.variables[name]
+        field = truth.constant_fields().get(name)
+        if name in truth.constants():
+            values[name] = truth.constants()[name]
+        elif field is not None and field.shape == grid.shape:
+            values[name] = grid.pack(field).tolist()
+    return values
+
+
 def _space_of(model: Model, name: str, estimate: Estimate) -> Space:
     """Return a parameter's space: one element without a place, or a field on a variable's grid."""
     length = estimate.length

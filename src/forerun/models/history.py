@@ -24,7 +24,7 @@ def with_changes(present: Space, history: int) -> Space:
         ending = "change" if back == 1 else f"change{back}"
         for name, variable in present.variables.items():
             attributes = {"units": variable.units, "long_name": f"change of {name} since step −{back}"}
-            unbounded = replace(variable, bounds=(-np.inf, np.inf))
+            unbounded = replace(variable, bounds=(-np.inf, np.inf), remembered=True)
             parts.append(replace(unbounded, variable=f"{name}_{ending}", attributes=attributes))
     check_names(parts)
     return Space.joined(parts)

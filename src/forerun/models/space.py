@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import takewhile
 from math import prod
 from typing import Any
 
@@ -31,6 +32,7 @@ class Space:
         mask: Over the flattened ``shape``, true for the elements that belong to the state.
         grid: With a mask, the places of all those elements.
         parts: The variables of a state that has several, which lie end to end.
+        remembered: Whether the variable is a model's memory of its past, which is never observed.
     """
 
     variable: str
@@ -44,6 +46,7 @@ class Space:
     mask: Mask | None = None
     grid: Array | None = None
     parts: tuple["Space", ...] = ()
+    remembered: bool = False
 
     @classmethod
     def joined(cls, variables: Iterable["Space"]) -> "Space":
@@ -68,6 +71,12 @@ class Space:
             return self
         points = None if self.points is None else self.points[mask]
         return replace(self, mask=mask, grid=self.points, points=points)
+
+    @cached_property
+    def present(self) -> "Space":
+        """The variables that come before any remembered one."""
+        own = list(takewhile(lambda each: not each.remembered, self.parts))
+        return self if len(own) == len(self.parts) else Space.joined(own)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """What all of users' models share, whether they are functions or programs."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -59,11 +58,6 @@ class UserModel(Model):
         self, time: int, seed: int = 0, members: Indices | int | None = None, run: str = "members"
     ) -> Self:
         return replace(self, moment=Moment(int(time), seed, members, run))
-
-    @property
-    @abstractmethod
-    def takes_forcing(self) -> bool:
-        """Whether it can be given a forcing."""
 
     @property
     def unforced_end(self) -> int:

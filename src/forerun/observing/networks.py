@@ -86,6 +86,7 @@ def point_network(
         stride: Without indices, take every so many elements of each variable.
     """
     require(stride=stride, least=1, whole=True)
+    space = space.present
     names = np.array([*space.variables])
     chosen = observed_variables(space, variables)
     grids = {name: each.ravel() for name, each in space.split(np.arange(space.size), -1).items()}  # type: ignore[arg-type]
@@ -177,6 +178,7 @@ def station_network(
         listed: Order the observations station by station, and not as the state's elements are.
     """
     require(withhold=withhold, least=0, most=1)
+    space = space.present
     if (geometry := geometry_of(space)) is None:
         raise InputError("stations need a model whose variables have places")
     if hasattr(places, "columns"):

@@ -292,6 +292,7 @@ def table_network(
         operator = WithAdjoint(report_function(operator, framework), adjoint)
         framework = None  # It takes NumPy's arrays from here on.
     require(withhold=withhold, least=0, most=1)
+    space = space.present
     groups = None if bias is None else BiasGroups.of(bias)
     through = None
     if operator is not None:

@@ -213,7 +213,7 @@ def offer_latest(run: Run) -> None:
     assert isinstance(experiment.observing, TableNetworkSettings)
     interval = experiment.interval
     day_zero = since_1970(run.period.start)
-    rows = experiment.observing.reports(experiment.forecast_model.build().space).rows
+    rows = experiment.observing.reports(experiment.forecast_model.build().present_space).rows
     times = np.unique(rows["time"][rows["inside"]].to_numpy().astype("datetime64[s]").astype(np.int64))
     last_analysis = run.span.end // interval * interval
     believed = believed_times(times[times > day_zero], day_zero, interval) - day_zero

@@ -82,7 +82,7 @@ def check_experiments(document: Document, experiments: list[ForecastStage]) -> N
 
 def forecast_variables(experiment: ForecastStage) -> list[str]:
     """Return the model's variables that have places."""
-    variables = experiment.forecast_model.build().space.variables
+    variables = experiment.forecast_model.build().present_space.variables
     return [name for name, variable in variables.items() if variable.plane.shape]
 
 

@@ -47,7 +47,7 @@ class Pace:
     @property
     def space(self) -> Space:
         """That of the model's own variables."""
-        return self.experiments[0].forecast_model.build().space
+        return self.experiments[0].forecast_model.build().present_space
 
     def newest(self, reports: Reports) -> tuple[int, int, list[str]]:
         """Return the times of the newest analysis and report, and why any later report has to wait."""

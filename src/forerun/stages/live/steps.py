@@ -38,7 +38,7 @@ class ReadArrivals(ReadObservations):
 
     def run(self, job: Job) -> Content:
         def listed(table: ObservationTable) -> xr.Dataset:
-            network = self.observing.network_of(self.space, table, self.withheld_below)
+            network = self.observing.network_of(self.table_space, table, self.withheld_below)
             if network.bias is not None and len(network.rows):
                 try:
                     network.bias.require_anchors(network.rows, "the last two weeks' tables")

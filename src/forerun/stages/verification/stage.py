@@ -6,6 +6,7 @@ from forerun.engine.registry import register
 from forerun.engine.settings import blame, fault, require_multiples
 from forerun.engine.stage import Period, Run
 from forerun.errors import InputError, suggest
+from forerun.models.estimating import true_parameters
 from forerun.stages.nature.stage import NatureStage
 from forerun.stages.verification.settings import Method, VerificationSettings
 from forerun.stages.verification.steps import Verify, batch_states
@@ -99,8 +100,8 @@ class VerificationStage(NatureStage):
             and not self.nature.file
             and type(self.model) is type(self.forecast_model)
         )
-        known = self.model.build().constants() if twin else {}
-        step = run.step(Verify, scored=scored, true_values={n: known[n] for n in self.estimate if n in known})
+        known = true_parameters(self.model.build(), self.forecaster) if twin else {}
+        step = run.step(Verify, scored=scored, true_values=known)
         leads = max(len(each.leads) for each in offered.values()) or 1
         batch = batch_states(self.space.size, self.states_a_day * self.interval / DAY * leads)
         run.add(step, 4 * min(self.states_a_day * run.period.days_per_job, batch))

@@ -40,7 +40,7 @@ class Verify(Measuring, ObservingStep):
     has_truth: bool
     withholds: bool
     assimilates: bool
-    true_values: dict[str, float]
+    true_values: dict[str, float | list[float]]
 
     def reads(self, days: Days) -> Reads:
         roles = [
