@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/installed
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder --durations 15
 
-.PHONY: run resume results reference graph test-slow test install lint format bench
+.PHONY: run resume results reference graph test-slow test install frameworks lint format bench
 
 run: $(INSTALLED)
 	@$(BIN)/snakemake --cores $(CORES)
@@ -34,7 +34,9 @@ test: $(INSTALLED)
 
 install: $(INSTALLED)
 
-bench: $(INSTALLED) .venv-dapper/installed .venv-titanlib/installed
+frameworks: $(VENV)/frameworks
+
+bench: $(VENV)/frameworks .venv-dapper/installed .venv-titanlib/installed
 	$(BIN)/python benchmarks/run.py $(CASES)
 
 lint: $(INSTALLED)
@@ -54,6 +56,11 @@ $(INSTALLED): envs/requirements.txt pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --requirement envs/requirements.txt
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+# JAX and PyTorch. The tests that need them are skipped without them.
+$(VENV)/frameworks: envs/frameworks.txt $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --constraint envs/requirements.txt --requirement $<
 	touch $@
 
 # DAPPER is a baseline of the benchmarks, with pins of its own.
