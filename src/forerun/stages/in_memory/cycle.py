@@ -21,7 +21,7 @@ from forerun.models.base import Model
 from forerun.models.checks import try_step
 from forerun.models.climate import free_run, sample_climate
 from forerun.models.climate import spin_up as spun_up
-from forerun.models.estimating import estimating
+from forerun.models.estimating import estimating, true_parameters
 from forerun.models.user_model import UserModel
 from forerun.observing.networks import widened
 from forerun.observing.observations import Network
@@ -134,8 +134,9 @@ def run_cycle(
         truths[:, : present.size] = read_truth(truth, present, to_times(times, start)).astype(np.float32)
     elif not isinstance(network, TableNetwork):
         truths[:, : present.size] = _nature_run(model, parse_duration(spin_up), times, seed)
-        for name in set(estimate or ()) & set(model.constants() if type(model) is type(own) else ()):
-            truths[:, space.slices[name]] = model.constants()[name]
+        if type(model) is type(own):
+            for name, value in true_parameters(model, forecaster).items():
+                truths[:, space.slices[name]] = value
     if isinstance(network, TableNetwork):
         day_0, last = to_times([0, times[-1]], start)
         network.require_reports(day_0, last)
@@ -162,6 +163,8 @@ def _check(system: System, network: Network | TableNetwork, members: int, own_si
     scheme = system.scheme
     sizes = {system.model.space.size}
     if getattr(scheme, "fits_parameters", False):  # it adds their variances itself
+        sizes.add(own_size)
+    if system.model.space.present is not system.model.space:  # what a model remembers has no error
         sizes.add(own_size)
     for static in (each for each in vars(scheme).values() if isinstance(each, FactoredCovariance)):
         size = static.root(np.zeros((1, static.control_size))).size
@@ -218,9 +221,7 @@ def _forced(
     if forcing is not None:
         if not start:
             raise InputError("a forcing has dates, so give that of day 0 as start")
-        takers: list[Model] = [
-            each for each in (model, forecaster) if isinstance(each, UserModel) and each.takes_forcing
-        ]
+        takers = [each for each in (model, forecaster) if each.takes_forcing]
         forced = {each: with_forcing(each, forcing, start) for each in dict.fromkeys(takers or [model])}
         model = forced.get(model, model)
         forecaster = forced.get(forecaster, forecaster)
