@@ -127,6 +127,7 @@ def test_a_users_layout_goes_before_a_shipped_one(read):
         ("period: 10min", "period: 10", "line 7: 'period' cannot be '10': give a duration"),
         ("  signs: [Logger, Stempel]\n", "", "'our gauges' has no 'signs'"),
         ('"+01:00"', "Berlin", "line 5: 'timezone' cannot be 'Berlin'"),
+        ('"+01:00"', "", "line 5: 'timezone' is empty"),
         ("station:", "site:", "'site' is no key of 'roles'"),
         ("LT:", "N:", "line 8: 'N' is there twice"),
         ("bad: [7, 8]", "of: N", "needs either 'good' or 'bad'"),

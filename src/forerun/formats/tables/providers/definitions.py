@@ -112,6 +112,8 @@ class _Entry:
         if not isinstance(self.node, yaml.ScalarNode):
             raise self.error("must be one text: put it in quotes if it holds brackets or ':'")
         text = str(self.node.value)
+        if not text:
+            raise self.error("is empty: give it a value, or delete it")
         if choices and text not in choices:
             raise self.error(f"cannot be '{text}'. {suggest(text, choices)}")
         return text
@@ -119,7 +121,9 @@ class _Entry:
     def texts(self) -> list[str]:
         """Return a list's texts. One text counts as a list."""
         if isinstance(self.node, yaml.SequenceNode):
-            return [_Entry(each, f"each of {self.name}").text() for each in self.node.value]
+            return [
+                _Entry(each, f"each of {self.name}").text() if each.value else "" for each in self.node.value
+            ]
         return [] if self.node is None else [self.text()]
 
     def pattern(self) -> re.Pattern[str] | None:
