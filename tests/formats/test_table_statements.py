@@ -111,6 +111,8 @@ POSITIONS = [
     ("Latitude (°S),Longitude (degrees_west)", "33.5,70.25"),
     ("South Latitude,West Longitude", "33.5,70.25"),
     ("lat,lon,hemisphere", "33.5,70.25,SW"),
+    ("lats,lons", "-33.5,-70.25"),
+    ("lat (degrees),lon (degrees),interpolated", "-33.5,-70.25,N"),
     ("lat_S,lon_W", "33.5,70.25"),
     ("lat,lon", "33.5S,W 70.25"),
     ("lat,lon", "33°30'S,70:15:00 W"),
@@ -125,6 +127,11 @@ def test_hemispheres(read, tmp_path, header, cells):
     table = read(f"time,{header},t2m\n{NOON},{cells},1\n")
     assert table[["lat", "lon"]].iloc[0].tolist() == pytest.approx([-33.5, -70.25])
     assert read_places(tmp_path / "a.csv").iloc[0].tolist() == pytest.approx([-33.5, -70.25])
+
+
+@pytest.mark.parametrize("header", ["lats", "LATS", "lat (degrees)", "Latitude (degs)", "lat_deg"])
+def test_a_plural_is_not_the_south(read, header):
+    assert read(f"time,{header},lon,t2m\n{NOON},40,8,1\n")["lat"].tolist() == [40]
 
 
 def test_a_wind_is_no_hemisphere_and_the_user_may_give_one(read):

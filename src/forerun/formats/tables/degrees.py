@@ -29,13 +29,15 @@ _NAME = re.compile(r"(?:latitude|longitude|lat|long?|lng)(?:in)?")
 _DIRECTION = re.compile(
     rf"(?:{'|'.join(_DEGREES)})(?:positive)?(?P<direction>north|south|east|west|[nsew])(?:ward)?(?:positive)?"
 )
+# As in lat_s, °S or degS, but not in lats or degrees.
+_SOUTH_BY_LETTER = re.compile(r"(?<![A-Za-z])[Ss](?![A-Za-z])|(?<=[a-z])S(?![A-Za-z])")
 _PART = r"\d+(?:[.,]\d+)?"
 _ANGLE = re.compile(
     rf"(?P<before>[nsew])? ?(?P<minus>-)?(?P<degrees>{_PART})"
     rf"(?:(?: ?[°º] ?|[ :d-])(?P<minutes>{_PART})(?:(?: ?['′’] ?|[ :-])(?P<seconds>{_PART}))?)?"
     r"[ °º'′’\"″”]*(?P<after>north|south|east|west|[nsew])?"
 )
-_HEMISPHERE_HEADER = re.compile(r"hem|^(ns|ew|we)(ind.*)?$|lat|lon|^column\d")
+_HEMISPHERE_HEADER = re.compile(r"^hem|hemi|^(ns|ew|we)(ind.*)?$|^(lat|lon)(?!.*(flag|qc))|^column\d")
 _SAMPLED_CELLS = 20
 _SIXTY = 60  # minutes in a degree, and seconds in a minute
 
@@ -83,12 +85,11 @@ def read_degrees(
         of_column: Array = as_text(hemispheres).map(lambda text: _sign_of(text, axis)).to_numpy(float)
         signs = np.asarray(of_column if signs is None else np.where(signs == 0, of_column, signs), float)
 
-    stated = _NAME.sub("", name_key(cells.name if units is None else units), count=1)
-    if stated in _RADIANS:
+    stated = str(cells.name if units is None else units)
+    if _NAME.sub("", name_key(stated), count=1) in _RADIANS:
         values = np.degrees(values)
-    direction = None if stated in _DEGREES else _DIRECTION.fullmatch(stated)  # "degrees" ends in an s.
     unsigned = values
-    if direction and _SIGNS[axis].get(direction["direction"]) == -1:
+    if _counts_backwards(stated, axis):
         # Many write −90 under "degrees west", and mean what the sign says.
         is_signed_too = units is None and not (values > 0).any()
         if is_signed_too:
@@ -96,8 +97,17 @@ def read_degrees(
         else:
             values = -values
     if signs is not None:
-        values = np.where(signs == 0, values, signs * np.abs(unsigned))
+        values = np.select([signs > 0, signs < 0], [unsigned, -np.abs(unsigned)], values)
     return ParsedNumbers(values, notes)
+
+
+def _counts_backwards(stated: str, axis: str) -> bool:
+    """Say whether a header, or some units, are in degrees south or west."""
+    found = _DIRECTION.fullmatch(_NAME.sub("", name_key(stated), count=1))
+    if found is None:
+        return False
+    is_plural = found["direction"] == "s" and not _SOUTH_BY_LETTER.search(stated)
+    return not is_plural and _SIGNS[axis].get(found["direction"]) == -1
 
 
 @cache

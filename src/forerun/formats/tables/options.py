@@ -148,4 +148,4 @@ class TableOptions:
         """Return the keys of the headers by which a table's header row is known: those of its times."""
         usual = {name for role in TIME_ROLES for name in ROLES[role]}
         given = {name_key(self.columns[role]) for role in TIME_ROLES if role in self.columns}
-        return usual | given | set(DAY_OF_YEAR)
+        return usual | given | {*DAY_OF_YEAR, "end", "endtime", "enddate", "periodend"}

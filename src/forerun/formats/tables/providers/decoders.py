@@ -70,7 +70,7 @@ def iowa_rain(layout: ProviderLayout) -> None:
         minutes = {
             name: _routine_minute(own) for name, own in reports.groupby("station") if name not in silent
         }
-        is_routine = times.str[_MINUTE_OF_TIME] == cells["station"].map(minutes).fillna("")
+        is_routine = times.str[_MINUTE_OF_TIME] == cells["station"].map(minutes).astype(object)
         cells[header] = cells[header].where(is_routine, "")
 
 
