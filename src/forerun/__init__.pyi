@@ -25,6 +25,8 @@ from forerun.analysis.smoother import EnsembleSmoother as EnsembleSmoother
 from forerun.analysis.solvers import ConjugateGradients as ConjugateGradients
 from forerun.analysis.static_schemes import FourDVar as FourDVar
 from forerun.analysis.static_schemes import ThreeDVar as ThreeDVar
+from forerun.analysis.tuning.search import Tuning as Tuning
+from forerun.analysis.tuning.search import tune as tune
 from forerun.analysis.variational import Minimizer as Minimizer
 from forerun.covariance.localization import Localization as Localization
 from forerun.covariance.parametric import gaussian as gaussian

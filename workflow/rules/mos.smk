@@ -18,6 +18,7 @@ use rule step as forecast_4dvar with:
         mos=made_by("train_mos"),
         forecasts=made_by("ensemble_forecast"),
         fitted=made_by("forecast_4dvar"),
+        tuning=made_by("cycle"),
         climate=made_by("climatology"),
         static=made_by("static_covariance"),
         forcing=made_by("estimate_forcing"),

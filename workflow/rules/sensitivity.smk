@@ -24,6 +24,7 @@ use rule step as sensitivity_examples with:
 use rule step as time_cycles with:
     """Time the iterated cycle beside the plain one, on the first days."""
     input:
+        tuning=made_by("cycle"),
         observations=made_by("simulate_observations", "read_observations"),
         truth=made_by("nature_run", "read_truth"),
         climate=made_by("climatology"),

@@ -101,7 +101,7 @@ class Document:
         try:
             return kind.model_validate(values)
         except ValidationError as error:
-            faults = (self.error(*_explain(details, values), scopes, note) for details in error.errors()[:10])
+            faults = (self.error(*explain(details, values), scopes, note) for details in error.errors()[:10])
             raise SettingsError("\n".join(dict.fromkeys(map(str, faults)))) from None
 
 
@@ -127,7 +127,7 @@ def _survey(path: Path, node: yaml.Node, key: Key, lines: dict[Key, int]) -> Non
         _survey(path, value, (*key, name), lines)
 
 
-def _explain(details: ErrorDetails, values: Any) -> tuple[Key, str]:
+def explain(details: ErrorDetails, values: Any) -> tuple[Key, str]:
     """Return the key of a fault as the file has it, without the names of a union's members."""
     key: list[str | int] = []
     for part in details["loc"]:

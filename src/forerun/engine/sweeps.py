@@ -1,7 +1,7 @@
 """Turn a study file's defaults, overrides and sweeps into the values of each experiment."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import product
 from math import prod
 from typing import Any
@@ -28,6 +28,13 @@ def _assign(section: Any, path: list[str], value: Any) -> Any:
     return {**section, path[0]: _assign(section.get(path[0]), path[1:], value)}
 
 
+def assigned(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return some values with others laid over them, by dotted key."""
+    for key, value in changes.items():
+        values = _assign(values, key.split("."), value)
+    return dict(values)
+
+
 def expand(values: Mapping[str, Any], sweep: Mapping[str, list[Any]]) -> Iterator[dict[str, Any]]:
     """Yield ``values`` for each combination of a sweep, which maps dotted keys to lists."""
     count = prod(map(len, sweep.values()))
@@ -37,12 +44,20 @@ def expand(values: Mapping[str, Any], sweep: Mapping[str, list[Any]]) -> Iterato
         )
     for combination in product(*sweep.values()):
         chosen = dict(zip(sweep, combination, strict=True))
-        experiment = dict(values)
-        for key, value in chosen.items():
-            experiment = _assign(experiment, key.split("."), value)
+        experiment = assigned(values, chosen)
+        _require_untuned(experiment, chosen)
         if chosen:
             experiment["name"] = _name(str(values.get("name", "")), chosen)
         yield experiment
+
+
+def _require_untuned(experiment: Mapping[str, Any], swept: Iterable[str]) -> None:
+    """Raise an error for a swept key that has a range too, which would make its experiments all alike."""
+    tune = experiment.get("tune")
+    ranges = tune.get("ranges") if isinstance(tune, Mapping) else None
+    for key in swept:
+        if isinstance(ranges, Mapping) and ranges.get(key) is not None:
+            raise InputError(f"{key} is both swept and tuned: leave it out of the sweep or of tune.ranges")
 
 
 def _name(template: str, chosen: Mapping[str, Any]) -> str:

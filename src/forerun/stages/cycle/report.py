@@ -12,6 +12,7 @@ from forerun.report.page import Figure, Finding, Part, Table, number, panels
 from forerun.report.view import View
 from forerun.stages.cycle.monitor import monitor_parts
 from forerun.stages.cycle.stage import CycleStage
+from forerun.stages.cycle.tuning.report import tuning_parts
 from forerun.stages.cycle.variables import variable_parts
 from forerun.stages.cycle.weights import weight_parts
 from forerun.stages.verification.featured import featured
@@ -34,6 +35,7 @@ _DRAWN = {
 }
 
 
+CycleStage.compares(tuning_parts)
 CycleStage.compares(weight_parts)
 CycleStage.compares(variable_parts)
 

@@ -1,24 +1,34 @@
 """The keys of the cycle, with their checks and jobs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from math import ceil, gcd
+from typing import Any, Self
+
+from pydantic import ValidationError, model_validator
 
 from forerun.analysis.variational import require_adjoint
 from forerun.engine.jobs import Job, Resources, Step
 from forerun.engine.registry import register
 from forerun.engine.settings import Count, blame, fault, require_multiples
-from forerun.engine.stage import Period, Run
+from forerun.engine.stage import Period, Reporter, Run
 from forerun.models.norms import variability
 from forerun.stages.cycle import further_schemes, steps, variational  # noqa: F401
 from forerun.stages.cycle.covariances import Learned, SpectralSettings, check_covariance
 from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
 from forerun.stages.cycle.steps import SingleObservationSettings
+from forerun.stages.cycle.tuning.checks import check_training_days
+from forerun.stages.cycle.tuning.choice import with_values
+from forerun.stages.cycle.tuning.reach import Rehearsal, require_followed
+from forerun.stages.cycle.tuning.settings import LOW, TuneSettings
+from forerun.stages.cycle.tuning.step import Tune
 from forerun.stages.nature.models import EstimateSettings
 from forerun.stages.verification.settings import Method
 from forerun.stages.verification.stage import VerificationStage
 from forerun.store.blocks import Series, Source
+from forerun.store.results import Results
+from forerun.store.trials import TUNING, chosen_trial, values_of
 from forerun.units import DAY, day_of
 
 MINIMUM_ERRORS = 10
@@ -39,6 +49,41 @@ class CycleStage(VerificationStage):
     """A single-observation increment."""
     members_per_job: Count | None = None
     """Make each cycle's forecasts jobs of their own, of so many members each. It changes no result."""
+    tune: TuneSettings | None = None
+    """Keys of the cycle to choose on the training days."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _plans_with_upper_ends(cls, data: Any) -> Any:
+        """Give each tuned key a value to plan with. With the largest, a job reads and asks for enough."""
+        if not (isinstance(data, dict) and data.get("tune") and isinstance(data.get("cycle"), dict)):
+            return data
+        try:
+            tune = TuneSettings.model_validate(data["tune"])
+        except ValidationError:  # which the field's own validation tells
+            return data
+        return {**data, "cycle": tune.at_upper_ends(data["cycle"])}
+
+    @classmethod
+    def compares(cls, function: Reporter) -> Reporter:
+        """Decorate a part of the report, which sees each experiment with the values that were chosen."""
+
+        def as_they_ran(view: Any, experiments: Sequence[Self]) -> Iterable[Any]:
+            return function(view, [each.as_run(view.results) for each in experiments])
+
+        super().compares(as_they_ran)
+        return function
+
+    def as_run(self, results: Results) -> Self:
+        """Return the experiment with the values that the tuning chose for its first seed."""
+        if not self.tune:
+            return self
+        values = values_of(chosen_trial(results.archive(self.name, TUNING).open()))
+        return self.model_copy(update={"cycle": with_values(self.cycle, "cycle", values)})
+
+    @property
+    def is_tuned(self) -> bool:
+        return self.tune is not None
 
     @property
     def estimate(self) -> dict[str, EstimateSettings]:
@@ -73,7 +118,7 @@ class CycleStage(VerificationStage):
 
     def _draws_members(self, period: Period) -> bool:
         """Say whether a cycle may start from the climate, as that of the training days does."""
-        return not self.cycle.initial or (self.has_truth and period.training_days > 0)
+        return not self.cycle.initial or self.is_tuned or (self.has_truth and period.training_days > 0)
 
     def needs_members(self) -> Iterable[int]:
         """Hook: yield how often the cycle must archive its members."""
@@ -107,9 +152,10 @@ class CycleStage(VerificationStage):
             raise fault("climatology.samples", f"{cycle.members} members need {cycle.members + 1} or more")
         if len({(each.vertical, each.passes) for each in self.within(SpectralSettings)}) > 1:
             raise fault("cycle.static", "an experiment's spectral covariances may differ only in their scale")
-        if cycle.estimate and cycle.members < 2:
+        if cycle.estimate and cycle.members < 2 and not cycle.fits_parameters:
             raise fault(
-                "cycle.estimate", "only an ensemble can estimate a parameter: choose a scheme with members"
+                "cycle.estimate",
+                "only an ensemble or 4D-Var can estimate a parameter: choose 4dvar, or a scheme with members",
             )
         check_covariance("cycle", cycle, model, network := self.network)
         with blame("cycle"):
@@ -130,9 +176,25 @@ class CycleStage(VerificationStage):
                 period, self.burn_in + MINIMUM_ERRORS * self.interval, "a spectral covariance"
             )
 
+    def check_last(self, period: Period) -> None:
+        if not (tune := self.tune):
+            return
+        check_training_days(self, period, against_truth=tune.against == "truth")
+        tune.scales(self.cycle, self.interval)
+        if self.members_per_job and "cycle.members" in tune.ranges:
+            raise fault("members_per_job", "it needs the number of members in advance, and that is tuned")
+        lowest = self.model_copy(update={"cycle": tune.cycle_at(LOW, self.cycle)})
+        lowest.gather("check", period)
+
+    def finish(self, run: Run) -> None:
+        if self.tune and not isinstance(run, Rehearsal):
+            require_followed(run, self.cycle, self.tune.ends(LOW))
+
     def plan(self, run: Run) -> None:
         if "static_covariance" in self.needs():
             self._plan_static(run)
+        if self.tune:
+            self._plan_tuning(run, self.tune)
         self.plan_cycle(run)
         if single := self.single_observation:
             day = day_of(single.day * DAY // self.interval * self.interval)
@@ -174,6 +236,19 @@ class CycleStage(VerificationStage):
             yield (analysis := job(steps.Assimilate(**own), name, inputs | made)), True
             inputs = inputs | {"previous": analysis.name}
 
+    def _plan_tuning(self, run: Run, tune: TuneSettings) -> None:
+        self.observe(run.training)
+        against = tune.against or ("truth" if self.has_truth else "observations")
+        step = run.step(
+            Tune,
+            tune=tune.model_copy(update={"against": against}),
+            # What the cycle archives, and how the scored days begin, are nothing to a trial.
+            cycle=self.cycle.model_copy(update={"keep_members": None, "initial": None}),
+            is_tuned=False,
+        )
+        states = run.period.training_days * DAY / self.interval
+        run.add(step, states, days=run.training.span, suffix=".tuning", learns=True)
+
     def _plan_static(self, run: Run) -> None:
         self.observe(run.training)
         static = next(self.within(SpectralSettings))
@@ -190,9 +265,11 @@ class CycleStage(VerificationStage):
 
     def forecast_length(self, step: Step) -> float:
         """Return for how many days a step runs each member, for each of its own days."""
-        return isinstance(step, steps.Cycle) and not isinstance(step, steps.Assimilate)
+        return isinstance(step, steps.Cycle | Tune) and not isinstance(step, steps.Assimilate)
 
     def resources(self, step: Step, states: float, days: int) -> Resources:
+        if isinstance(step, Tune):
+            days = step.tune.trials * step.training_days
         model = self.forecaster
         members = self.cycle.members
         size = model.space.size

@@ -1,8 +1,9 @@
 """The cycle, the static covariance that it may need, and the increment of a single observation."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,7 @@ from pydantic import Field
 from forerun.analysis.cycling import CycleOutcome, Observer, Restart, System
 from forerun.analysis.single_observation import single_observation_increment
 from forerun.analysis.static_schemes import ThreeDVar, background_errors
+from forerun.analysis.tuning.ranges import Value
 from forerun.arrays import Array
 from forerun.covariance.spectral import spectral
 from forerun.engine.jobs import PART, Content, Job, Reads
@@ -24,6 +26,7 @@ from forerun.observing.operators import Derived, Interpolation
 from forerun.stages.cycle.covariances import Learned
 from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
+from forerun.stages.cycle.tuning.choice import FollowsTuning, with_values
 from forerun.stages.nature.regions import measure
 from forerun.stages.nature.steps import ModelStep, ObservingStep
 from forerun.store.archive import join_blocks
@@ -44,10 +47,13 @@ def learned(step: ModelStep, job: Job, interval: int | None = None) -> Learned:
     return Learned(samples)
 
 
-class SchemeStep(ObservingStep):
+class SchemeStep(ObservingStep, FollowsTuning):
     """A step that uses the cycle's scheme."""
 
     cycle: CycleSettings
+
+    def with_choice(self, values: Mapping[str, Value]) -> Self:
+        return self.model_copy(update={"cycle": with_values(self.cycle, "cycle", values)})
 
     def system(self, job: Job) -> System:
         return self.cycle.system(self.model, self.interval, learned(self, job, self.interval), self.seed)
@@ -56,7 +62,7 @@ class SchemeStep(ObservingStep):
 class CyclingStep(SchemeStep):
     """A step that cycles through its days."""
 
-    follows = "cycle"
+    follows: ClassVar[str | None] = "cycle"
 
     has_truth: bool = True
 

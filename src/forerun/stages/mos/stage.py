@@ -65,6 +65,7 @@ class MosStage(ForecastStage):
         self.plan_forecasts(run.training)
         states = len(self.leads) * DAY / self.forecast_every
         static = getattr(self.cycle, "static", None)
+        tunes_static = self.tune and any(key.startswith("cycle.static.") for key in self.tune.ranges)
         applied = {
             name: steps.Applied(trained=f"train_mos.round{mos.round(name)}", to=self._stored(corrects(each)))
             for name, each in mos.corrections.items()
@@ -83,7 +84,14 @@ class MosStage(ForecastStage):
                 if n in own
             }
             if uses := {each.fit: applied[each.fit] for each in fits.values()}:
-                step = run.step(steps.Forecast4dvar, fits=fits, corrections=uses)
+                tuned = [name for name in fits if tunes_static and not mos.fits[name].static]
+                step = run.step(
+                    steps.Forecast4dvar,
+                    fits=fits,
+                    corrections=uses,
+                    is_tuned=bool(tuned),
+                    with_tuned_static=tuned,
+                )
                 for stretch in (run.training, run):
                     stretch.add_blocks(step, states * len(fits), suffix=suffix)
         run.add_blocks(run.step(steps.ApplyMos, corrections=applied), states * len(applied))

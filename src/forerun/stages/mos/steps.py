@@ -1,20 +1,24 @@
 """MOS and forecast 4D-Var. Each round trains its corrections, and then fits the model to them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import xarray as xr
+from pydantic import Field
 
+from forerun.analysis.tuning.ranges import Value
 from forerun.analysis.variational import Fit
 from forerun.arrays import Array
 from forerun.covariance.static import FactoredCovariance, MatrixCovariance, sample_matrix
 from forerun.engine.jobs import Content, Job, Reads
 from forerun.engine.registry import register
-from forerun.engine.settings import Settings
+from forerun.engine.settings import Settings, omitted_at_default
 from forerun.errors import happening
 from forerun.mos.forecast_4dvar import forecast_4dvar
 from forerun.mos.regression import Regression, fit_blend, fit_climatology, fit_regression
 from forerun.stages.cycle.steps import learned
+from forerun.stages.cycle.tuning.choice import FollowsTuning, with_values
 from forerun.stages.forecast.steps import ForecastStep, Training
 from forerun.stages.mos.settings import Correction, Forecast4DVarSettings
 from forerun.stages.verification.settings import Method
@@ -110,10 +114,21 @@ class ApplyMos(ForecastStep):
 
 
 @register
-class Forecast4dvar(ApplyMos):
-    """One round of forecasts from first states that are fitted to MOS forecasts, and how each fit went."""
+class Forecast4dvar(ApplyMos, FollowsTuning):
+    """One round of forecasts from first states that are fitted to MOS forecasts, and how each fit went.
+
+    Attributes:
+        with_tuned_static: The fits that take the cycle's static covariance, if that is tuned.
+    """
 
     fits: dict[str, Forecast4DVarSettings]
+    with_tuned_static: list[str] = Field(default=[])
+    _as_released = omitted_at_default("is_tuned", "with_tuned_static")
+
+    def with_choice(self, values: Mapping[str, Value]) -> Self:
+        static = {key: value for key, value in values.items() if key.startswith("cycle.static.")}
+        tuned = {name: with_values(self.fits[name], "cycle", static) for name in self.with_tuned_static}
+        return self.model_copy(update={"fits": self.fits | tuned})
 
     def run(self, job: Job) -> Content:
         model = self.model

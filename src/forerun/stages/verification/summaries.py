@@ -18,6 +18,7 @@ from forerun.engine.study import Study, Summary, restore_study
 from forerun.formats.tables.writing import write_table
 from forerun.progress import conclude, warn
 from forerun.stages.verification.settings import ComparisonSettings
+from forerun.stages.verification.trials import write_trials
 from forerun.store.atomic import replacing
 from forerun.store.layout import to_times
 from forerun.store.results import Results
@@ -101,6 +102,7 @@ class Summarize(Summary):
             write_table(job.root / BY_SEED, _scores_by_seed(scored, study, seed))
         else:
             (job.root / BY_SEED).unlink(missing_ok=True)
+        write_trials(results)
         return {}
 
 

@@ -1,0 +1,1 @@
+"""The choice of a cycle's settings by trial: their ranges, and the search."""
