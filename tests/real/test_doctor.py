@@ -18,7 +18,7 @@ import forerun
 from forerun.cli import app
 from forerun.progress import listening, warnings_in
 from forerun.real.doctor.evidence import correlation, squared_error, standard_error, value_of
-from forerun.real.doctor.pairs import Pairs
+from forerun.real.doctor.pairs import PairedSeries
 from forerun.real.train import train_mos
 
 LAT = np.arange(-80.0, 81, 20)
@@ -230,7 +230,7 @@ def test_the_measures_are_the_textbook_ones():
     generator = np.random.default_rng(0)
     forecast = generator.standard_normal((50, 1))
     observed = forecast + generator.standard_normal((50, 1))
-    pairs = Pairs(START + 24 * np.arange(50) * HOUR, observed, forecast)
+    pairs = PairedSeries(START + 24 * np.arange(50) * HOUR, observed, forecast)
     assert value_of(correlation, pairs.anomalies()) == pytest.approx(
         np.corrcoef(observed.T, forecast.T)[0, 1]
     )

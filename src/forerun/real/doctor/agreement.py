@@ -3,7 +3,7 @@
 import numpy as np
 
 from forerun.options import Option
-from forerun.real.doctor.comparison import Comparison
+from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import (
     STANDARD_ERRORS,
     correlation,
@@ -12,7 +12,7 @@ from forerun.real.doctor.evidence import (
     value_of,
 )
 from forerun.real.doctor.findings import Suspicion
-from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, Pairs, single_stations
+from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, single_stations
 from forerun.real.doctor.units import FAR_RATIO, MANY_SITES, has_other_size, is_temperature
 from forerun.real.forecast.blocks import lead_hours
 
@@ -25,7 +25,7 @@ _LEAST_CORRELATION = 0.3
 _MOST_SINGLE_STATIONS = 10
 
 
-def misfits(comparison: Comparison) -> list[Suspicion]:
+def misfits(comparison: VariableSample) -> list[Suspicion]:
     """Return a suspicion if the forecast is far off throughout, or does not follow the reports at all."""
     pairs = comparison.pairs
     if pairs.count < FEWEST_TO_JUDGE or (pairs.is_short and pairs.site_count < MANY_SITES):
@@ -39,7 +39,7 @@ def misfits(comparison: Comparison) -> list[Suspicion]:
     return suspicions
 
 
-def _far_off(comparison: Comparison, pairs: Pairs, where: str) -> list[Suspicion]:
+def _far_off(comparison: VariableSample, pairs: PairedSeries, where: str) -> list[Suspicion]:
     error = comparison.quantity.error
     bias = float(np.nanmedian(pairs.observed - pairs.forecast))
     if error and abs(bias) > _FAR_BIAS * error:
@@ -63,7 +63,7 @@ def _far_off(comparison: Comparison, pairs: Pairs, where: str) -> list[Suspicion
     return [suspicion]
 
 
-def _unrelated(comparison: Comparison, pairs: Pairs) -> list[Suspicion]:
+def _unrelated(comparison: VariableSample, pairs: PairedSeries) -> list[Suspicion]:
     """Judge by the changes from day to day if there are enough, since any year has the same seasons."""
     if lead_hours(comparison.array)[0] > _FIRST_DAYS:
         return []

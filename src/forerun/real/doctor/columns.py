@@ -5,7 +5,7 @@ import xarray as xr
 
 from forerun.errors import InputError
 from forerun.options import Option
-from forerun.real.doctor.comparison import Comparison
+from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import (
     gain,
     is_clearly_better,
@@ -27,7 +27,7 @@ _LEAST_GAIN_IN_CHANGES = 0.3
 _MOST_TRIED = 4
 
 
-def other_variables(comparison: Comparison, forecasts: xr.Dataset) -> list[Rereading]:
+def other_variables(comparison: VariableSample, forecasts: xr.Dataset) -> list[Rereading]:
     """Return the variables of like units that fit a variable's reports clearly better than it does."""
     if not comparison.units or not _fits_badly(comparison):
         return []
@@ -36,7 +36,9 @@ def other_variables(comparison: Comparison, forecasts: xr.Dataset) -> list[Rerea
     rereadings = []
     for array in _alike(comparison, forecasts)[:_MOST_TRIED]:
         try:
-            rival = Comparison.of(array.sel(sampled).isel(member=members), comparison.places, comparison.rows)
+            rival = VariableSample.of(
+                array.sel(sampled).isel(member=members), comparison.places, comparison.rows
+            )
         except InputError:  # the reports' units or periods rule that variable out
             continue
         if rival.pairs.observed.shape != comparison.pairs.observed.shape:
@@ -59,7 +61,7 @@ def other_variables(comparison: Comparison, forecasts: xr.Dataset) -> list[Rerea
     return rereadings
 
 
-def _fits_badly(comparison: Comparison) -> bool:
+def _fits_badly(comparison: VariableSample) -> bool:
     """Say whether the RMSE is above an ordinary error, or above the reports' deviation."""
     pairs = comparison.pairs
     if not pairs.count:
@@ -67,7 +69,7 @@ def _fits_badly(comparison: Comparison) -> bool:
     return bool(rmse(pairs) > min(comparison.quantity.error or np.inf, float(np.nanstd(pairs.observed))))
 
 
-def _alike(comparison: Comparison, forecasts: xr.Dataset) -> list[xr.DataArray]:
+def _alike(comparison: VariableSample, forecasts: xr.Dataset) -> list[xr.DataArray]:
     return [
         array
         for name, array in forecasts.data_vars.items()

@@ -15,7 +15,7 @@ from forerun.arrays import Array, Indices, Mask
 from forerun.covariance.moments import moments
 from forerun.errors import InputError
 from forerun.formats.tables.table import ObservationTable
-from forerun.real.doctor.pairs import Pairs, pairs_of
+from forerun.real.doctor.pairs import PairedSeries, pairs_of
 from forerun.real.forecast.at_sites import at_sites
 from forerun.real.forecast.blocks import lead_hours
 from forerun.real.forecast.chaining import over
@@ -50,7 +50,7 @@ _RUNS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class VariableSample:
     """One variable's sample.
 
     Attributes:
@@ -70,7 +70,7 @@ class Comparison:
     over_periods: bool
 
     @classmethod
-    def of(cls, array: xr.DataArray, places: Places, rows: pd.DataFrame) -> "Comparison":
+    def of(cls, array: xr.DataArray, places: Places, rows: pd.DataFrame) -> "VariableSample":
         """Return the comparison of a forecast with some rows, both from ``sample_of``."""
         over_periods = needs_periods(array, rows)
         if not over_periods and statistic(array) != "sum":
@@ -110,29 +110,29 @@ class Comparison:
         return split_units(headers[0])[0] if len(headers) == 1 else self.name
 
     @cached_property
-    def pairs(self) -> Pairs:
+    def pairs(self) -> PairedSeries:
         """The pairs as the files are read."""
         return self.shifted_pairs(np.timedelta64(0, "h"))
 
-    def only(self, wanted: Mask) -> "Comparison":
+    def only(self, wanted: Mask) -> "VariableSample":
         """Return the comparison with some of its reports."""
         return replace(self, reports=self.reports.take(wanted))
 
-    def at(self, sites: Mask) -> "Comparison":
+    def at(self, sites: Mask) -> "VariableSample":
         """Return the comparison at some of its sites."""
         return replace(self, reports=self.reports.at_stations(sites), mean=self.mean[..., sites])
 
-    def shifted(self, shift: np.timedelta64) -> "Comparison":
+    def shifted(self, shift: np.timedelta64) -> "VariableSample":
         return replace(self, reports=replace(self.reports, times=self.reports.times + shift))
 
-    def shifted_pairs(self, shift: np.timedelta64) -> Pairs:
+    def shifted_pairs(self, shift: np.timedelta64) -> PairedSeries:
         """Return the pairs that there would be if ``shift`` were added to the reports' times."""
         times, time_of_case = self._valid_times
         observed = np.full((len(times), self.mean.shape[-1]), np.nan)
         forecast = observed.copy()
         matched = self._at_leads(self.shifted(shift).reports)
         if not len(matched.values):
-            return Pairs(times, observed, forecast)
+            return PairedSeries(times, observed, forecast)
 
         mean = self.mean
         if matched.periods is not None:

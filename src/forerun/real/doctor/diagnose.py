@@ -13,7 +13,7 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.progress import quietly, warn
 from forerun.real.doctor.agreement import misfits
 from forerun.real.doctor.columns import other_variables
-from forerun.real.doctor.comparison import Comparison, sample_of
+from forerun.real.doctor.comparison import VariableSample, sample_of
 from forerun.real.doctor.findings import Diagnosis, Rereading, Suspicion
 from forerun.real.doctor.markers import without_markers
 from forerun.real.doctor.pairs import FEWEST_DAYS, FEWEST_TO_JUDGE
@@ -73,12 +73,12 @@ def warn_of_misreadings(forecasts: xr.Dataset, table: ObservationTable) -> None:
         warn(f"{table.source} may be misread. {suspicion}")
 
 
-def _comparison(forecasts: xr.Dataset, name: str, table: ObservationTable) -> Comparison:
+def _comparison(forecasts: xr.Dataset, name: str, table: ObservationTable) -> VariableSample:
     array, rows = sample_of(forecasts[name], table)
-    return Comparison.of(array, Places.of(forecasts), rows)
+    return VariableSample.of(array, Places.of(forecasts), rows)
 
 
-def _suspicions(comparisons: Sequence[Comparison], forecasts: xr.Dataset) -> list[Suspicion]:
+def _suspicions(comparisons: Sequence[VariableSample], forecasts: xr.Dataset) -> list[Suspicion]:
     """Return what the checks find. Markers go first, since they would upset every other check."""
     markers = []
     located = []
@@ -129,7 +129,9 @@ def _merged(suspicions: Sequence[Suspicion]) -> list[Suspicion]:
     return list(merged.values())
 
 
-def _no_pairs(forecasts: xr.Dataset, table: ObservationTable, comparisons: Sequence[Comparison]) -> Suspicion:
+def _no_pairs(
+    forecasts: xr.Dataset, table: ObservationTable, comparisons: Sequence[VariableSample]
+) -> Suspicion:
     array, *_ = forecasts.data_vars.values()
     return Suspicion(
         kind="misfit",
@@ -147,7 +149,7 @@ def _period(times: np.ndarray) -> str:
     return f"from {times.min().astype('datetime64[m]')} to {times.max().astype('datetime64[m]')}"
 
 
-def _unjudged(comparisons: Sequence[Comparison]) -> Iterator[str]:
+def _unjudged(comparisons: Sequence[VariableSample]) -> Iterator[str]:
     """Yield a sentence for each variable that has too few pairs for some of the checks."""
     for comparison in comparisons:
         pairs = comparison.pairs

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from forerun.arrays import Array, Indices
-from forerun.real.doctor.pairs import FEWEST_DAYS, FEWEST_TO_JUDGE, Pairs
+from forerun.real.doctor.pairs import FEWEST_DAYS, FEWEST_TO_JUDGE, PairedSeries
 
 STANDARD_ERRORS = 3.0
 """A difference must be so many of them. Chance gives that about once in 700 tries."""
@@ -64,27 +64,29 @@ def log_size_ratio(sums: Sums) -> Array:
     return np.asarray(np.log(observed) - np.log(forecast))
 
 
-def value_of(measure: Measure, pairs: Pairs) -> float:
+def value_of(measure: Measure, pairs: PairedSeries) -> float:
     """Return a measure of all the pairs."""
     return float(measure(Sums(*_terms(pairs).sum(axis=1))))
 
 
-def rmse(pairs: Pairs) -> float:
+def rmse(pairs: PairedSeries) -> float:
     """Return the root of the ``squared_error``."""
     return float(np.sqrt(value_of(squared_error, pairs)))
 
 
-def standard_error(measure: Measure, pairs: Pairs) -> float:
+def standard_error(measure: Measure, pairs: PairedSeries) -> float:
     """Return the jackknife's standard error of a measure."""
     return _jackknife(measure(_without_each_block(pairs, _blocks(pairs))))
 
 
-def gain(measure: Measure, as_read: Pairs, other: Pairs) -> float:
+def gain(measure: Measure, as_read: PairedSeries, other: PairedSeries) -> float:
     """Return the share of the misfit that another reading takes away."""
     return 1 - value_of(measure, other) / value_of(measure, as_read)
 
 
-def is_clearly_better(measure: Measure, as_read: Pairs, other: Pairs, *, least_gain: float) -> bool:
+def is_clearly_better(
+    measure: Measure, as_read: PairedSeries, other: PairedSeries, *, least_gain: float
+) -> bool:
     """Say whether another reading gains enough, and by no chance. The two have the same times and sites."""
     if min(as_read.count, other.count) < FEWEST_TO_JUDGE or gain(measure, as_read, other) < least_gain:
         return False
@@ -95,7 +97,7 @@ def is_clearly_better(measure: Measure, as_read: Pairs, other: Pairs, *, least_g
     return bool(difference > STANDARD_ERRORS * _jackknife(before - after))
 
 
-def on_common_cases(as_read: Pairs, other: Pairs) -> tuple[Pairs, Pairs]:
+def on_common_cases(as_read: PairedSeries, other: PairedSeries) -> tuple[PairedSeries, PairedSeries]:
     """Return two readings at the times and sites that both have, unless that is under half of either's."""
     common = as_read.present & other.present
     if 2 * common.sum() < min(as_read.count, other.count):
@@ -103,14 +105,14 @@ def on_common_cases(as_read: Pairs, other: Pairs) -> tuple[Pairs, Pairs]:
     return as_read.where(common), other.where(common)
 
 
-def _terms(pairs: Pairs) -> Array:
+def _terms(pairs: PairedSeries) -> Array:
     """Return ``(term, pair)``, what each pair adds to the ``Sums``."""
     o = pairs.observed[pairs.present]
     f = pairs.forecast[pairs.present]
     return np.stack([np.ones_like(o), o * o, f * f, o * f, np.abs(o), np.abs(f)])
 
 
-def _blocks(pairs: Pairs) -> Indices:
+def _blocks(pairs: PairedSeries) -> Indices:
     """Return ``(time, site)`` numbers of blocks: days, or in a short sample sites or else runs of times."""
     shape = pairs.observed.shape
     if not pairs.is_short:
@@ -123,7 +125,7 @@ def _blocks(pairs: Pairs) -> Indices:
     return np.broadcast_to(run[:, None], shape)
 
 
-def _without_each_block(pairs: Pairs, blocks: Indices) -> Sums:
+def _without_each_block(pairs: PairedSeries, blocks: Indices) -> Sums:
     """Return the sums over all pairs but those of each block in turn."""
     block_of_pair = blocks[pairs.present]
     by_block = [np.bincount(block_of_pair, term, minlength=blocks.max() + 1) for term in _terms(pairs)]

@@ -4,7 +4,7 @@ import numpy as np
 
 from forerun.arrays import Array
 from forerun.options import Option
-from forerun.real.doctor.comparison import Comparison
+from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.findings import Suspicion
 from forerun.real.doctor.pairs import FEWEST_TO_JUDGE
 
@@ -17,7 +17,7 @@ _FAR = 4.0
 _MOST_TRIED = 6
 
 
-def without_markers(comparison: Comparison) -> tuple[Comparison, list[Suspicion]]:
+def without_markers(comparison: VariableSample) -> tuple[VariableSample, list[Suspicion]]:
     """Return a comparison without the values that look like markers, and a suspicion of each."""
     candidates = _standing_out(comparison.stated_values)
     if comparison.quantity.bounds == (0, np.inf):  # a calm, a dry day or a night
@@ -65,7 +65,7 @@ def _with_constant(values: Array) -> Array:
     return np.column_stack([values, np.ones(len(values))])
 
 
-def _distance(reports: Comparison, line: Array, *, others: Array) -> float:
+def _distance(reports: VariableSample, line: Array, *, others: Array) -> float:
     """Return the median distance of some equal reports from the line.
 
     If too few of them have a forecast, it is infinite where their value is impossible and nearly all
@@ -81,7 +81,9 @@ def _distance(reports: Comparison, line: Array, *, others: Array) -> float:
     return np.inf if low <= least and most <= high and not low <= value <= high else 0.0
 
 
-def _suspicion(comparison: Comparison, value: float, count: int, distance: float, usual: float) -> Suspicion:
+def _suspicion(
+    comparison: VariableSample, value: float, count: int, distance: float, usual: float
+) -> Suspicion:
     how_far = f"is typically {distance:.3g} from the forecast, where other values are {usual:.2g}"
     marker = f"{comparison.column}={value:.10g}"
     return Suspicion(

@@ -21,7 +21,7 @@ _MOST_SPANS = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class PairedSeries:
     """Observations beside the members' mean at the shortest lead.
 
     Attributes:
@@ -56,37 +56,37 @@ class Pairs:
     def is_short(self) -> bool:
         return self.days < FEWEST_DAYS
 
-    def where(self, wanted: Mask) -> "Pairs":
+    def where(self, wanted: Mask) -> "PairedSeries":
         """Return the pairs that a mask marks, which broadcasts to ``(time, site)``."""
         return pairs_of(self.times, np.where(wanted, self.observed, np.nan), self.forecast)
 
-    def at(self, sites: Indices | slice) -> "Pairs":
-        return Pairs(self.times, self.observed[:, sites], self.forecast[:, sites])
+    def at(self, sites: Indices | slice) -> "PairedSeries":
+        return PairedSeries(self.times, self.observed[:, sites], self.forecast[:, sites])
 
-    def anomalies(self) -> "Pairs":
+    def anomalies(self) -> "PairedSeries":
         """Return the departures from each site's mean, in which a bias has no part."""
         counts = np.maximum(self.present.sum(axis=0), 1)
         observed = self.observed - np.nansum(self.observed, axis=0) / counts
         forecast = self.forecast - np.nansum(self.forecast, axis=0) / counts
-        return Pairs(self.times, observed, forecast)
+        return PairedSeries(self.times, observed, forecast)
 
-    def daily_changes(self) -> "Pairs":
+    def daily_changes(self) -> "PairedSeries":
         """Return the changes over 24 h, in which the daily and the yearly cycle have no part."""
         day_before = self.times - np.timedelta64(1, "D")
         earlier = np.searchsorted(self.times, day_before)
-        changes = Pairs(
+        changes = PairedSeries(
             self.times, self.observed - self.observed[earlier], self.forecast - self.forecast[earlier]
         )
         return changes.where((self.times[earlier] == day_before)[:, None])
 
 
-def pairs_of(times: np.ndarray, observed: Array, forecast: Array) -> Pairs:
+def pairs_of(times: np.ndarray, observed: Array, forecast: Array) -> PairedSeries:
     """Return the pairs among ``(time, site)`` values that have gaps."""
     both = np.isfinite(observed) & np.isfinite(forecast)
-    return Pairs(times, np.where(both, observed, np.nan), np.where(both, forecast, np.nan))
+    return PairedSeries(times, np.where(both, observed, np.nan), np.where(both, forecast, np.nan))
 
 
-class Part(NamedTuple):
+class Subset(NamedTuple):
     """Some of the pairs, which alone may be misread, as when a logger's clock or unit was changed.
 
     Attributes:
@@ -98,7 +98,7 @@ class Part(NamedTuple):
     mask: Mask
 
 
-def spans(pairs: Pairs) -> Iterator[Part]:
+def spans(pairs: PairedSeries) -> Iterator[Subset]:
     """Yield the quarters of the pairs' period, or its thirds or halves if those are too short."""
     count = min(pairs.days // _FEWEST_DAYS_OF_A_PART, _MOST_SPANS)
     if count < 2:
@@ -106,13 +106,13 @@ def spans(pairs: Pairs) -> Iterator[Part]:
     for span in np.array_split(pairs.times[pairs.present.any(axis=1)], count):
         first, last = span[[0, -1]].astype("datetime64[D]")
         within = (pairs.times >= span[0]) & (pairs.times <= span[-1])
-        yield Part(f"from about {first} to {last}", within[:, None])
+        yield Subset(f"from about {first} to {last}", within[:, None])
 
 
-def single_stations(pairs: Pairs, names: np.ndarray, among: Indices) -> Iterator[Part]:
+def single_stations(pairs: PairedSeries, names: np.ndarray, among: Indices) -> Iterator[Subset]:
     """Yield those of some sites that have enough days, if there are several sites."""
     if pairs.site_count < 2:
         return
     for site in among:
         if pairs.at(slice(site, site + 1)).days >= _FEWEST_DAYS_OF_A_PART:
-            yield Part(f"at {names[site]}", np.arange(len(names)) == site)
+            yield Subset(f"at {names[site]}", np.arange(len(names)) == site)

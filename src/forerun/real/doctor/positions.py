@@ -8,10 +8,10 @@ import pandas as pd
 
 from forerun.arrays import Array
 from forerun.options import Option
-from forerun.real.doctor.comparison import Comparison
+from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import is_clearly_better, rmse, squared_error, unexplained, value_of
 from forerun.real.doctor.findings import Rereading, Suspicion
-from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, Pairs, pairs_of
+from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, pairs_of
 
 # Other positions must halve the squared error, and follow the weather no worse.
 _LEAST_GAIN = 0.5
@@ -28,7 +28,7 @@ class _OtherPositions(NamedTuple):
     lon: Array
 
 
-def other_positions(comparison: Comparison) -> list[Rereading]:
+def other_positions(comparison: VariableSample) -> list[Rereading]:
     """Return the readings of the positions that fit clearly better."""
     rows = comparison.rows.dropna(subset=["lat", "lon"])
     most_are_matched = 2 * len(comparison.reports.values) > len(comparison.rows)
@@ -41,7 +41,7 @@ def other_positions(comparison: Comparison) -> list[Rereading]:
         for number, reading in enumerate(readings)
     ]
     table = pd.concat(moved)
-    everywhere = Comparison.of(comparison.array, comparison.places, table[table["lat"].abs() <= 90])
+    everywhere = VariableSample.of(comparison.array, comparison.places, table[table["lat"].abs() <= 90])
     reading_of_report = everywhere.rows["reading"].to_numpy()[everywhere.reports.row]
 
     rereadings = []
@@ -54,7 +54,7 @@ def other_positions(comparison: Comparison) -> list[Rereading]:
     return rereadings
 
 
-def _readings(comparison: Comparison, lat: Array, lon: Array) -> Iterator[_OtherPositions]:
+def _readings(comparison: VariableSample, lat: Array, lon: Array) -> Iterator[_OtherPositions]:
     west = {"lon": "degrees_west"}
     south = {"lat": "degrees_south"}
     yield _OtherPositions("the longitudes are degrees west", f"Give {Option('units', west)}", lat, -lon)
@@ -79,7 +79,7 @@ def _readings(comparison: Comparison, lat: Array, lon: Array) -> Iterator[_Other
         yield _OtherPositions("the grid is upside down", "Reverse its latitudes", 2 * middle - lat, lon)
 
 
-def _evidence(comparison: Comparison, elsewhere: Comparison) -> str:
+def _evidence(comparison: VariableSample, elsewhere: VariableSample) -> str:
     """Return why the reports fit better elsewhere. It is empty if they do not."""
     as_read = comparison.pairs
     other = elsewhere.pairs
@@ -96,7 +96,7 @@ def _evidence(comparison: Comparison, elsewhere: Comparison) -> str:
     return ""
 
 
-def _side_by_side(comparison: Comparison, elsewhere: Comparison) -> tuple[Pairs, Pairs]:
+def _side_by_side(comparison: VariableSample, elsewhere: VariableSample) -> tuple[PairedSeries, PairedSeries]:
     """Return the pairs of the stations that have a forecast under both readings, in the same order."""
     site_of_row = np.full(len(comparison.rows), -1)
     site_of_row[comparison.reports.row] = comparison.reports.site

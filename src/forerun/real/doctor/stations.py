@@ -3,10 +3,10 @@
 import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
-from forerun.real.doctor.comparison import Comparison
+from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import gain, is_clearly_better, rmse, squared_error, unexplained, value_of
 from forerun.real.doctor.findings import Rereading, Suspicion
-from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, Pairs, pairs_of
+from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, pairs_of
 
 # Another site's forecast must gain this much. Among many sites some one does by chance, and in a short sample
 # more easily still.
@@ -27,7 +27,7 @@ _SHARE_ASTRAY = 0.2
 _REMEDY = "Check the names and positions in the table, in any list of stations, and in the forecast"
 
 
-def mixed_up_stations(comparison: Comparison) -> list[Rereading]:
+def mixed_up_stations(comparison: VariableSample) -> list[Rereading]:
     """Return a rereading if many stations fit other sites' forecasts better, or two fit each other's."""
     usable = np.flatnonzero(comparison.pairs.present.sum(axis=0) >= _FEWEST_TIMES)
     pairs = comparison.pairs.at(usable)
@@ -43,7 +43,7 @@ def mixed_up_stations(comparison: Comparison) -> list[Rereading]:
 class _Network:
     """Sets each station's reports beside the forecasts for all the others."""
 
-    def __init__(self, variable: str, pairs: Pairs, names: np.ndarray) -> None:
+    def __init__(self, variable: str, pairs: PairedSeries, names: np.ndarray) -> None:
         self._variable = variable
         self._pairs = pairs
         self._names = names
@@ -62,7 +62,7 @@ class _Network:
                 return [self._rereading(f"the stations {first} and {second} are exchanged", as_read, other)]
         return []
 
-    def _is_clear_exchange(self, as_read: Pairs, other: Pairs) -> bool:
+    def _is_clear_exchange(self, as_read: PairedSeries, other: PairedSeries) -> bool:
         """Say whether both the level and the changes fit better. Either alone does so often by chance."""
         changes = (as_read.anomalies(), other.anomalies())
         if min(gain(unexplained, *changes), gain(squared_error, as_read, other)) < self._least_gain:
@@ -99,7 +99,7 @@ class _Network:
         compared = np.maximum(np.isfinite(self._gains).sum(axis=1) - 1, 1)
         return np.asarray((self._gains > 0).sum(axis=1) / compared > _SHARE_THAT_FITS_BETTER)
 
-    def _rereading(self, claim: str, as_read: Pairs, other: Pairs) -> Rereading:
+    def _rereading(self, claim: str, as_read: PairedSeries, other: PairedSeries) -> Rereading:
         evidence = f"Their RMSE would be {rmse(other):.3g}, not {rmse(as_read):.3g}, in {other.count} pairs"
         suspicion = Suspicion("stations", (self._variable,), claim, evidence, _REMEDY)
         return Rereading(suspicion, value_of(unexplained, other.anomalies()))
@@ -113,7 +113,7 @@ def _crossed_errors(observed: Array, forecast: Array) -> tuple[Array, Array]:
     return (o**2).T @ present - 2 * o.T @ f + present.T @ f**2, present.T @ present
 
 
-def _gains(anomalies: Pairs) -> Array:
+def _gains(anomalies: PairedSeries) -> Array:
     """Return 1 − Σ(oᵢ − fⱼ)² / Σ(oᵢ − fᵢ)² as ``(i, j)``. It is −∞ where two sites share too few times."""
     # The reports are scaled to the forecast, so that other units do not favour the site that varies most.
     observed = anomalies.observed * np.nanstd(anomalies.forecast) / (np.nanstd(anomalies.observed) or 1)
@@ -126,7 +126,7 @@ def _gains(anomalies: Pairs) -> Array:
     return gains
 
 
-def _nearest_sites(pairs: Pairs) -> Indices:
+def _nearest_sites(pairs: PairedSeries) -> Indices:
     """Return for each station the site whose forecast has the least squared error, over most of its times."""
     centre = np.nansum(pairs.forecast) / max(pairs.count, 1)
     crossed, shared = _crossed_errors(pairs.observed - centre, pairs.forecast - centre)
@@ -134,7 +134,7 @@ def _nearest_sites(pairs: Pairs) -> Indices:
     return np.asarray(np.where(shares_most, crossed / np.maximum(shared, 1), np.inf).argmin(axis=1))
 
 
-def _reassigned(pairs: Pairs, site: Indices) -> tuple[Pairs, Pairs]:
+def _reassigned(pairs: PairedSeries, site: Indices) -> tuple[PairedSeries, PairedSeries]:
     """Return the pairs as they are read, and those in which each station has another site's forecast."""
     other = pairs_of(pairs.times, pairs.observed, pairs.forecast[:, site])
     return pairs.where(other.present), other

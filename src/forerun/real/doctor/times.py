@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 
 from forerun.options import Option
-from forerun.real.doctor.comparison import Comparison
+from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import (
     correlation,
     gain,
@@ -16,7 +16,7 @@ from forerun.real.doctor.evidence import (
     value_of,
 )
 from forerun.real.doctor.findings import Rereading, Suspicion
-from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, Pairs, Part, single_stations, spans
+from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, Subset, single_stations, spans
 from forerun.units import DAY, HOUR, MINUTE, format_duration
 
 # Shifts are in seconds. Time zones run from −12 to +14 h. A daily value may begin at any hour of its date.
@@ -37,11 +37,11 @@ _MOST_UNEXPLAINED = 0.9
 _MOST_PAIRS = 5000
 _MOST_SINGLE_STATIONS = 10
 
-Shifted = Mapping[int, Pairs]
+Shifted = Mapping[int, PairedSeries]
 """A variable's pairs, by the seconds that are added to the reports' times. Under 0 they are as read."""
 
 
-def shifts_in_time(comparisons: Sequence[Comparison]) -> list[Rereading]:
+def shifts_in_time(comparisons: Sequence[VariableSample]) -> list[Rereading]:
     """Return the shifts that fit clearly better. The variables of one table mostly share theirs."""
     samples = {each.name: _at_fewer_sites(each) for each in comparisons}
     shifted = {name: _shifted(each) for name, each in samples.items()}
@@ -61,13 +61,13 @@ def shifts_in_time(comparisons: Sequence[Comparison]) -> list[Rereading]:
     return rereadings
 
 
-def _at_fewer_sites(comparison: Comparison) -> Comparison:
+def _at_fewer_sites(comparison: VariableSample) -> VariableSample:
     time_count, site_count = comparison.pairs.observed.shape
     stride = ceil(site_count / max(_MOST_PAIRS // time_count, _MOST_SINGLE_STATIONS))
     return comparison.at(np.arange(site_count) % stride == 0)
 
 
-def _shifted(comparison: Comparison) -> Shifted:
+def _shifted(comparison: VariableSample) -> Shifted:
     """Return the pairs under each shift that gives enough of them.
 
     Only forecasts for the table's own period count. Else yesterday's reports would look like today's.
@@ -83,7 +83,7 @@ def _shifted(comparison: Comparison) -> Shifted:
     return found
 
 
-def _candidates(comparison: Comparison) -> list[int]:
+def _candidates(comparison: VariableSample) -> list[int]:
     """Return the shifts to try, the shortest first. Zones such as India's put reports on the half hour."""
     lengths = {HOUR * hours for hours in _HOURS}
     minutes = comparison.reports.times.astype("datetime64[m]").astype(np.int64) % 60
@@ -92,12 +92,12 @@ def _candidates(comparison: Comparison) -> list[int]:
     return [0, *(sign * length for length in sorted(lengths) for sign in (-1, 1))]
 
 
-def _evened(rain: Pairs) -> Pairs:
+def _evened(rain: PairedSeries) -> PairedSeries:
     """Return square roots, so that a few downpours do not decide."""
-    return Pairs(rain.times, np.sqrt(np.abs(rain.observed)), np.sqrt(np.abs(rain.forecast)))
+    return PairedSeries(rain.times, np.sqrt(np.abs(rain.observed)), np.sqrt(np.abs(rain.forecast)))
 
 
-def _compared(shifted: Shifted, shift: int) -> tuple[Pairs, Pairs]:
+def _compared(shifted: Shifted, shift: int) -> tuple[PairedSeries, PairedSeries]:
     """Return the anomalies as they are read and under a shift."""
     as_read, other = on_common_cases(shifted[0], shifted[shift])
     return as_read.anomalies(), other.anomalies()
@@ -116,7 +116,7 @@ def _fullest(shifted: Shifted) -> list[int]:
     return [shift for shift, pairs in shifted.items() if 2 * pairs.count >= most and pairs.count]
 
 
-def _misfit(pairs: Pairs) -> float:
+def _misfit(pairs: PairedSeries) -> float:
     return value_of(unexplained, pairs.anomalies())
 
 
@@ -143,12 +143,12 @@ def _gains(shifted: Shifted, shift: int) -> bool:
     return _misses_the_times(shifted, shift) or gain(unexplained, *_compared(shifted, shift)) > 0
 
 
-def _shift_of_a_part(comparison: Comparison, shifted: Shifted, shift_of_all: int) -> Rereading | None:
+def _shift_of_a_part(comparison: VariableSample, shifted: Shifted, shift_of_all: int) -> Rereading | None:
     """Return a shift of one span of time or one station, if another is better off without it."""
     # The parts cover whatever has a pair under some shift.
     paired = np.any([pairs.present for pairs in shifted.values()], axis=0)
     marks = np.where(paired, 0.0, np.nan)
-    extent = Pairs(shifted[0].times, marks, marks)
+    extent = PairedSeries(shifted[0].times, marks, marks)
     names = comparison.reports.stations
     few = np.arange(len(names) if len(names) <= _MOST_SINGLE_STATIONS else 0)
     for parts in (spans(extent), single_stations(extent, names, few)):
@@ -169,7 +169,7 @@ def _shift_of_a_part(comparison: Comparison, shifted: Shifted, shift_of_all: int
     return None
 
 
-def _within(shifted: Shifted, part: Part) -> Shifted:
+def _within(shifted: Shifted, part: Subset) -> Shifted:
     return {shift: pairs.where(part.mask) for shift, pairs in shifted.items()}
 
 

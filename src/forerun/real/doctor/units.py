@@ -7,7 +7,7 @@ import numpy as np
 
 from forerun.arrays import Array, Indices
 from forerun.options import Option
-from forerun.real.doctor.comparison import Comparison
+from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import (
     STANDARD_ERRORS,
     gain,
@@ -20,7 +20,7 @@ from forerun.real.doctor.evidence import (
     value_of,
 )
 from forerun.real.doctor.findings import Suspicion
-from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, Pairs, single_stations, spans
+from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, single_stations, spans
 from forerun.units.physical import conversion, convertible, known_unit
 
 # Units that providers use, the commonest of each kind first. Of those that fit, the first is advised.
@@ -63,13 +63,13 @@ class _OtherUnit:
     factor: float
     offset: float
 
-    def applied(self, pairs: Pairs) -> Pairs:
+    def applied(self, pairs: PairedSeries) -> PairedSeries:
         if self.of_forecast:
-            return Pairs(pairs.times, pairs.observed, self.factor * pairs.forecast + self.offset)
-        return Pairs(pairs.times, self.factor * pairs.observed + self.offset, pairs.forecast)
+            return PairedSeries(pairs.times, pairs.observed, self.factor * pairs.forecast + self.offset)
+        return PairedSeries(pairs.times, self.factor * pairs.observed + self.offset, pairs.forecast)
 
 
-def other_units(comparison: Comparison) -> list[Suspicion]:
+def other_units(comparison: VariableSample) -> list[Suspicion]:
     """Return a suspicion if another unit fits clearly better: for all reports, or for a part of them."""
     stated = comparison.rows["units"].to_numpy()[comparison.reports.row]
     suspicions = []
@@ -79,7 +79,7 @@ def other_units(comparison: Comparison) -> list[Suspicion]:
     return suspicions
 
 
-def has_other_size(comparison: Comparison, pairs: Pairs, least_ratio: float) -> bool:
+def has_other_size(comparison: VariableSample, pairs: PairedSeries, least_ratio: float) -> bool:
     """Say whether reports are larger or smaller than their forecast by a factor, and by no chance."""
     if pairs.count < FEWEST_TO_JUDGE:
         return False
@@ -94,7 +94,7 @@ def has_other_size(comparison: Comparison, pairs: Pairs, least_ratio: float) -> 
     return bool(least > np.log(_SOUND_RATIO))
 
 
-def is_temperature(comparison: Comparison) -> bool:
+def is_temperature(comparison: VariableSample) -> bool:
     """Say whether a variable's zero depends on its unit, so that a ratio of sizes means nothing."""
     return known_unit(comparison.units) in ("kelvin", "degC", "degF")
 
@@ -102,7 +102,7 @@ def is_temperature(comparison: Comparison) -> bool:
 class _UnitCheck:
     """Tries other units on reports that all state the same, or none."""
 
-    def __init__(self, comparison: Comparison, stated_units: str) -> None:
+    def __init__(self, comparison: VariableSample, stated_units: str) -> None:
         self._comparison = comparison
         self._pairs = comparison.pairs
         self._read_as = stated_units or comparison.units or "1"
@@ -128,7 +128,7 @@ class _UnitCheck:
         errors = np.nansum(np.abs(pairs.observed - pairs.forecast), axis=0)
         return np.argsort(-errors / np.maximum(pairs.present.sum(axis=0), 1))[:_MOST_SINGLE_STATIONS]
 
-    def _fitting(self, pairs: Pairs, *, is_part: bool) -> list[_OtherUnit]:
+    def _fitting(self, pairs: PairedSeries, *, is_part: bool) -> list[_OtherUnit]:
         """Return the units that fit some pairs clearly better."""
         if self._is_temperature:
             return self._fitting_scales(pairs, _LEAST_GAIN_OF_A_PART if is_part else _LEAST_GAIN)
@@ -143,7 +143,7 @@ class _UnitCheck:
                 fitting.append(unit)
         return fitting
 
-    def _fitting_scales(self, pairs: Pairs, least_gain: float) -> list[_OtherUnit]:
+    def _fitting_scales(self, pairs: PairedSeries, least_gain: float) -> list[_OtherUnit]:
         """Return the scale of temperature that fits best, if that is clearly better and near the forecast."""
         ordinary = self._comparison.quantity.error
         # No other scale could gain enough, if it leaves an ordinary error.
@@ -161,7 +161,7 @@ class _UnitCheck:
                 return [best]
         return []
 
-    def _is_nearer(self, pairs: Pairs, unit: _OtherUnit) -> bool:
+    def _is_nearer(self, pairs: PairedSeries, unit: _OtherUnit) -> bool:
         other = unit.applied(pairs)
         if self._is_temperature:
             return gain(squared_error, pairs, other) > 0
@@ -185,7 +185,7 @@ class _UnitCheck:
         c, d = conversion(name, self._comparison.units)
         return c / a, d - b * c / a
 
-    def _suspicion(self, pairs: Pairs, fitting: list[_OtherUnit], part: str) -> Suspicion:
+    def _suspicion(self, pairs: PairedSeries, fitting: list[_OtherUnit], part: str) -> Suspicion:
         name = self._comparison.name
         best = fitting[0]
         rivals = [unit for unit in fitting if unit.of_forecast == best.of_forecast]
@@ -210,7 +210,7 @@ class _UnitCheck:
         return Suspicion("units", (name,), f"{part}, {claim}" if part else claim, evidence, remedy)
 
 
-def _flattens(unit: _OtherUnit, pairs: Pairs) -> bool:
+def _flattens(unit: _OtherUnit, pairs: PairedSeries) -> bool:
     """Say whether a unit leaves one side all but constant. Kelvins as hundredths of °C fit any cool day."""
     other = unit.applied(pairs)
     changed, kept = (other.forecast, other.observed) if unit.of_forecast else (other.observed, other.forecast)

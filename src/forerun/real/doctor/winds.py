@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from forerun.options import Option
-from forerun.real.doctor.comparison import Comparison
+from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import is_clearly_better, rmse, squared_error, unexplained, value_of
 from forerun.real.doctor.findings import Rereading, Suspicion
-from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, Pairs
+from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries
 from forerun.real.forecast.winds import winds_by_level
 
 # In degrees. Friction and valleys turn one station's wind by tens of degrees, but not a network's all alike.
@@ -33,7 +33,7 @@ _MIRRORS = {
 }
 
 
-def turned_winds(comparisons: Sequence[Comparison]) -> list[Rereading]:
+def turned_winds(comparisons: Sequence[VariableSample]) -> list[Rereading]:
     """Return a rereading of each wind whose two components fit clearly better once turned or mirrored."""
     by_name = {each.name: each for each in comparisons}
     rereadings = []
@@ -46,7 +46,7 @@ def turned_winds(comparisons: Sequence[Comparison]) -> list[Rereading]:
     return rereadings
 
 
-def _rereadings(eastward: Comparison, northward: Comparison) -> list[Rereading]:
+def _rereadings(eastward: VariableSample, northward: VariableSample) -> list[Rereading]:
     times = eastward.pairs.times
     observed = eastward.pairs.observed + 1j * northward.pairs.observed
     forecast = eastward.pairs.forecast + 1j * northward.pairs.forecast
@@ -84,9 +84,13 @@ def _rereadings(eastward: Comparison, northward: Comparison) -> list[Rereading]:
     return rereadings
 
 
-def _components(times: np.ndarray, observed: np.ndarray, forecast: np.ndarray, both: np.ndarray) -> Pairs:
+def _components(
+    times: np.ndarray, observed: np.ndarray, forecast: np.ndarray, both: np.ndarray
+) -> PairedSeries:
     """Return ``(time, site)`` winds as pairs, with the v of each site as a further site."""
-    pairs = Pairs(times, np.hstack([observed.real, observed.imag]), np.hstack([forecast.real, forecast.imag]))
+    pairs = PairedSeries(
+        times, np.hstack([observed.real, observed.imag]), np.hstack([forecast.real, forecast.imag])
+    )
     return pairs.where(np.hstack([both, both]))
 
 

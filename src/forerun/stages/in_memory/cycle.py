@@ -162,7 +162,7 @@ def _check(system: System, network: Network | TableNetwork, members: int, own_si
     """Refuse a scheme, a network and a model that do not suit each other."""
     scheme = system.scheme
     sizes = {system.model.space.size}
-    if getattr(scheme, "fits_parameters", False):  # it adds their variances itself
+    if scheme.fits_parameters:  # it adds their variances itself
         sizes.add(own_size)
     if system.model.space.present is not system.model.space:  # what a model remembers has no error
         sizes.add(own_size)
