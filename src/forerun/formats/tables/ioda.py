@@ -174,10 +174,10 @@ def _times(locations: pd.DataFrame, metadata: dict[str, Any], attributes: dict[s
     step, _, date = units.partition(" since ")
     try:
         origin = pd.to_datetime(date, format="ISO8601", utc=True).tz_localize(None)
-        seconds = np.round(locations[name] * pd.Timedelta(1, step).total_seconds())
+        seconds = (locations[name] * pd.Timedelta(f"1 {step}").total_seconds()).round()
         if pd.isna(origin):
             raise ValueError(units)
-        return (origin + pd.to_timedelta(seconds, "s")).to_numpy()
+        return np.asarray(origin + pd.to_timedelta(seconds, "s"))
     except (ValueError, OverflowError):
         raise InputError(
             f"its {name} gives no dates in the units '{units}': they must be such as 'seconds since "

@@ -67,7 +67,7 @@ def _reports(view: View, experiment: CycleStage) -> pd.DataFrame:
         reports = _real_reports(cycle, observations, times)
     else:
         reports = _simulated_reports(experiment, cycle, observations, times)
-    reports = reports[np.isfinite(reports["z"]) & (reports["use"] != USES.index("missing"))]
+    reports = reports[reports["z"].notna() & (reports["use"] != USES.index("missing"))]
     return reports.assign(rejected=reports["use"] == USES.index("rejected"))
 
 
@@ -213,7 +213,7 @@ def _bias_parts(cycle: Archive, name: str) -> Iterator[Part]:
     if not stored.sizes["instrument"]:
         return
     last = stored.isel(time=-1).to_dataframe().sort_values("bias", key=np.abs, ascending=False)
-    told = [f"{number(row.bias)} for {row.Index}" for row in last.itertuples()]
+    told = [f"{number(bias)} for {instrument}" for instrument, bias in last["bias"].items()]
     days = to_seconds(stored["time"]) / DAY
     drawn = last.index[:_MOST_BIASES]
     canvas, axes = grid_of_panels(len(drawn), 3, 2.4, sharex=True)
