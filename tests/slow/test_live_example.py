@@ -26,16 +26,16 @@ def test_the_updated_forecast_beats_the_raw_one_at_withheld_stations(tmp_path):
     root = tmp_path / "results/live"
     assert "M07" in (root / "latest.html").read_text("utf-8")
     assert json.loads((root / "latest.json").read_text("utf-8"))["variables"]["haze"]["updated"]
-    bias = xr.open_zarr(root / "cycle/standard/day0017-0017.zarr")["bias"]
+    bias = xr.open_zarr(root / "cycle/standard/day0017-0017.zarr")["bias"].load()
     assert abs(bias[-1].item() - 5) < 0.5
 
     listed = xr.open_zarr(root / "read_observations/standard/day0017-0017.zarr").load()
     withheld = set(listed["name"][listed["withheld"] & (listed["variable"] == "haze")].to_numpy())
     cases = xr.open_zarr(root / "verify_ensemble/2025-03-14T0600.zarr", group="updated/haze")
-    assert 0 < cases["n"].max() == len(withheld) < 16
+    assert 0 < int(cases["n"].max()) == len(withheld) < 16
 
     gains = pd.read_csv(root / "comparisons.csv").query(
-        "experiment == 'issued' and method == 'updated' and reference_method == 'raw' and metric == 'crps'"
+        "experiment == 'issued' and method == 'updated - raw' and metric == 'crps'"
     )
     print(gains.to_string())
     assert gains["value"].mean() < 0

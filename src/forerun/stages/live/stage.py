@@ -15,10 +15,10 @@ from forerun.engine.stage import Period, Run
 from forerun.progress import warn
 from forerun.real.verify.cases import METRICS
 from forerun.stages.forecast.latest import (
-    leads_from_analysis,
     since_1970,
 )
 from forerun.stages.forecast.stage import ForecastStage
+from forerun.stages.forecast.steps import EnsembleForecast
 from forerun.stages.live.chain import ISSUED
 from forerun.stages.live.checks import (
     CHAIN_KEYS,
@@ -69,11 +69,14 @@ class _LivePeriod(StudySettings):
 
 @dataclass
 class _LiveRun(Run):
-    """A run whose reports come from a catalogue."""
+    """A run whose reports come from a catalogue, and whose stored forecasts are like ``latest.nc``."""
 
     reports: Reports | None = None
 
     def for_block(self, step: Step, block: Days) -> Step:
+        if isinstance(step, EnsembleForecast):
+            leads = [Seconds(lead) for lead in sorted({0, *step.leads})]
+            step = step.model_copy(update={"leads": leads, "is_issued": True, "resume_after": 0})
         if not isinstance(step, ReadObservations):
             return super().for_block(step, block)
         assert self.reports is not None
@@ -119,7 +122,6 @@ class LiveStudy(SimulatedStudy, Operation):
         cycling = {**rest, "days": _DAYS_TO_CHECK}
         check_keys(document)
         keys = spelled_out(replace(document, values=cycling), _LivePeriod)
-        keys["experiments"] = [_with_lead_zero(each) for each in keys["experiments"]]
         if "days_per_job" not in values:  # the shortest that holds an analysis
             keys["days_per_job"] = day_of(keys["experiments"][0].interval)
         is_chained = any(values.get(key) not in (None, False, []) for key in CHAIN_KEYS)
@@ -252,14 +254,6 @@ class LiveStudy(SimulatedStudy, Operation):
             return
         if self.is_chained:
             yield from real_parts(view.of_experiments([ISSUED]), None, ISSUED)
+            if first.withholds:
+                yield Finding("MOS and the update are scored at the withheld stations, which nothing used.")
         yield from super().report_parts(view.of_experiments([each.name for each in self.experiments]))
-
-
-def _with_lead_zero(experiment: ForecastStage) -> ForecastStage:
-    """Return an experiment whose stored forecasts have the leads of ``latest.nc``."""
-    if experiment.forecast is None:
-        return experiment
-    forecast = experiment.forecast.model_copy(
-        update={"leads": [*map(Seconds, leads_from_analysis(experiment))]}
-    )
-    return experiment.model_copy(update={"forecast": forecast})
