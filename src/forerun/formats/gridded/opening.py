@@ -151,6 +151,13 @@ def _shared_handle(path: Path) -> object:
     return handle
 
 
+def root_names(path: Path) -> list[str]:
+    """Return the names at a NetCDF file's root: its groups', which end in a slash, and its variables'."""
+    handle = _shared_handle(path)
+    file = netcdf_file(handle)
+    return [*(f"{name}/" for name in file.groups), *file.variables]
+
+
 def _checked_axes(name: str, array: Any) -> tuple[str, ...]:
     """Return the axes of a Zarr array, unless it declares more than can be opened."""
     # Zarr 3 names the axes in the metadata. For Zarr 2, xarray does in an attribute.

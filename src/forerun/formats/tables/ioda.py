@@ -13,6 +13,7 @@ import pandas as pd
 
 from forerun.errors import InputError
 from forerun.formats.files import limits
+from forerun.formats.gridded.opening import root_names
 from forerun.formats.names import name_key
 from forerun.formats.tables.assimilated import SystemReports
 from forerun.formats.tables.cells import NoRowsError
@@ -58,13 +59,11 @@ _AT_A_MAST = re.compile(r"at(2|10)m$")
 
 def holds_ioda(path: Path) -> bool:
     """Say whether a NetCDF file has observed values as IODA keeps them."""
-    import netCDF4
-
     try:
-        with netCDF4.Dataset(path) as file:
-            return "ObsValue" in _groups(file)
-    except OSError:  # The reader of other NetCDF files says what is wrong with it.
+        names = root_names(path)
+    except Exception:  # of many kinds, and the reader of other NetCDF files says what is wrong
         return False
+    return any(name == "ObsValue/" or name.endswith("@ObsValue") for name in names)
 
 
 def _groups(file: Any) -> Groups:
