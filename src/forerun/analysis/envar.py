@@ -111,7 +111,7 @@ class EnVar(LinearizingScheme, Smoother):
         assert isinstance(seen, Seen)
         path = context.memory["path"]
         operator = over_trajectory(seen.own)
-        members = Ensemble(np.hstack(path))
+        members = Ensemble(np.hstack(list(path)))
         # What the members showed at the reports' own times, less what they show at the analyses' times.
         earlier = seen.values.estimate - operator(members.states).mean(axis=0)
         innovation = observations.values - operator(members.estimate) - earlier

@@ -90,7 +90,7 @@ class OuterLoops:
             pull_step = tangent.adjoint(weights) - pull
             change = tangent(step)
             # The step's squared length, as measured by the Hessian P⁻¹ + Hᵀ R⁻¹ H.
-            length = max(pull_step @ step, 0) + np.sum(whiten(change) ** 2)
+            length = max(float(pull_step @ step), 0.0) + float(np.sum(whiten(change) ** 2))
             is_short = length < self.tolerance**2
             for share in 0.5 ** np.arange(_MOST_HALVINGS):
                 trial = values - trial_values(plain, background + increment + share * step)

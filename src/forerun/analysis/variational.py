@@ -169,6 +169,8 @@ class Minimizer:
         identity = np.eye(cost.covariance.control_size)
         directions = cost.covariance.root(identity)
         errors = cost.network.errors
+        # With a nonlinear H, steps that merely lower J can swing from side to side of the minimum.
+        required_share = SUFFICIENT_FALL if is_nonlinear(cost.network.operator) else 0.0
         fit = Fit(np.empty((count, backgrounds.shape[-1])), np.zeros(count, int), np.zeros(count, bool))
         active = np.arange(count)
         controls = np.zeros((count, 1, len(identity)))
@@ -176,7 +178,7 @@ class Minimizer:
         for iteration in range(self.max_iterations + 1):
             jacobian = errors.whiten(cost.observed(forecasts, cost.perturbed(states, forecasts, directions)))
             if isinstance(cost.model, TangentModel):
-                descent = errors.whiten(misfits) @ jacobian.swapaxes(1, 2) - controls
+                descent: Array = errors.whiten(misfits) @ jacobian.swapaxes(1, 2) - controls
             else:
                 descent = -cost.gradient(controls, states, forecasts, misfits)
             done = (descent**2).sum(axis=(1, 2)) < self.tolerance**2
@@ -192,9 +194,8 @@ class Minimizer:
                 )
             hessian = identity + jacobian @ jacobian.swapaxes(1, 2)
             step = np.linalg.solve(hessian, descent.swapaxes(1, 2)).swapaxes(1, 2)
-            # With a nonlinear H, steps that merely lower J can swing from side to side of the minimum.
             slope = (step * descent).sum(axis=(1, 2))
-            wanted_fall = SUFFICIENT_FALL * slope / 2 if is_nonlinear(cost.network.operator) else 0 * total
+            wanted_fall = required_share * slope / 2
             for _ in range(40):
                 trial, states, forecasts, misfits = cost.evaluate(controls + step, backgrounds, values)
                 worse = trial > total * (1 + 1e-12) - wanted_fall

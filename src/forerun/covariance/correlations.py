@@ -32,6 +32,8 @@ from forerun.models.space import Space
 _NEGLIGIBLE = 1e-8
 # Up to so many points, a product with the matrix is faster than Fourier transforms.
 _FEW = 128
+# Up to so many points, a region of a sphere has a matrix rather than transforms round the whole circle.
+_SMALL_REGION = 2000
 # The most values that describe a covariance on a regular grid: 1 GB.
 _MOST_VALUES = 2**27
 # The share of a step by which a regular grid's coordinates may be off, as they are in single precision.
@@ -62,7 +64,7 @@ class CorrelationFunction:
 
         with np.errstate(all="ignore"):
             values = np.exp((1 - nu) * np.log(2) - lgamma(nu) + nu * np.log(s)) * kv(nu, s)
-        return np.where(np.isfinite(values), values, s < 1)
+        return np.asarray(np.where(np.isfinite(values), values, s < 1))
 
     @cached_property
     def reach(self) -> float:
@@ -123,7 +125,9 @@ class CirculantCorrelation(FactoredCovariance):
         return np.fft.irfftn(waves * self.amplitudes, self.whole, axes)
 
     def root(self, controls: Array) -> Array:
-        corner = self._filtered(controls, self.whole)[(..., *map(slice, self.shape))]
+        corner = self._filtered(controls, self.whole)
+        for axis, count in enumerate(self.shape, -len(self.shape)):
+            corner = corner.take(np.arange(count), axis)
         return corner.reshape(*controls.shape[:-1], prod(self.shape))
 
     def root_adjoint(self, states: Array) -> Array:
@@ -189,7 +193,7 @@ def _grid_axes(plane: Space) -> list[_GridAxis] | None:
     assert plane.geometry is not None
     assert plane.points is not None
     grid = plane.points.reshape(*plane.shape, -1)
-    axes = []
+    axes: list[_GridAxis] = []
     for number in range(len(plane.shape)):
         changing = np.flatnonzero(np.ptp(grid, axis=number).reshape(-1, grid.shape[-1]).any(axis=0))
         if len(changing) != 1 or changing[0] in (axis.coordinate for axis in axes):
@@ -208,7 +212,7 @@ def _circulant(axes: list[_GridAxis], function: CorrelationFunction) -> Circulan
     """Return the correlations on a flat grid, if it is regular."""
     from scipy.fft import next_fast_len
 
-    whole = []
+    whole: list[int] = []
     gaps = []
     lengths = []
     for axis in axes:
@@ -237,6 +241,9 @@ def _by_latitude(
     latitudes = axes[1 - zonal_axis].values
     circle = axes[zonal_axis].circle
     if circle is None or (circle // 2 + 1) * len(latitudes) ** 2 > _MOST_VALUES:
+        return None
+    own = len(axes[zonal_axis].values)
+    if circle > 4 * own and own * len(latitudes) <= _SMALL_REGION:
         return None
     longitudes = np.arange(circle) * 360 / circle
     points = np.column_stack([latitudes.repeat(circle), np.tile(longitudes, len(latitudes))])

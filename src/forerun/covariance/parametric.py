@@ -165,7 +165,7 @@ def _layered(
     positions = np.empty(variable.size, np.intp)
     positions[elements[elements >= 0]] = np.flatnonzero(elements >= 0)
     # Layers that differ along any other axis than the levels' are independent.
-    correlations = np.ones((1, 1))
+    correlations: Array = np.ones((1, 1))
     for name, axis in variable.axes.items():
         if name == variable.vertical and vertical and name not in plane.axes:
             correlations = np.kron(correlations, vertical(np.abs(axis[:, None] - axis).astype(np.float64)))

@@ -124,8 +124,11 @@ def linearized_network(network: Network, state: Array) -> Network:
         return network.linearized(state)
     if not is_nonlinear(seen.own):  # it does not say so itself, so it has no derivative to offer
         raise InputError(NOT_LINEAR)
-    is_whole = network.origin is not None and network.origin[0].operator is seen.own
-    plain = network.origin[0] if network.origin and is_whole else replace(network, operator=seen.own)
+    # What is known of a network, such as its taper, is found through its origin.
+    if network.origin and network.origin[0].operator is seen.own:
+        plain = network.origin[0]
+    else:
+        plain = replace(network, operator=seen.own, origin=(network, np.ones(len(network), bool)))
     linear = plain.linearized(state)
     lags = network.labels.get("lag")
     if lags is None or not lags.any() or len(seen.prior.states) == 1:

@@ -1,5 +1,6 @@
 """Static covariances from a user's file: a matrix, or samples of errors."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import xarray as xr
 from forerun.arrays import Array
 from forerun.covariance.static import FactoredCovariance, checked_matrix, of_samples
 from forerun.errors import InputError, require
+from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import naming
 from forerun.formats.gridded.first_members import read_first_members
 from forerun.formats.gridded.truth import opened_states
@@ -29,7 +31,7 @@ def matrix_covariance(space: Space, matrix: Values, *, scale: float = 1.0) -> Fa
         if _is_npy(matrix):
             values = _read_npy(Path(str(matrix)))
         elif isinstance(matrix, str | Path | xr.Dataset):
-            with opened_states(matrix) as dataset:
+            with _opened(matrix) as dataset:
                 values = _square_variable(dataset)
         else:
             values = np.asarray(matrix)
@@ -52,12 +54,18 @@ def samples_covariance(space: Space, samples: Values, *, scale: float = 1.0) -> 
         elif isinstance(samples, xr.DataArray):
             samples = _as_members(samples.to_dataset(name=samples.name or space.variable))
         elif isinstance(samples, str | Path | xr.Dataset):
-            with opened_states(samples) as dataset:
+            with _opened(samples) as dataset:
                 samples = _as_members(dataset).load()
     values = read_first_members(samples, unbounded, called=name)
     if not np.ptp(values, axis=0).any():
         raise InputError(f"{name}: a covariance needs two or more samples that differ")
     return of_samples(values, scale)
+
+
+def _opened(source: str | Path | xr.Dataset) -> AbstractContextManager[xr.Dataset]:
+    if not isinstance(source, xr.Dataset) and file_kind(Path(source)) not in ("netcdf", "zarr"):
+        raise InputError("a covariance's file must be NetCDF, Zarr, or a .npy file as numpy.save writes one")
+    return opened_states(source)
 
 
 def _is_npy(source: Values) -> bool:
