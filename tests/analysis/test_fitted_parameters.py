@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
+from studies import run_here
 
 import forerun
 from forerun.analysis.cycling import System
@@ -59,3 +60,24 @@ def test_what_could_never_move_a_parameter_is_refused():
             forerun.run_cycle(
                 MODEL, scheme(frozen), network, days=1, interval="6h", estimate=ESTIMATE, initial=FIRST
             )
+
+
+def test_a_study_finds_the_forcing_and_gives_the_bits_of_python(tmp_path):
+    estimate = {"forcing": {"mean": 6, "spread": 0.3}}
+    static = {"kind": "gaussian", "length": "0.5points", "deviation": 0.2}
+    study = {
+        "days": 12,
+        "days_per_job": 6,
+        "interval": "6h",
+        "model": {"kind": "lorenz96", "size": 12},
+        "observing": {"network": "regular", "error": 0.1},
+        "cycle": {"scheme": "4dvar", "static": static, "estimate": estimate},
+        "verification": {"burn_in": "1d"},
+    }
+    stored = forerun.open_study(run_here(tmp_path, study))["standard/cycle"]["analysis_forcing"]
+    assert abs(stored[24:].mean() - 8) < 0.2  # a tenth of the first error
+    model = forerun.Lorenz96(size=12)
+    scheme = forerun.FourDVar(forerun.gaussian(model.space, 0.5, 0.2))
+    network = forerun.point_network(model.space, 0.1)
+    found = forerun.run_cycle(model, scheme, network, days=12, interval="6h", estimate=estimate)
+    np.testing.assert_array_equal(found["analysis_forcing"], stored)
