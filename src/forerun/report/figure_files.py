@@ -143,7 +143,7 @@ def _collections(axes: Axes) -> Iterator[Marks]:
 
 def _images(axes: Axes) -> Iterator[Marks]:
     for image in axes.images:
-        row_count, column_count = np.shape(image.get_array())[:2]
+        row_count, column_count = np.asarray(image.get_array()).shape[:2]
         left, right, bottom, top = image.get_extent()
         first, last = (bottom, top) if image.origin == "lower" else (top, bottom)
         x, y = np.meshgrid(_middles(left, right, column_count), _middles(first, last, row_count))

@@ -21,7 +21,7 @@ from forerun.real.doctor.pairs import FEWEST_DAYS, FEWEST_TO_JUDGE, PairedSeries
 STANDARD_ERRORS = 3.0
 """A difference must be so many of them. Chance gives that about once in 700 tries."""
 
-# No misfit counts as less than this share of the observed variance, so that a perfect one has a logarithm.
+# No less than this share of the variance counts as unexplained, so that a perfect fit has a logarithm.
 _FLOOR = 1e-6
 
 
@@ -47,7 +47,7 @@ def correlation(sums: Sums) -> Array:
 
 def unexplained(sums: Sums) -> Array:
     """Return 1 − r², or 1 for a negative correlation r. No factor or offset changes it."""
-    return np.maximum(1 - np.maximum(correlation(sums), 0) ** 2, _FLOOR)
+    return np.asarray(np.maximum(1 - np.maximum(correlation(sums), 0) ** 2, _FLOOR))
 
 
 def squared_error(sums: Sums) -> Array:

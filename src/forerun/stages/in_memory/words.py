@@ -68,7 +68,7 @@ def with_keys(scheme: Scheme, keys: Mapping[str, Any], model: Model, interval: i
     """Return a scheme that the caller has built, with some of its settings changed by a study's keys."""
     if not keys:
         return scheme
-    own = {each.name for each in fields(scheme)} if is_dataclass(scheme) else set()
+    own: set[str] = {each.name for each in fields(scheme)} if is_dataclass(scheme) else set()
     of_taper = set(TaperSettings.model_fields) if "localization" in own else set()
     for key in keys:
         if key not in own | of_taper:

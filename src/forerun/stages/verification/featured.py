@@ -25,7 +25,7 @@ def featured(view: View, experiments: Sequence[Experiment], most: int) -> list[E
     The best has the first score that is nearest to zero. They stay in the study's order.
     """
     first_scores = view.scores.drop_duplicates("experiment").set_index("experiment")["value"].abs().dropna()
-    rank = {}
+    rank: dict[str, int] = {}
     for names in sweeps_of(view):
         best_first = sorted(names, key=lambda name: first_scores.get(name, float("inf")))
         rank |= {name: place for place, name in enumerate(best_first)}
