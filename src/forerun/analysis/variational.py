@@ -77,6 +77,19 @@ class Cost:
         """Return J and its parts. It is infinite where the forecast blows up, or H has no value."""
         states = backgrounds + self.covariance.root(controls)
         path = self.model.integrate(states[:, 0], self.model.count_steps(self.leads))
+        return self._along(path, controls, states, values)
+
+    def with_gradient(self, controls: Array, backgrounds: Array, values: Array) -> tuple[Array, Array | None]:
+        """Return J and, if it is finite, ∇J. A model may then serve both from one forecast."""
+        states = backgrounds + self.covariance.root(controls)
+        path, adjoint = self.model.integrate_with_adjoint(states[:, 0], self.model.count_steps(self.leads))
+        total, _, paths, misfits = self._along(path, controls, states, values)
+        if not np.isfinite(total).all():
+            return total, None
+        sensitivity = adjoint(self._forcings(paths, misfits))
+        return total, controls - self.covariance.root_adjoint(sensitivity[:, None])
+
+    def _along(self, path: Array, controls: Array, states: Array, values: Array) -> Evaluation:
         paths = path.swapaxes(0, 1).reshape(len(states), 1, -1)
         with np.errstate(all="ignore"):
             misfits = values - trial_values(self.network, paths)
@@ -107,6 +120,11 @@ class Cost:
 
     def gradient(self, controls: Array, states: Array, paths: Array, misfits: Array) -> Array:
         """Return ∇J = v − Uᵀ Mᵀ Hᵀ R⁻¹ (y − H M(x)), from what ``evaluate`` gave."""
+        sensitivity = self.model.adjoint(states[:, 0], self._forcings(paths, misfits), self.leads)
+        return controls - self.covariance.root_adjoint(sensitivity[:, None])
+
+    def _forcings(self, paths: Array, misfits: Array) -> Array:
+        """Return Hᵀ R⁻¹ (y − H M(x)) as ``(lead, case, size)``."""
         operator = self.network.operator
         weighted = self.network.errors.solve(misfits)
         if is_nonlinear(operator):
@@ -114,9 +132,7 @@ class Cost:
             forcings = np.array([linearized(operator, path).adjoint(each) for path, each in cases])
         else:
             forcings = operator.adjoint(weighted)
-        forcings = forcings.reshape(len(states), len(self.leads), -1).swapaxes(0, 1)
-        sensitivity = self.model.adjoint(states[:, 0], forcings, self.leads)
-        return controls - self.covariance.root_adjoint(sensitivity[:, None])
+        return forcings.reshape(len(paths), len(self.leads), -1).swapaxes(0, 1)
 
 
 @dataclass(frozen=True)
@@ -216,13 +232,13 @@ class Minimizer:
         def objective(vector: Array) -> tuple[float, Array]:
             nonlocal ceiling
             controls = vector[None, None]
-            total, *parts = cost.evaluate(controls, background, values)
-            if not np.isfinite(total[0]):
+            total, gradient = cost.with_gradient(controls, background, values)
+            if gradient is None:
                 return ceiling, vector
             if is_nonlinear(cost.network.operator):
                 # The minimum may lie close to where H has no value, and from a huge one it backs too far.
                 ceiling = min(ceiling, 2 * float(total[0]) + 1)
-            return float(total[0]), cost.gradient(controls, *parts).ravel()
+            return float(total[0]), gradient.ravel()
 
         size = cost.covariance.control_size
         options = {"maxiter": self.max_iterations, "gtol": self.tolerance / np.sqrt(size), "ftol": 0.0}

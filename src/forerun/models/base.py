@@ -212,6 +212,17 @@ class AdjointModel(Model):
     def integrate_adjoint(self, states: Array, forcings: Array, steps: Indices) -> Array:
         """Return Σₗ Mₗᵀ ``forcings[l]`` for checked arguments, which are left alone."""
 
+    def integrate_with_adjoint(self, states: Array, steps: Indices) -> tuple[Array, Callable[[Array], Array]]:
+        """Return what ``integrate`` does, and the adjoint along it as a function of the forcings.
+
+        A model may keep what the forecast computed, so that the adjoint need not run it again.
+        """
+
+        def adjoint(forcings: Array) -> Array:
+            return self.integrate_adjoint(states, np.ascontiguousarray(forcings), steps)
+
+        return self.integrate(states, steps), adjoint
+
     def adjoint_each(
         self, states: Array, forcings: Array, steps: Indices, constants: Constants
     ) -> tuple[Array, dict[str, Array]]:

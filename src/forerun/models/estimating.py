@@ -144,7 +144,7 @@ class Estimating(Model):
             for name, each in self.estimates.items():
                 grid = self.space.variables[name]
                 if each.length is None:
-                    draws = generator.standard_normal((len(states), grid.size))
+                    draws: Array = generator.standard_normal((len(states), grid.size))
                 else:
                     draws = smooth_noise(grid, each.length, len(states), generator)
                 anomalies = each.spread * (draws - draws.mean(axis=0)) / draws.std(axis=0, ddof=1)

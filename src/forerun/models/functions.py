@@ -100,9 +100,9 @@ class FunctionModel(UserModel):
         }
 
     def constant_fields(self) -> dict[str, Array]:
-        fields = {}
+        fields: dict[str, Array] = {}
         for name, value in {**self.arguments, **self.parameters}.items():
-            if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+            if isinstance(value, list | tuple) or getattr(value, "ndim", None):
                 with suppress(TypeError, ValueError, RuntimeError):  # it is no array of numbers
                     fields[name] = np.asarray(value, dtype=np.float64)
         return fields

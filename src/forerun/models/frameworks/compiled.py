@@ -11,6 +11,7 @@ import numpy as np
 from forerun.arrays import Array, Indices
 from forerun.errors import InputError
 from forerun.models.base import Constants
+from forerun.models.checkpoints import segments
 from forerun.models.frameworks.base import Framework, Tensor
 from forerun.models.frameworks.model import FrameworkModel
 from forerun.progress import warn
@@ -24,11 +25,15 @@ Step = Callable[[Tensor, dict[str, Tensor], Tensor], Tensor]
 
 
 class _Runs(NamedTuple):
-    """The compiled forecast, tangent and adjoint, and the adjoint's memory for one member and step."""
+    """The compiled runs, and the adjoint's memory for one member and step.
+
+    The adjoint has two halves: a forecast that is ``recorded``, and forcings ``pulled_back`` along that.
+    """
 
     forecast: Callable[..., Any]
     tangent: Callable[..., Any]
-    adjoint: Callable[..., Any]
+    recorded: Callable[..., Any]
+    pulled_back: Callable[..., Any]
     bytes_kept: Callable[[], int]
 
 
@@ -79,7 +84,8 @@ class CompiledModel(FrameworkModel):
         return _Runs(
             forecast=jax.jit(partial(_forecast, step, self.step)),
             tangent=jax.jit(partial(_tangent, step, self.step)),
-            adjoint=jax.jit(partial(_adjoint, step, self.step)),
+            recorded=jax.jit(partial(_recorded, step, self.step), static_argnames="count"),
+            pulled_back=jax.jit(lambda record, forcings: record(forcings)),
             bytes_kept=bytes_kept,
         )
 
@@ -132,6 +138,31 @@ class CompiledModel(FrameworkModel):
             value, change = runs.tangent(at, along, self._time_of(steps.start), len(steps))
         return framework.array(value), framework.array(change)
 
+    def integrate_with_adjoint(self, states: Array, steps: Indices) -> tuple[Array, Callable[[Array], Array]]:
+        runs = self._runs({})
+        last = int(steps.max(initial=0))
+        if runs is None or not last or segments(last, self.bytes_kept(states, {}))[0] > 1:
+            return super().integrate_with_adjoint(states, steps)
+        framework = self.framework()
+        states = self.space.clip(states)
+        later = steps > 0
+        with framework.computing():
+            path, record = runs.recorded(*_tensors(framework, states, {}), self._time_of(0), count=last)
+        forecasts = np.asarray(path)[steps - 1].astype(np.float64, copy=False)
+        forecasts[~later] = states
+
+        def adjoint(forcings: Array) -> Array:
+            pushes = np.zeros((last, *states.shape))
+            for count, forcing in zip(steps[later], forcings[later], strict=True):
+                pushes[count - 1] += forcing
+            with framework.computing():
+                gradient = framework.array(runs.pulled_back(record, _cast(framework, pushes))[0])
+            if np.isnan(gradient).any():
+                self.check_derivative(states, {})
+            return np.asarray(gradient + forcings[~later].sum(axis=0))
+
+        return forecasts, adjoint
+
     def bytes_kept(self, states: Array, constants: Constants) -> int:
         runs = self._runs(constants)
         own = super().bytes_kept(states, constants)
@@ -144,7 +175,8 @@ class CompiledModel(FrameworkModel):
         framework = self.framework(constants)
         with framework.computing():
             at = _tensors(framework, states, constants)
-            gradient, by_constant = runs.adjoint(*at, self._time_of(steps.start), _cast(framework, forcings))
+            _, record = runs.recorded(*at, self._time_of(steps.start), count=len(steps))
+            gradient, by_constant = runs.pulled_back(record, _cast(framework, forcings))
         return [framework.array(each) for each in (gradient, *(by_constant[name] for name in constants))]
 
 
@@ -199,10 +231,10 @@ def _tangent(step: Step, seconds: int, at: Any, along: Any, time: Tensor, count:
     return import_module("jax").jvp(run, at, along)
 
 
-def _adjoint(
-    step: Step, seconds: int, states: Tensor, constants: dict[str, Tensor], time: Tensor, forcings: Tensor
+def _recorded(
+    step: Step, seconds: int, states: Tensor, constants: dict[str, Tensor], time: Tensor, count: int
 ) -> Any:
-    """Return the gradient of Σₖ ⟨forcingₖ, state after step k⟩ by the first states and by the constants."""
+    """Return the states after each step, and the adjoint from their forcings to the states and constants."""
     jax = import_module("jax")
 
     def path(first: Tensor, values: dict[str, Tensor]) -> Tensor:
@@ -210,13 +242,15 @@ def _adjoint(
             later = step(now, values, time + number * seconds)
             return later, later
 
-        return jax.lax.scan(advance, first, jax.numpy.arange(len(forcings)))[1]
+        return jax.lax.scan(advance, first, jax.numpy.arange(count))[1]
 
-    return jax.vjp(path, states, constants)[1](forcings)
+    return jax.vjp(path, states, constants)
 
 
 def _residual_bytes(step: Step, state: Tensor, constants: dict[str, Tensor]) -> int:
     """Return how much JAX keeps of one member's step for the way back, without running it."""
     jax = import_module("jax")
-    pull_back = jax.eval_shape(lambda *at: jax.vjp(lambda *own: step(*own, 0), *at)[1], state, constants)
+    pull_back = jax.eval_shape(
+        lambda *at: jax.vjp(lambda now, own: step(now, own, 0), *at)[1], state, constants
+    )
     return sum(each.size * each.dtype.itemsize for each in jax.tree.leaves(pull_back))

@@ -137,7 +137,7 @@ class FrameworkModel(FunctionModel, TangentModel):
     ) -> tuple[Array, dict[str, Array]]:
         last = int(steps.max(initial=0))
         gradient: Array = np.zeros(states.shape)
-        by_constant = {name: np.zeros(values.shape) for name, values in constants.items()}
+        by_constant: dict[str, Array] = {name: np.zeros(values.shape) for name, values in constants.items()}
         if last:
             length = segments(last, self.bytes_kept(states, constants))[1]
             starts = np.arange(0, last, length)
@@ -152,7 +152,7 @@ class FrameworkModel(FunctionModel, TangentModel):
                 for total, part in zip(by_constant.values(), others, strict=True):
                     total += part
             if np.isnan(gradient).any():
-                self._check_derivative(states, constants)
+                self.check_derivative(states, constants)
         return gradient + forcings[steps == 0].sum(axis=0), by_constant
 
     def bytes_kept(self, states: Array, constants: Constants) -> int:
@@ -174,7 +174,7 @@ class FrameworkModel(FunctionModel, TangentModel):
                     total[rows] += part
         return totals
 
-    def _check_derivative(self, states: Array, constants: Constants) -> None:
+    def check_derivative(self, states: Array, constants: Constants) -> None:
         """Raise an error if the first step is finite and its derivative is not, which is no blow-up."""
         gradient = self.run_adjoint(states, np.ones((1, *states.shape)), range(1), constants)[0]
         if np.isnan(gradient).any() and np.isfinite(self.one_step(states, 0, constants)).all():

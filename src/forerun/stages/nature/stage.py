@@ -226,8 +226,9 @@ class NatureStage(Stage):
 
             with blame("nature.file"):
                 times = to_times(Days(1, period.days).times(self.interval), period.start)
-                to_model = self._to_model()
-                check_truth(self.nature.file, stored.resolved_space, times, to_model and to_model.function())
+                settings = self._to_model()
+                to_model = settings.function() if settings else None
+                check_truth(self.nature.file, stored.resolved_space, times, to_model)
 
     def plan(self, run: Run) -> None:
         period = run.period
