@@ -15,7 +15,7 @@ from forerun.models.space import Space
 
 
 @dataclass(frozen=True, eq=False)
-class Derivative:
+class FrameworkDerivative:
     """That of a function from ``(member, size)`` states to ``(member, count)`` values, at one state.
 
     Members do not affect each other, so each direction is given to a copy of the state.
@@ -67,7 +67,7 @@ class FrameworkFunction:
         with framework.computing():
             return _each(framework.array, evaluate(framework))
 
-    def derivative(self, space: Space, state: Array, /, *others: Any, **named: Any) -> Derivative:
+    def derivative(self, space: Space, state: Array, /, *others: Any, **named: Any) -> FrameworkDerivative:
         """Return the derivative at a ``(size,)`` state, for the function's other arguments."""
 
         def evaluate(framework: Framework, states: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class FrameworkFunction:
             return framework.result(call(self._function, self._name, members, *others, **named), self._name)
 
         framework = self._settled(lambda trying: evaluate(trying, trying.tensor(state[None])))
-        return Derivative(framework, lambda states: evaluate(framework, states), state)
+        return FrameworkDerivative(framework, lambda states: evaluate(framework, states), state)
 
     def _settled(self, trial: Callable[[Framework], Any]) -> Framework:
         if not self._knows_precision:
