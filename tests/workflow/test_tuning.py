@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from studies import ROOT, jobs, run_here, run_outdated, scores, shipped, snakemake, write_study
 
 import forerun
@@ -193,6 +194,15 @@ def test_without_a_truth_the_innovations_choose_and_later_reports_do_not(tmp_pat
     write_study(tmp_path, merge(values, {"tune": {"against": "truth"}}))
     with pytest.raises(SettingsError, match=r"tune\.against: it needs a truth"):
         plan_folder(root)
+
+
+def test_a_recorded_truth_must_cover_the_training_days(tmp_path):
+    times = pd.date_range("2025-06-01T06:00", periods=16, freq="6h")
+    truth = xr.Dataset({"state": (("time", "x"), np.zeros((16, 12)))}, {"time": times})
+    truth.to_netcdf(tmp_path / "truth.nc")
+    write_study(tmp_path, small(start="2025-06-01T00:00", nature={"file": str(tmp_path / "truth.nc")}))
+    with pytest.raises(SettingsError, match=r"training_days: .*has none of the analyses' times"):
+        plan_folder(tmp_path / "results/tiny")
 
 
 def test_the_rules_of_the_first_release_run_it(tmp_path):

@@ -26,7 +26,7 @@ _EDGE = 0.06
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TrialOutcome:
     """How a trial went: its error, which is NaN if it failed, and what went wrong."""
 
     error: float
@@ -34,7 +34,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Trial:
+class TuningTrial:
     """Some ``values`` by key, with the ``numbers`` in them, and their ``error``.
 
     Attributes:
@@ -52,10 +52,10 @@ class Tuning:
     """The ``trials`` of a search through some ``ranges``, in their order."""
 
     ranges: Mapping[str, Range]
-    trials: Sequence[Trial]
+    trials: Sequence[TuningTrial]
 
     @property
-    def best(self) -> Trial:
+    def best(self) -> TuningTrial:
         """The trial with the lowest error."""
         return min((each for each in self.trials if isfinite(each.error)), key=lambda each: each.error)
 
@@ -101,18 +101,18 @@ class _Search:
     """The trials so far, and the optimizers that ask for more. A place is a point in the unit cube."""
 
     def __init__(
-        self, attempt: Callable[[dict[str, Value]], Outcome], ranges: Mapping[str, Range], budget: int
+        self, attempt: Callable[[dict[str, Value]], TrialOutcome], ranges: Mapping[str, Range], budget: int
     ) -> None:
         self.attempt = attempt
         self.ranges = ranges
         self.budget = budget
         self.bounds = [(0.0, 1.0)] * len(ranges)
-        self.trials: dict[tuple[float, ...], Trial] = {}
+        self.trials: dict[tuple[float, ...], TuningTrial] = {}
 
     def is_spent(self) -> bool:
         return len(self.trials) >= self.budget
 
-    def first_sound(self) -> Trial | None:
+    def first_sound(self) -> TuningTrial | None:
         return next((each for each in self.trials.values() if not each.trouble), None)
 
     def log_error(self, place: Array, worst: float) -> float:
@@ -130,18 +130,18 @@ class _Search:
         error = self.trials[label].error
         return min(log(max(error, np.finfo(float).tiny)), worst) if isfinite(error) else worst
 
-    def _trial(self, numbers: dict[str, float]) -> Trial:
+    def _trial(self, numbers: dict[str, float]) -> TuningTrial:
         values = {key: scale.value(numbers[key]) for key, scale in self.ranges.items()}
         try:
             with np.errstate(all="ignore"):
                 outcome = self.attempt(values)
         except (BlowUpError, InputError, np.linalg.LinAlgError) as error:
-            outcome = Outcome(nan, f"failed: {error}")
+            outcome = TrialOutcome(nan, f"failed: {error}")
         if not (isfinite(outcome.error) or outcome.trouble.startswith("failed")):
-            outcome = Outcome(nan, "failed: its error is not finite")
+            outcome = TrialOutcome(nan, "failed: its error is not finite")
         told = f"Trial {len(self.trials) + 1}, with {in_words(values)}: {outcome.error:.4g} {outcome.trouble}"
         note(told.strip())
-        return Trial(values, numbers, outcome.error, outcome.trouble)
+        return TuningTrial(values, numbers, outcome.error, outcome.trouble)
 
     def explore(self, until: Callable[[], object]) -> None:
         """Divide the cube ever finer, from its centre, by DIRECT."""
@@ -152,7 +152,7 @@ class _Search:
 
         direct(objective, self.bounds, maxfun=_CALLS_A_TRIAL * self.budget, locally_biased=False)
 
-    def descend(self, start: Trial) -> None:
+    def descend(self, start: TuningTrial) -> None:
         """Go downhill from a trial, by COBYQA's quadratic models."""
         from scipy.optimize import minimize
 
@@ -179,7 +179,7 @@ class _Search:
 
 
 def search(
-    attempt: Callable[[dict[str, Value]], Outcome], ranges: Mapping[str, Range], trials: int
+    attempt: Callable[[dict[str, Value]], TrialOutcome], ranges: Mapping[str, Range], trials: int
 ) -> Tuning:
     """Minimize the logarithm of an error in at most so many trials. Nothing is drawn at random.
 
@@ -220,11 +220,11 @@ def tune(error: Callable[..., float], ranges: Mapping[str, Sequence[Value]], *, 
         except InputError as fault:
             raise InputError(f"the range of {key}: {fault}") from None
 
-    def attempt(values: dict[str, Value]) -> Outcome:
+    def attempt(values: dict[str, Value]) -> TrialOutcome:
         found = float(error(**values))
         if found < 0:
             raise InputError(f"an error cannot be negative, and the function returned {found:g}")
-        return Outcome(found)
+        return TrialOutcome(found)
 
     tuning = search(attempt, scales, trials)
     for warning in tuning.warnings():

@@ -14,12 +14,12 @@ from forerun.engine.settings import Count, blame, fault, require_multiples
 from forerun.engine.stage import Period, Reporter, Run
 from forerun.models.norms import variability
 from forerun.stages.cycle import further_schemes, steps, variational  # noqa: F401
+from forerun.stages.cycle.choice import with_values
 from forerun.stages.cycle.covariances import Learned, SpectralSettings, check_covariance
 from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
 from forerun.stages.cycle.steps import SingleObservationSettings
 from forerun.stages.cycle.tuning.checks import check_training_days
-from forerun.stages.cycle.tuning.choice import with_values
 from forerun.stages.cycle.tuning.reach import Rehearsal, require_followed
 from forerun.stages.cycle.tuning.settings import LOW, TuneSettings
 from forerun.stages.cycle.tuning.step import Tune
@@ -179,7 +179,7 @@ class CycleStage(VerificationStage):
     def check_last(self, period: Period) -> None:
         if not (tune := self.tune):
             return
-        check_training_days(self, period, against_truth=tune.against == "truth")
+        check_training_days(self, period, against_truth=self._tunes_against(tune) == "truth")
         tune.scales(self.cycle, self.interval)
         if self.members_per_job and "cycle.members" in tune.ranges:
             raise fault("members_per_job", "it needs the number of members in advance, and that is tuned")
@@ -236,12 +236,14 @@ class CycleStage(VerificationStage):
             yield (analysis := job(steps.Assimilate(**own), name, inputs | made)), True
             inputs = inputs | {"previous": analysis.name}
 
+    def _tunes_against(self, tune: TuneSettings) -> str:
+        return tune.against or ("truth" if self.has_truth else "observations")
+
     def _plan_tuning(self, run: Run, tune: TuneSettings) -> None:
         self.observe(run.training)
-        against = tune.against or ("truth" if self.has_truth else "observations")
         step = run.step(
             Tune,
-            tune=tune.model_copy(update={"against": against}),
+            tune=tune.model_copy(update={"against": self._tunes_against(tune)}),
             # What the cycle archives, and how the scored days begin, are nothing to a trial.
             cycle=self.cycle.model_copy(update={"keep_members": None, "initial": None}),
             is_tuned=False,

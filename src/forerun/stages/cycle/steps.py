@@ -23,10 +23,10 @@ from forerun.models.base import Model
 from forerun.observing.networks import point_network
 from forerun.observing.observations import Network
 from forerun.observing.operators import Derived, Interpolation
+from forerun.stages.cycle.choice import FollowsTuning, with_values
 from forerun.stages.cycle.covariances import Learned
 from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
-from forerun.stages.cycle.tuning.choice import FollowsTuning, with_values
 from forerun.stages.nature.regions import measure
 from forerun.stages.nature.steps import ModelStep, ObservingStep
 from forerun.store.archive import join_blocks

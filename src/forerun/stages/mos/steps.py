@@ -17,8 +17,8 @@ from forerun.engine.settings import Settings, omitted_at_default
 from forerun.errors import happening
 from forerun.mos.forecast_4dvar import forecast_4dvar
 from forerun.mos.regression import Regression, fit_blend, fit_climatology, fit_regression
+from forerun.stages.cycle.choice import FollowsTuning, with_values
 from forerun.stages.cycle.steps import learned
-from forerun.stages.cycle.tuning.choice import FollowsTuning, with_values
 from forerun.stages.forecast.steps import ForecastStep, Training
 from forerun.stages.mos.settings import Correction, Forecast4DVarSettings
 from forerun.stages.verification.settings import Method

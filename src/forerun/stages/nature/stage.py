@@ -221,14 +221,20 @@ class NatureStage(Stage):
                 self.observing.reports(model.present_space).require_reports(
                     *to_times([0, period.days * DAY], period.start)
                 )
-        if self.nature.file:
-            from forerun.formats.gridded.truth import check_truth
+        self.require_record("nature.file", Days(1, period.days), period)
 
-            with blame("nature.file"):
-                times = to_times(Days(1, period.days).times(self.interval), period.start)
-                settings = self._to_model()
-                to_model = settings.function() if settings else None
-                check_truth(self.nature.file, stored.resolved_space, times, to_model)
+    def require_record(self, key: str, days: Days, period: Period) -> None:
+        """Raise a fault if a recorded truth does not fit the model, or has no analysis time of some days."""
+        if not self.nature.file:
+            return
+        from forerun.formats.gridded.truth import check_truth
+
+        stored = self._stored_truth(self.model.build(), self.forecast_model.build())
+        with blame(key):
+            times = to_times(days.times(self.interval), period.start)
+            settings = self._to_model()
+            to_model = settings.function() if settings else None
+            check_truth(self.nature.file, stored.resolved_space, times, to_model)
 
     def plan(self, run: Run) -> None:
         period = run.period

@@ -27,11 +27,14 @@ def check_training_days(experiment: VerificationStage, period: Period, *, agains
             f"tune chooses on the training days{burn_in}: give at least {needed}, "
             "and better enough for some hundred cycles",
         )
-    times = to_times(Days(1 - period.training_days, 0).times(experiment.interval), period.start)
+    days = Days(1 - period.training_days, 0)
+    if against_truth:
+        experiment.require_record("training_days", days, period)
+    times = to_times(days.times(experiment.interval), period.start)
     first = to_times([-period.training_days * DAY], period.start)[0]
     if isinstance(experiment.observing, TableNetworkSettings):
         with blame("observing"):
-            reports = experiment.observing.reports(experiment.forecast_model.build().space)
+            reports = experiment.observing.reports(experiment.forecast_model.build().present_space)
         after = times[experiment.burn_in // experiment.interval] - (times[1] - times[0])
         if not reports.between(after, times[-1]).any():
             raise fault(

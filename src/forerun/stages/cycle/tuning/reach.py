@@ -7,8 +7,8 @@ from forerun.analysis.tuning.ranges import Value
 from forerun.engine.jobs import Step
 from forerun.engine.stage import Run, Stage
 from forerun.errors import InputError
+from forerun.stages.cycle.choice import FollowsTuning, with_values
 from forerun.stages.cycle.schemes import CycleBase
-from forerun.stages.cycle.tuning.choice import FollowsTuning, with_values
 
 
 @dataclass
@@ -21,16 +21,17 @@ class Rehearsal(Run):
     def steps_of(cls, run: Run, experiment: Stage) -> list[Step]:
         """Return the steps that a run would have with other settings."""
         same = {each.name: getattr(run, each.name) for each in fields(Run) if each.init}
-        rehearsal = cls(**same | {"experiment": experiment, "stores": {}, "borrowed": {}})
+        same.update(experiment=experiment, stores={}, borrowed={})
+        rehearsal = cls(**same)
         for hook in ("plan", "finish"):
             experiment.gather(hook, rehearsal)
         return rehearsal.steps
 
-    def add(self, step: Step, *_: Any, suffix: str = "", **__: Any) -> None:  # type: ignore[override]
+    def add(self, step: Step, *_: Any, suffix: str = "", **__: Any) -> None:
         self.steps.append(step)
         self.stores[step.label() + suffix] = ""
 
-    add_blocks = add  # type: ignore[assignment]
+    add_blocks = add
 
 
 def require_followed(run: Run, cycle: CycleBase, values: dict[str, Value]) -> None:

@@ -1,22 +1,24 @@
 """What the tuning has chosen, and its trials."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from forerun.analysis.tuning.search import in_words
+from forerun.arrays import Mask
+from forerun.engine.stage import Stage
 from forerun.progress import conclude
 from forerun.report.drawing import grid_of_panels, log_scale
 from forerun.report.page import COLOURS, Figure, Finding, Part, Table
 from forerun.report.view import View
-from forerun.stages.cycle.stage import CycleStage
 from forerun.store.trials import chosen_trial, stored_trials, trial_rows, values_of
 
 _FIGURES = 4
 
 
-def tuning_parts(view: View, experiments: list[CycleStage]) -> Iterator[Part]:
+def tuning_parts(view: View, experiments: list[Stage]) -> Iterator[Part]:
     """Yield each tuned run's choice and warnings, the tables, and figures of the first few experiments."""
     trials = stored_trials(view.results)
     if not trials:
@@ -61,7 +63,7 @@ def _figure(trials: xr.Dataset, run: str) -> Figure:
     failed = np.isnan(errors)
     diverged = (trials["trouble"] != "").to_numpy() & ~failed
     shown = np.where(failed, np.nanmax(errors), errors)
-    kinds = {
+    kinds: dict[str, tuple[Mask, dict[str, Any]]] = {
         "trial": (~failed & ~diverged, {"marker": "o", "color": COLOURS[0]}),
         "diverged": (diverged, {"marker": "^", "color": COLOURS[1]}),
         "failed, drawn at the top": (failed, {"marker": "x", "color": COLOURS[1]}),
@@ -76,9 +78,9 @@ def _figure(trials: xr.Dataset, run: str) -> Figure:
         for end in (low, high):
             axes.axvline(end, color="#999999", linestyle=":")
         if tried.attrs["scale"] == "log" and high > 3 * low:
-            ticks = np.geomspace(low, high, 5)
+            ticks = [float(f"{tick:.2g}") for tick in np.geomspace(low, high, 5)]
             axes.set_xscale("log")
-            axes.set_xticks(ticks, [f"{float(f'{tick:.3g}'):g}" for tick in ticks])
+            axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             axes.set_xticks([], minor=True)
         unit = tried.attrs["unit"]
         axes.set_xlabel(f"{key} ({unit})" if unit else key)

@@ -10,8 +10,8 @@ from forerun.engine.document import explain
 from forerun.engine.settings import Settings, blame, fault
 from forerun.engine.sweeps import assigned
 from forerun.errors import InputError
+from forerun.stages.cycle.choice import with_values
 from forerun.stages.cycle.schemes import CycleBase, CycleSettings
-from forerun.stages.cycle.tuning.choice import with_values
 
 LOW = 0
 HIGH = 1

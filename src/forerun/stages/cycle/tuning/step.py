@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from forerun.analysis.cycling import CycleOutcome
 from forerun.analysis.tuning.ranges import Value
-from forerun.analysis.tuning.search import Outcome, in_words, search
+from forerun.analysis.tuning.search import TrialOutcome, in_words, search
 from forerun.arrays import Array
 from forerun.engine.jobs import Content, Job, Reads
 from forerun.engine.settings import Duration
@@ -32,7 +32,7 @@ class AnalysisError:
     name = "rms error of the analysis"
 
     def __init__(self, step: "Tune", job: Job) -> None:
-        space = step.forecast_model.build().space
+        space = step.forecast_model.build().present_space
         self.size = space.size
         self.units = "1" if space.parts else space.variables[space.variable].units
         self.weights = weights_of(space)
@@ -97,12 +97,12 @@ class Tune(CyclingStep):
 
     def _attempt(
         self, job: Job, criterion: AnalysisError | InnovationError, values: dict[str, Value]
-    ) -> Outcome:
+    ) -> TrialOutcome:
         """Cycle with some values, and return the root mean square error after the burn-in."""
         try:
             system, restart, observer = self.with_choice(values).prepare(job)
-        except ValidationError as error:
-            raise InputError(error.errors()[0]["msg"]) from None
+        except ValidationError as invalid:
+            raise InputError(invalid.errors()[0]["msg"]) from None
         last_unscored = restart.cycle + self.burn_in // self.interval
         squares = 0.0
         weights = 0.0
@@ -120,5 +120,5 @@ class Tune(CyclingStep):
         error = (squares / weights) ** 0.5
         lost = divergence(diagnostics)
         if lost is None:
-            return Outcome(error)
-        return Outcome(error, f"diverged near day {day_of((last_unscored + 1 + lost) * self.interval)}")
+            return TrialOutcome(error)
+        return TrialOutcome(error, f"diverged near day {day_of((last_unscored + 1 + lost) * self.interval)}")
