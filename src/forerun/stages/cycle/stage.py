@@ -20,7 +20,7 @@ from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.stages.cycle.schemes import CycleSettings, SolvingSettings
 from forerun.stages.cycle.steps import SingleObservationSettings
 from forerun.stages.cycle.tuning.checks import check_training_days
-from forerun.stages.cycle.tuning.reach import Rehearsal, require_followed
+from forerun.stages.cycle.tuning.reach import ListingRun, require_followed
 from forerun.stages.cycle.tuning.settings import LOW, TuneSettings
 from forerun.stages.cycle.tuning.step import Tune
 from forerun.stages.nature.models import EstimateSettings
@@ -187,7 +187,7 @@ class CycleStage(VerificationStage):
         lowest.gather("check", period)
 
     def finish(self, run: Run) -> None:
-        if self.tune and not isinstance(run, Rehearsal):
+        if self.tune and not isinstance(run, ListingRun):
             require_followed(run, self.cycle, self.tune.ends(LOW))
 
     def plan(self, run: Run) -> None:

@@ -12,7 +12,7 @@ from forerun.stages.cycle.schemes import CycleBase
 
 
 @dataclass
-class Rehearsal(Run):
+class ListingRun(Run):
     """A run that lists its steps, and adds no job to the plan."""
 
     steps: list[Step] = field(default_factory=list)
@@ -22,10 +22,10 @@ class Rehearsal(Run):
         """Return the steps that a run would have with other settings."""
         same = {each.name: getattr(run, each.name) for each in fields(Run) if each.init}
         same.update(experiment=experiment, stores={}, borrowed={})
-        rehearsal = cls(**same)
+        listing = cls(**same)
         for hook in ("plan", "finish"):
-            experiment.gather(hook, rehearsal)
-        return rehearsal.steps
+            experiment.gather(hook, listing)
+        return listing.steps
 
     def add(self, step: Step, *_: Any, suffix: str = "", **__: Any) -> None:
         self.steps.append(step)
@@ -39,10 +39,10 @@ def require_followed(run: Run, cycle: CycleBase, values: dict[str, Value]) -> No
 
     So it would if the plan for that value differs from this one by more than the jobs change themselves.
     """
-    planned = Rehearsal.steps_of(run, run.experiment)
+    planned = ListingRun.steps_of(run, run.experiment)
     for key, value in values.items():
         other = run.experiment.model_copy(update={"cycle": with_values(cycle, "cycle", {key: value})})
-        wanted = Rehearsal.steps_of(run, other)
+        wanted = ListingRun.steps_of(run, other)
         followed = [
             step.with_choice({key: value}) if isinstance(step, FollowsTuning) else step for step in planned
         ]
