@@ -125,6 +125,7 @@ def _merged_reading(tables: Mapping[File, ObservationTable]) -> Reading:
         column_notes=_distinct(each.column_notes for each in readings),
         time_columns=_distinct(each.time_columns for each in readings),
         dates=all(each.dates for each in readings),
+        shift=next((each.shift for each in readings), 0),
         rows_without_time=sum(each.rows_without_time for each in readings),
         rows_with_bad_time=sum(each.rows_with_bad_time for each in readings),
         unreadable=unreadable,

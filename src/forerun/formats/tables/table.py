@@ -20,6 +20,7 @@ class Reading:
         column_notes: Those of the notes that only say which columns gave the time and the place.
         time_columns: The headers from which the times came.
         dates: Whether those are dates without a time of day.
+        shift: The seconds that the user had added to every time.
         rows_without_time: How many rows were left out as totals or footnotes.
         rows_with_bad_time: How many were left out since their time could not be read. A note names the first.
         unreadable: By variable, why its column could not be read. That is an error once it is needed.
@@ -62,6 +63,7 @@ class Reading:
     renamed: dict[str, str] = field(default_factory=dict)
     awaited_units: dict[str, str] = field(default_factory=dict)
     awaited_periods: dict[str, float] = field(default_factory=dict)
+    shift: int = 0
 
     def to_attributes(self) -> dict[str, Any]:
         """Return the record as plain values, for a store or for the frame that a user is handed."""

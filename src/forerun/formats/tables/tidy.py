@@ -123,6 +123,7 @@ def _tidy(
         column_notes=[column_note],
         time_columns=times.headers,
         dates=times.are_dates and not options.shift,
+        shift=options.shift_seconds(),
         rows_without_time=int(np.isnat(times.times).sum()) - times.bad_rows,
         rows_with_bad_time=times.bad_rows,
         unreadable=values.unreadable,
