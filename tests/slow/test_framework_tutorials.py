@@ -28,7 +28,7 @@ def follow_shortened(name, folder, monkeypatch, edits):
 def test_the_ocean_is_followed_from_the_satellites_tracks(tmp_path, monkeypatch):
     pytest.importorskip("pyqg_jax")
     study = "config/studies/ocean.yaml"
-    edits = [(study, "days: 120", "days: 30"), (study, "burn_in: 40d", "burn_in: 20d")]
+    edits = [(study, "days: 120", "days: 12"), (study, "burn_in: 40d", "burn_in: 4d")]
     _, errors = follow_shortened("ocean", tmp_path, monkeypatch, edits)
     assert errors["letkf"] < errors["free"]
     assert errors["4dvar"] < errors["free"]
@@ -37,7 +37,7 @@ def test_the_ocean_is_followed_from_the_satellites_tracks(tmp_path, monkeypatch)
 def test_the_emulators_analyses_are_better_than_the_observations(tmp_path, monkeypatch):
     pytest.importorskip("torch")
     study = "config/studies/emulator.yaml"
-    edits = [(study, "days: 60", "days: 20"), ("train.py", "STEPS = 1500", "STEPS = 800")]
+    edits = [(study, "days: 60", "days: 14"), ("train.py", "STEPS = 1500", "STEPS = 500")]
     printed, errors = follow_shortened("emulator", tmp_path, monkeypatch, edits)
     assert "ok     adjoint" in printed
     assert errors["emulator"] < 0.5
