@@ -238,3 +238,26 @@ def test_an_operators_derivative_is_its_jacobian(framework, tmp_path):
     derivative = observe.derivative(model.space, state, time=2)
     np.testing.assert_allclose(derivative.adjoint(np.eye(3)), jacobian, atol=1e-14)
     np.testing.assert_allclose(derivative.tangent(np.eye(SIZE)), jacobian.T, atol=1e-14)
+
+
+def test_a_tables_operator_gives_4dvar_what_one_with_an_adjoint_by_hand_does(framework):
+    times = pd.date_range("2026-01-01T06", periods=4, freq="6h").repeat(3)
+    table = pd.DataFrame({"time": times, "station": list("abc") * 4, "cell": [0, 4, 8] * 4, "value": 0.5})
+
+    def observe(states, reports):
+        return states[:, reports["cell"].to_numpy().astype(int)] ** 2 / 10
+
+    def adjoint(states, gradients, reports):
+        return gradients @ np.eye(SIZE)[reports["cell"].to_numpy().astype(int)] * states / 5
+
+    def analyses(**derivative):
+        model = lorenz()
+        climate = draws(model, 30)[0]
+        network = forerun.table_network(model.space, table, 0.5, operator=observe, **derivative)
+        scheme = forerun.FourDVar(
+            forerun.climatological(climate, scale=0.2), window=1, minimizer=forerun.Minimizer("lbfgs", 1e-7)
+        )
+        options = {"days": 1, "interval": "6h", "start": "2026-01-01", "climate": climate}
+        return forerun.run_cycle(model, scheme, network, **options)["analysis"]
+
+    np.testing.assert_allclose(analyses(framework=framework), analyses(adjoint=adjoint), atol=1e-5)
