@@ -141,7 +141,7 @@ SPOILINGS = {
     "km/h for m/s": scaled("ws10", 3.6),
     "knots for m/s": scaled("ws10", 1.944),
     "miles an hour for m/s": scaled("ws10", 2.237),
-    "rain added up over each month": changed("misfit", "tp", cumulated),
+    "rain added up over each month": changed("totals", "tp", cumulated),
     "10 K too warm": changed("misfit", "t2m", lambda rows: rows["value"] + 10),
     "the opposite sign": changed("misfit", "rmm1", lambda rows: -rows["value"]),
     "tenths of a millimetre": scaled("tp", 10),

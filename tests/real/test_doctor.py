@@ -100,6 +100,14 @@ def later(table):
     return table["time"] > START + 16 * 24 * HOUR
 
 
+def last_week(table):
+    return table["time"] > START + 26 * 24 * HOUR
+
+
+def afternoon(table):
+    return table["time"].dt.hour > 12
+
+
 ADVISED = {
     "a zone": ("time", "2 h too late", edited("time", lambda time: time + 2 * HOUR)),
     "a day": ("time", "24 h too early", edited("time", lambda time: time - 24 * HOUR)),
@@ -115,6 +123,13 @@ OTHERS = {
     "one station's unit": ("units", "at B", edited("t2m (degC)", lambda value: 1.8 * value + 32, at_b)),
     "one station's clock": ("time", "at B", edited("time", lambda time: time + 6 * HOUR, at_b)),
     "a clock that was reset": ("time", "from about", edited("time", lambda time: time + 6 * HOUR, later)),
+    "a week in °F": (
+        "units",
+        "from about 2021-07-27",
+        edited("t2m (degC)", lambda t: 1.8 * t + 32, last_week),
+    ),
+    "a clock of 12 hours": ("time", "apart", edited("time", lambda time: time - 12 * HOUR, afternoon)),
+    "a counter": ("totals", "running totals", edited("rain_1h (mm)", lambda rain: rain.cumsum())),
     "stations": ("stations", "A and F are exchanged", stations_exchanged),
     "columns": ("column", "holds", exchanged("t2m (degC)", "d2m (degC)")),
     "towards": ("wind", "reversed", edited("wdir", lambda direction: (direction + 180) % 360)),
@@ -153,7 +168,7 @@ def test_the_advised_option_mends_the_misreading(case, forecast_file, tmp_path):
     assert told.exit_code == 1
     assert told.output.count("Suspected in") == 1
     assert claim in told.output
-    advice = re.search(r"(?:Give|as) (--.*?)(?: does|\.$)", told.output.split("Suspected in")[1], re.M)[1]
+    advice = re.search(r"Give (--.*?)\.(?: |$)", told.output.split("Suspected in")[1], re.M)[1]
     mended = run_doctor(forecast_file, tmp_path / "reports.csv", *shlex.split(advice))
     assert mended.exit_code == 0, mended.output
     assert "Nothing is suspected." in mended.output
@@ -183,6 +198,20 @@ def test_a_forecast_in_another_unit_is_blamed_itself():
     forecasts = forecasts[["t2m"]].assign(t2m=(1.8 * forecasts["t2m"] + 32).assign_attrs(units="degC"))
     (suspicion,) = forerun.doctor(forecasts, table).suspicions
     assert suspicion.claim == "the forecast is in 'degF'"
+
+
+def test_the_advised_shift_takes_the_place_of_one_that_was_given():
+    forecasts, table = world()
+    late = table.assign(time=table["time"] + 5 * HOUR)
+    reports = forerun.read_observations(late, forerun.TableOptions(shift="5h"))
+    (suspicion,) = forerun.doctor(forecasts[["t2m"]], reports).suspicions
+    assert "shift='-5h'" in suspicion.remedy
+
+
+def test_a_station_off_the_grid_is_named():
+    forecasts, table = world()
+    diagnosis = forerun.doctor(forecasts[["t2m"]].sel(lat=slice(-20, 80)), table)
+    assert diagnosis.unjudged == ["These stations have no forecast, so check their names and positions: D."]
 
 
 def test_too_few_pairs_are_called_so():

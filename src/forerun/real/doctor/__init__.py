@@ -4,6 +4,7 @@ Nearly every misreading shows in the pairs of a forecast and its observation. ``
 them, before any quality control. Each check then tries other readings of the same files:
 
     markers    a number that stands for "missing"
+    totals     running totals taken for each period's amount
     positions  mirrored or exchanged latitudes and longitudes
     times      a shift of the reports' times
     columns    two variables exchanged

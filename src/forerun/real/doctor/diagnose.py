@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from forerun.errors import InputError
+from forerun.errors import InputError, some_of
 from forerun.formats.forecasts import as_forecasts
 from forerun.formats.observations import Observations, as_table
 from forerun.formats.tables.table import ObservationTable
@@ -19,14 +19,15 @@ from forerun.real.doctor.markers import without_markers
 from forerun.real.doctor.pairs import FEWEST_DAYS, FEWEST_TO_JUDGE
 from forerun.real.doctor.positions import other_positions
 from forerun.real.doctor.stations import mixed_up_stations
-from forerun.real.doctor.times import shifts_in_time
+from forerun.real.doctor.times import clashing_times, shifts_in_time
+from forerun.real.doctor.totals import running_totals
 from forerun.real.doctor.units import other_units
 from forerun.real.doctor.winds import turned_winds
 from forerun.real.forecast.orography import Orography, with_ground
 from forerun.real.forecast.periods import with_periods
 from forerun.real.forecast.places import Places
 from forerun.real.matching.columns import variable_rows
-from forerun.real.matching.exclusions import Exclusions, with_exclusions
+from forerun.real.matching.exclusions import Exclusions, station_labels, with_exclusions
 from forerun.real.matching.pairs import valid_times
 
 
@@ -50,11 +51,11 @@ def doctor(
     rows_of_variable = variable_rows(archive, table)
     with quietly():
         comparisons = [_comparison(archive, name, rows) for name, rows in rows_of_variable.items()]
-        suspicions = _suspicions(comparisons, archive)
+        suspicions = _suspicions(comparisons, archive, table.reading.shift)
     pairs = {each.name: each.pairs.count for each in comparisons}
     if not suspicions and not any(pairs.values()):
         suspicions = [_no_pairs(archive, table, comparisons)]
-    return Diagnosis(suspicions, pairs, list(_unjudged(comparisons)))
+    return Diagnosis(suspicions, pairs, [*_without_forecast(comparisons), *_unjudged(comparisons)])
 
 
 def warn_of_misreadings(forecasts: xr.Dataset, table: ObservationTable) -> None:
@@ -66,7 +67,7 @@ def warn_of_misreadings(forecasts: xr.Dataset, table: ObservationTable) -> None:
         with quietly():
             rows_of_variable = variable_rows(forecasts, table)
             comparisons = [_comparison(forecasts, name, rows) for name, rows in rows_of_variable.items()]
-            suspicions = _suspicions(comparisons, forecasts)
+            suspicions = _suspicions(comparisons, forecasts, table.reading.shift)
     except InputError:
         return
     for suspicion in suspicions:
@@ -78,20 +79,27 @@ def _comparison(forecasts: xr.Dataset, name: str, table: ObservationTable) -> Va
     return VariableSample.of(array, Places.of(forecasts), rows)
 
 
-def _suspicions(comparisons: Sequence[VariableSample], forecasts: xr.Dataset) -> list[Suspicion]:
-    """Return what the checks find. Markers go first, since they would upset every other check."""
-    markers = []
+def _suspicions(comparisons: Sequence[VariableSample], forecasts: xr.Dataset, shift: int) -> list[Suspicion]:
+    """Return what the checks find, in a table whose times the user has moved by ``shift`` seconds."""
+    first_found = []
     located = []
     rereadings = []
     for comparison in comparisons:
-        if len(comparison.reports.values):
-            comparison, found = without_markers(comparison)
-            markers += found
-            located.append(comparison)
-            rereadings += other_variables(comparison, forecasts)
-            rereadings += mixed_up_stations(comparison)
+        if not len(comparison.reports.values):
+            rereadings += other_positions(comparison)
+            continue
+        # These faults would upset every other check.
+        upsetting = clashing_times(comparison) or running_totals(comparison)
+        if upsetting:
+            first_found += upsetting
+            continue
+        comparison, markers = without_markers(comparison)
+        first_found += markers
+        located.append(comparison)
         rereadings += other_positions(comparison)
-    rereadings += shifts_in_time(located)
+        rereadings += other_variables(comparison, forecasts)
+        rereadings += mixed_up_stations(comparison)
+    rereadings += shifts_in_time(located, shift)
     rereadings += turned_winds(located)
 
     suspicions = _best_for_each_variable(rereadings)
@@ -102,7 +110,7 @@ def _suspicions(comparisons: Sequence[VariableSample], forecasts: xr.Dataset) ->
             suspicions += other_units(comparison)
         elif comparison.name not in kind_of:
             suspicions += other_units(comparison) or misfits(comparison)
-    return _merged([*markers, *suspicions])
+    return _merged([*first_found, *suspicions])
 
 
 def _best_for_each_variable(rereadings: Sequence[Rereading]) -> list[Suspicion]:
@@ -147,6 +155,19 @@ def _period(times: np.ndarray) -> str:
     if not times.size:
         return "none"
     return f"from {times.min().astype('datetime64[m]')} to {times.max().astype('datetime64[m]')}"
+
+
+def _without_forecast(comparisons: Sequence[VariableSample]) -> Iterator[str]:
+    """Yield a sentence that names the stations which are at no place of the forecasts, if there are any."""
+    lost: set[str] = set()
+    located: set[str] = set()
+    for comparison in comparisons:
+        labels = station_labels(comparison.rows)
+        lost.update(labels)
+        located.update(labels[comparison.reports.row])
+    if located and lost - located:
+        names = some_of(sorted(lost - located))
+        yield f"These stations have no forecast, so check their names and positions: {names}."
 
 
 def _unjudged(comparisons: Sequence[VariableSample]) -> Iterator[str]:

@@ -8,7 +8,8 @@ class Suspicion:
     """A way in which the files may have been misread.
 
     Attributes:
-        kind: ``marker``, ``position``, ``time``, ``column``, ``units``, ``stations``, ``wind`` or ``misfit``.
+        kind: The check that found it: ``marker``, ``totals``, ``position``, ``time``, ``column``, ``units``,
+            ``stations``, ``wind`` or ``misfit``.
         variables: Those of the forecast in which it shows.
         claim: What is suspected.
         evidence: Why.
@@ -44,7 +45,7 @@ class Diagnosis:
     Attributes:
         suspicions: Empty if no other reading fits clearly better.
         pairs: By observed variable, how many pairs were looked at. A long archive is sampled.
-        unjudged: A sentence for each thing that there were too few pairs to judge.
+        unjudged: A sentence for each thing that could not be judged, for lack of pairs.
     """
 
     suspicions: list[Suspicion]

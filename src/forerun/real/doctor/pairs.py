@@ -18,6 +18,7 @@ had too early or too strong, and so needs stronger evidence."""
 # A station, or a span of time, is judged by itself if it has so many days.
 _FEWEST_DAYS_OF_A_PART = 15
 _MOST_SPANS = 4
+_SHORTEST_STRETCH = np.timedelta64(3, "D")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,10 @@ class PairedSeries:
         forecast = self.forecast - np.nansum(self.forecast, axis=0) / counts
         return PairedSeries(self.times, observed, forecast)
 
+    def evened(self) -> "PairedSeries":
+        """Return the square roots of amounts, so that a few downpours do not decide."""
+        return PairedSeries(self.times, np.sqrt(np.abs(self.observed)), np.sqrt(np.abs(self.forecast)))
+
     def daily_changes(self) -> "PairedSeries":
         """Return the changes over 24 h, in which the daily and the yearly cycle have no part."""
         day_before = self.times - np.timedelta64(1, "D")
@@ -104,9 +109,23 @@ def spans(pairs: PairedSeries) -> Iterator[Subset]:
     if count < 2:
         return
     for span in np.array_split(pairs.times[pairs.present.any(axis=1)], count):
-        first, last = span[[0, -1]].astype("datetime64[D]")
-        within = (pairs.times >= span[0]) & (pairs.times <= span[-1])
-        yield Subset(f"from about {first} to {last}", within[:, None])
+        yield _between(pairs, span[0], span[-1])
+
+
+def odd_stretch(pairs: PairedSeries, is_odd: Mask) -> Iterator[Subset]:
+    """Yield the stretch of time in which the odd pairs most outnumber the others, if it lasts some days."""
+    surplus = np.cumsum(np.append(0, (2 * (is_odd & pairs.present).sum(axis=1) - pairs.present.sum(axis=1))))
+    end = int(np.argmax(surplus - np.minimum.accumulate(surplus)))
+    begin = end - int(np.argmin(surplus[end::-1]))
+    if end > begin and pairs.times[end - 1] - pairs.times[begin] >= _SHORTEST_STRETCH:
+        yield _between(pairs, pairs.times[begin], pairs.times[end - 1])
+
+
+def _between(pairs: PairedSeries, first: np.datetime64, last: np.datetime64) -> Subset:
+    within = (pairs.times >= first) & (pairs.times <= last)
+    return Subset(
+        f"from about {first.astype('datetime64[D]')} to {last.astype('datetime64[D]')}", within[:, None]
+    )
 
 
 def single_stations(pairs: PairedSeries, names: np.ndarray, among: Indices) -> Iterator[Subset]:

@@ -1,6 +1,7 @@
 """Reports whose times are off: by an hour, a zone, a day, or a period that is stamped at its other end."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
@@ -17,6 +18,8 @@ from forerun.real.doctor.evidence import (
 )
 from forerun.real.doctor.findings import Rereading, Suspicion
 from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, Subset, single_stations, spans
+from forerun.real.matching.quality import without_contradictions
+from forerun.real.matching.rejections import Tally
 from forerun.units import DAY, HOUR, MINUTE, format_duration
 
 # Shifts are in seconds. Time zones run from −12 to +14 h. A daily value may begin at any hour of its date.
@@ -33,6 +36,8 @@ _MANY_MORE = 4
 _FEWEST_TIMES = 3
 # A shifted reading that explains less than a tenth of the variance is no better reading.
 _MOST_UNEXPLAINED = 0.9
+# Corrections, and the hour that a change of clocks repeats, make far fewer clashes than this share.
+_MOST_CLASHES = 0.25
 # Each shift costs a pass over the pairs, so only about so many are kept. Stations are judged singly if few.
 _MOST_PAIRS = 5000
 _MOST_SINGLE_STATIONS = 10
@@ -41,8 +46,11 @@ Shifted = Mapping[int, PairedSeries]
 """A variable's pairs, by the seconds that are added to the reports' times. Under 0 they are as read."""
 
 
-def shifts_in_time(comparisons: Sequence[VariableSample]) -> list[Rereading]:
-    """Return the shifts that fit clearly better. The variables of one table mostly share theirs."""
+def shifts_in_time(comparisons: Sequence[VariableSample], given: int) -> list[Rereading]:
+    """Return the shifts that fit clearly better. The variables of one table mostly share theirs.
+
+    ``given`` is the seconds by which the user has shifted the table already.
+    """
     samples = {each.name: _at_fewer_sites(each) for each in comparisons}
     shifted = {name: _shifted(each) for name, each in samples.items()}
     found = {name: _best_shift(each) for name, each in shifted.items()}
@@ -56,7 +64,9 @@ def shifts_in_time(comparisons: Sequence[VariableSample]) -> list[Rereading]:
             rereadings.append(in_a_part)
         elif shift:
             sharing = [other for other in shifted if other not in told and _gains(shifted[other], shift)]
-            rereadings.append(_rereading({other: shifted[other] for other in sharing}, name, len(shifted)))
+            rereadings.append(
+                _rereading({other: shifted[other] for other in sharing}, name, len(shifted), given)
+            )
             told.update(sharing)
     return rereadings
 
@@ -79,7 +89,7 @@ def _shifted(comparison: VariableSample) -> Shifted:
     for shift in _candidates(comparison):
         pairs = comparison.shifted_pairs(np.timedelta64(shift, "s")).where(in_period)
         if shift == 0 or pairs.count >= FEWEST_TO_JUDGE:
-            found[shift] = _evened(pairs) if comparison.quantity.kind == "rain" else pairs
+            found[shift] = pairs.evened() if comparison.quantity.kind == "rain" else pairs
     return found
 
 
@@ -90,11 +100,6 @@ def _candidates(comparison: VariableSample) -> list[int]:
     if np.mean(minutes == 30) > 0.75:
         lengths |= {HOUR * hours + 30 * MINUTE for hours in range(1, 11)}
     return [0, *(sign * length for length in sorted(lengths) for sign in (-1, 1))]
-
-
-def _evened(rain: PairedSeries) -> PairedSeries:
-    """Return square roots, so that a few downpours do not decide."""
-    return PairedSeries(rain.times, np.sqrt(np.abs(rain.observed)), np.sqrt(np.abs(rain.forecast)))
 
 
 def _compared(shifted: Shifted, shift: int) -> tuple[PairedSeries, PairedSeries]:
@@ -173,7 +178,7 @@ def _within(shifted: Shifted, part: Subset) -> Shifted:
     return {shift: pairs.where(part.mask) for shift, pairs in shifted.items()}
 
 
-def _rereading(sharing: Mapping[str, Shifted], clearest: str, variable_count: int) -> Rereading:
+def _rereading(sharing: Mapping[str, Shifted], clearest: str, variable_count: int, given: int) -> Rereading:
     """Return the shift that serves some variables best together."""
     common = [
         shift for shift in _fullest(sharing[clearest]) if all(shift in each for each in sharing.values())
@@ -184,8 +189,9 @@ def _rereading(sharing: Mapping[str, Shifted], clearest: str, variable_count: in
         if shift
     }
     shift = min(misfits, key=lambda each: misfits[each])
-    remedy = f"Add {_duration(shift)} to them, as {Option('shift', _duration(shift))} does"
-    if abs(shift) <= 14 * HOUR:
+    total = given + shift
+    remedy = f"Give {Option('shift', _duration(total))}" if total else f"Leave {Option('shift')} out"
+    if 0 < abs(total) <= 14 * HOUR:
         remedy += f". If they are local times, give {Option('timezone', 'ZONE')} instead"
     if abs(shift) <= 2 * HOUR and not _misses_the_times(sharing[clearest], shift):
         remedy += ". A model's daily cycle can be this far off too, so check the provider's clock first"
@@ -222,3 +228,20 @@ def _evidence(name: str, shifted: Shifted, shift: int) -> str:
         f"Moving them raises the correlation of {name} with its forecast from {before:.2f} to {after:.2f}, "
         f"in {other.count} pairs"
     )
+
+
+def clashing_times(comparison: VariableSample) -> list[Suspicion]:
+    """Return a suspicion if many reports share their station and time with one of another value."""
+    reports = replace(comparison.reports, tally=Tally())
+    share = 1 - len(without_contradictions(reports).values) / len(reports.values)
+    if len(reports.values) < FEWEST_TO_JUDGE or share < _MOST_CLASHES:
+        return []
+    suspicion = Suspicion(
+        kind="time",
+        variables=(comparison.name,),
+        claim="the times or the stations do not tell the reports apart",
+        evidence=f"{share:.0%} of them share both with a report of another value, and would be dropped",
+        remedy="Check for a clock of 12 hours, and for a column of the hour, the station or the height that "
+        f"{Option('columns')} should name",
+    )
+    return [suspicion]

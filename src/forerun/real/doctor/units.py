@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forerun.arrays import Array, Indices
+from forerun.arrays import Array, Indices, Mask
 from forerun.options import Option
 from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import (
@@ -20,7 +20,7 @@ from forerun.real.doctor.evidence import (
     value_of,
 )
 from forerun.real.doctor.findings import Suspicion
-from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, single_stations, spans
+from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, odd_stretch, single_stations, spans
 from forerun.units.physical import conversion, convertible, known_unit
 
 # Units that providers use, the commonest of each kind first. Of those that fit, the first is advised.
@@ -28,14 +28,14 @@ _UNITS = (
     *("degC", "K", "degF", "0.1 degC", "0.1 K", "0.1 degF", "0.01 degC", "0.01 K"),
     *("m/s", "knot", "km/h", "mph", "0.1 m/s", "0.1 knot", "cm/s"),
     *("mm", "0.1 mm", "inch", "0.01 inch", "cm", "m", "km", "ft", "mile"),
-    *("hPa", "Pa", "0.1 hPa", "kPa", "inHg"),
+    *("hPa", "Pa", "0.1 hPa", "kPa", "inHg", "mmHg"),
     *("%", "1", "okta", "0.1"),
     *("m3 s-1", "ft3 s-1", "L s-1"),
     *("W m-2", "J cm-2 h-1", "kJ m-2 h-1", "MJ m-2 h-1", "J m-2 h-1"),
     *("J m-2", "J cm-2", "kJ m-2", "MJ m-2", "W h m-2"),
     *("s", "min", "h", "0.1 h"),
 )
-_MULTIPLES = ("0.1", "10", "0.01", "100", "0.001", "1000")
+_MULTIPLES = (0.1, 10.0, 0.01, 100.0, 0.001, 1000.0)
 
 # A sound forecast's mean size is within this factor of the reports'. An exposed airport has 1.5 times the
 # wind of its grid box, and a speed in knots is 1.94 times that in m/s.
@@ -51,6 +51,8 @@ _LEAST_GAIN = 0.75
 _LEAST_GAIN_OF_A_PART = 0.95
 # A part may be in another unit only if the forecast follows it. Else the model is just wrong there.
 _MOST_UNEXPLAINED_IN_A_PART = 0.8
+# A pair is odd if it is so many ordinary errors apart.
+_ODD_ERRORS = 2
 _MOST_SINGLE_STATIONS = 5
 
 
@@ -112,15 +114,31 @@ class _UnitCheck:
         pairs = self._pairs
         of_all = self._fitting(pairs, is_part=False)
         stations = single_stations(pairs, self._comparison.reports.stations, self._odd_sites())
-        for parts in (list(spans(pairs)), [] if of_all else list(stations)):
-            if of_all and all(self._is_nearer(pairs.where(part.mask), of_all[0]) for part in parts):
+        for parts in ([*odd_stretch(pairs, self._is_odd()), *spans(pairs)], [] if of_all else list(stations)):
+            sides = (pairs.where(mask) for part in parts for mask in (part.mask, ~part.mask))
+            if of_all and all(self._is_nearer(side, of_all[0]) for side in sides if not side.is_short):
                 continue
             for part in parts:
                 within = pairs.where(part.mask)
                 fitting = [unit for unit in self._fitting(within, is_part=True) if not unit.of_forecast]
-                if fitting and value_of(unexplained, within.anomalies()) < _MOST_UNEXPLAINED_IN_A_PART:
+                if fitting and self._is_exception(within, rest=pairs.where(~part.mask)):
                     return [self._suspicion(within, fitting, part.words)]
         return [self._suspicion(pairs, of_all, "")] if of_all else []
+
+    def _is_odd(self) -> Mask:
+        """Mark the pairs that are far apart. Single amounts of rain always may be."""
+        pairs = self._pairs
+        error = self._comparison.quantity.error
+        if not error or self._comparison.quantity.kind == "rain":
+            return np.zeros(pairs.observed.shape, bool)
+        return np.asarray(np.abs(pairs.observed - pairs.forecast) > _ODD_ERRORS * error)
+
+    def _is_exception(self, part: PairedSeries, *, rest: PairedSeries) -> bool:
+        """Say whether the forecast follows a part, and has about the size of the rest."""
+        follows = value_of(unexplained, part.anomalies()) < _MOST_UNEXPLAINED_IN_A_PART
+        return follows and (
+            self._is_temperature or abs(value_of(log_size_ratio, rest)) < np.log(_SUSPECT_RATIO)
+        )
 
     def _odd_sites(self) -> Indices:
         """Return the sites that are furthest from their forecast."""
@@ -141,7 +159,7 @@ class _UnitCheck:
             new_ratio = ratio / unit.factor if unit.of_forecast else ratio * unit.factor
             if 1 / _SOUND_RATIO < new_ratio < _SOUND_RATIO and (is_far or ratio > 1 or not unit.of_forecast):
                 fitting.append(unit)
-        return fitting
+        return [unit for unit in fitting if rmse(unit.applied(pairs)) < rmse(pairs)]
 
     def _fitting_scales(self, pairs: PairedSeries, least_gain: float) -> list[_OtherUnit]:
         """Return the scale of temperature that fits best, if that is clearly better and near the forecast."""
@@ -168,15 +186,19 @@ class _UnitCheck:
         return abs(value_of(log_size_ratio, other)) < abs(value_of(log_size_ratio, pairs))
 
     def _other_units(self) -> Iterator[_OtherUnit]:
-        """Yield the other readings of the reports, and then those of the forecast."""
+        """Yield the reports in other usual units, then the forecast, and then the reports' multiples."""
         own = self._comparison.units or "1"
-        for name in _alike(self._read_as, with_multiples=not self._is_temperature):
-            factor, offset = conversion(name, self._read_as)
-            if self._is_temperature:
-                factor, offset = self._in_own_scale(name)
+        for name in _alike(self._read_as):
+            factor, offset = (
+                self._in_own_scale(name) if self._is_temperature else conversion(name, self._read_as)
+            )
             yield _OtherUnit(name, False, factor, offset)
-        for name in _alike(own, with_multiples=False):
+        for name in _alike(own):
             yield _OtherUnit(name, True, *conversion(name, own))
+        for factor in () if self._is_temperature else _MULTIPLES:
+            name = f"{factor:g}" if self._read_as == "1" else f"{factor:g} {self._read_as}"
+            if convertible(name, self._read_as):
+                yield _OtherUnit(name, False, factor, 0.0)
 
     def _in_own_scale(self, name: str) -> tuple[float, float]:
         """Return what takes temperatures y = a x + b, as the table's x were read, to c x + d."""
@@ -201,6 +223,8 @@ class _UnitCheck:
             remedy = f"The forecast states no units, so multiply the reports by {best.factor:g}"
         else:
             remedy = f"Give {Option('units', {self._comparison.column: best.name})}"
+            if not self._is_temperature:
+                remedy += ". If the provider rules that out, the forecast's unit is wrong instead"
         other = best.applied(pairs)
         evidence = (
             f"In {pairs.count} pairs the reports are about {_size(pairs.observed, self._is_temperature):.4g} "
@@ -217,12 +241,9 @@ def _flattens(unit: _OtherUnit, pairs: PairedSeries) -> bool:
     return bool(FAR_RATIO * np.nanstd(changed) < np.nanstd(kept))
 
 
-def _alike(units: str, *, with_multiples: bool) -> list[str]:
-    """Return the units that convert to some given ones."""
-    known = [name for name in _UNITS if convertible(name, units)]
-    stem = "" if units == "1" else f" {units}"
-    multiples = [factor + stem for factor in _MULTIPLES if with_multiples]
-    return known + [name for name in multiples if convertible(name, units)]
+def _alike(units: str) -> list[str]:
+    """Return the usual units that convert to some given ones."""
+    return [name for name in _UNITS if convertible(name, units)]
 
 
 def _size(values: Array, signed: bool) -> float:
