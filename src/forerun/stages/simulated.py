@@ -75,8 +75,9 @@ class SimulatedStudy(ScoredStudy, StudySettings):
         own = next(each for each in self.experiments if each.name == experiment)
         return list(dict.fromkeys([*own.verification.metrics, *["withheld_rmse"] * own.withholds]))
 
-    def seeds(self, experiment: str) -> range:
-        return next(each for each in self.experiments if each.name == experiment).seeds
+    def seeds(self, experiment: str) -> list[int]:
+        # A live study also scores what it issues, which is none of its experiments.
+        return [seed for each in self.experiments if each.name == experiment for seed in each.seeds]
 
     def compared(self) -> list[ComparisonSettings]:
         return self.comparisons
