@@ -139,6 +139,11 @@ def test_keep_prunes_and_the_study_outlives_its_oldest_files(desk, source, tmp_p
     assert not any(forerun.check_study(desk.root).values())
     assert len(list(desk.root.glob("cycle/standard/*.zarr"))) == 3
 
+    with (desk.folder / "haze.py").open("a") as model:
+        model.write("UNUSED = 1\n")
+    forerun.keep_results(desk.root)
+    assert desk.run() == ["latest"]
+
     # A correction of a pruned day has the cycle begin again, which takes the old forcing.
     for each in (desk, whole):
         each.edit(30, lambda rows: rows.assign(value=rows["value"] + 1), name="corrected")

@@ -30,8 +30,10 @@ def keep_results(path: str | Path) -> tuple[int, int]:
     if not folder.is_dir() or folder.parent.name != RESULTS.name:
         raise InputError(f"{path} is not a study's folder: give one such as results/STUDY")
     with chdir(folder.parents[1]):
-        plan = plan_folder(RESULTS / folder.name)
+        plan = plan_folder(RESULTS / folder.name, dry=True)
         jobs = [plan.jobs[name] for name in plan.stores()]
+        # The records of a live study's pruned blocks vouch for all that follows them.
+        jobs += [job for job in plan.on_request.values() if job.block and job.record.exists()]
         finished = _finished(plan.root)
         ledger = Ledger(plan.root, plan.forced_since)
         kept = 0

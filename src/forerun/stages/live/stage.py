@@ -194,9 +194,8 @@ class LiveStudy(SimulatedStudy, Operation):
             if self.keep is not None:
                 retire_before(run, day_of(time - self.keep))
             run.experiment.gather("finish", run)
-        if not plan.again:
-            self.pace.require_forcing(plan)
         if not (plan.again or plan.dry):
+            self.pace.require_forcing(plan)
             prune_cycle(plan)
             prune_results(plan, since=0 if self.keep is None else progress.analysis - self.keep)
 
