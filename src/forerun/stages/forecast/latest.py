@@ -27,7 +27,7 @@ from forerun.stages.real.schedule import iso_time
 from forerun.stages.real.steps import REFUSED
 from forerun.store.blocks import Series, Source, store_names
 from forerun.store.cycles import restart_from_dataset
-from forerun.store.layout import EPOCH, dated, fields, member_numbers, to_leads, to_times
+from forerun.store.layout import dated, fields, member_numbers, to_leads, to_times
 from forerun.store.records import read_record
 from forerun.units import day_of
 from forerun.verification.innovations import USES
@@ -35,7 +35,7 @@ from forerun.verification.innovations import USES
 
 def since_1970(date: str | None) -> int:
     """Return a study's ``start`` in seconds."""
-    return int(np.datetime64(date or EPOCH, "s").astype(np.int64))
+    return int(to_times([0], date).astype("datetime64[s]").astype(np.int64)[0])
 
 
 def with_dates(forecasts: xr.Dataset, start: str | None) -> xr.Dataset:

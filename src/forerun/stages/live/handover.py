@@ -143,9 +143,10 @@ class Handover:
         if newest not in regular:
             stores[newest] = run.plan.add(forecast)
         stations = catalogue.listing.stations
-        combination = stations and Combination(
-            delays={"cycle": Seconds(0)}, amounts={}, at=self.keys.at, stations=stations.places
-        )
+        combination = None
+        if stations is not None:
+            delays: dict[str, int] = {"cycle": Seconds(0)}
+            combination = Combination(delays=delays, amounts={}, at=self.keys.at, stations=stations.places)
         ChainJobs(
             run.plan,
             catalogue,

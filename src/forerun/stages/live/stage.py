@@ -125,9 +125,8 @@ class LiveStudy(SimulatedStudy, Operation):
         if "days_per_job" not in values:  # the shortest that holds an analysis
             keys["days_per_job"] = day_of(keys["experiments"][0].interval)
         is_chained = any(values.get(key) not in (None, False, []) for key in CHAIN_KEYS)
-        study = cls(
-            **keys | {"days": "latest"}, **dict(operation), is_chained=is_chained, updates="update" in values
-        )
+        keys |= dict(operation, days="latest", is_chained=is_chained, updates="update" in values)
+        study = cls(**keys)
         check_experiments(document, study.pace.experiments)
         if is_chained:
             check_chain(document, study.pace.experiments, operation, updates=study.updates)

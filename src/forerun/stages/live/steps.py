@@ -60,7 +60,7 @@ class IngestCycled(Step):
 
     rule = "ingest"
 
-    start: Time
+    start: Time | None
     starts: list[int]
     variables: list[str]
     combination: Combination | None = None
