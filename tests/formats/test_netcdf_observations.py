@@ -234,3 +234,45 @@ def test_plain_degrees_are_not_degrees_south(read):
     found = read(station(t={}).assign_coords(lat=((), 37.0, units), lon=((), -99.0, units)))
     assert (found["lat"] == 37).all()
     assert (found["lon"] == -99).all()
+
+
+@pytest.mark.parametrize(
+    ("long_name", "stored", "east"),
+    [
+        ("West Longitude", 70.5, -70.5),
+        ("longitude (deg W)", 70.5, -70.5),
+        ("longitude, positive towards the west", 70.5, -70.5),
+        ("west longitude", -70.5, -70.5),
+        ("longitude of West Point", 70.5, 70.5),
+        ("longitude: negative west, positive east", 70.5, 70.5),
+    ],
+)
+def test_a_long_name_gives_plain_degrees_their_direction(read, long_name, stored, east):
+    lat = ((), 33.5, {"units": "degrees", "long_name": "latitude south"})
+    lon = ((), stored, {"units": "degrees", "long_name": long_name})
+    table = read(station(t2m={}).assign_coords(lat=lat, lon=lon))
+    assert set(zip(table["lat"], table["lon"], strict=True)) == {(-33.5, east)}
+
+
+@pytest.mark.parametrize(("marker", "code"), [(88.8, 788), (-999.0, -10090), (-999.0, -999), (888, 888)])
+def test_a_missing_value_may_be_unpacked(read, marker, code):
+    attrs = {"scale_factor": 0.1, "add_offset": 10.0, "missing_value": marker}
+    table = read(station().assign(t2m=("time", np.array([10, code, 30, 40], "i2"), attrs)))
+    assert table["value"].tolist() == pytest.approx([11, np.nan, 13, 14], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("meaning", "is_kept"),
+    [
+        *((each, True) for each in ("no_fault_detected", "error_free", "spike_test_passed", "not_stuck")),
+        *((each, True) for each in ("not_out_of_range", "not_bad_or_suspect")),
+        *(
+            (each, False)
+            for each in ("no_spike_but_stuck", "spike_test_not_passed", "outside_of_sensor_range")
+        ),
+    ],
+)
+def test_a_meaning_may_deny_a_fault(read, meaning, is_kept):
+    flag = ("time", [0, 1, 0, 0], {"flag_values": [0, 1], "flag_meanings": f"good {meaning}"})
+    table = read(station(t2m={}).assign(t2m_qc=flag))
+    assert (2 in table["value"].tolist()) == is_kept

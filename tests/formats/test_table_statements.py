@@ -345,3 +345,141 @@ def test_exchanged_columns(read):
     columns = {"lat": "lon", "lon": "lat", "t2m": "d2m", "d2m": "t2m"}
     table = read(f"time,lat,lon,t2m,d2m\n{NOON},8,50,1,2\n", columns=columns, units={"t2m": "K"})
     assert table.iloc[:, 2:].values.tolist() == [[50, 8, "d2m", 1, ""], [50, 8, "t2m", 2, "K"]]
+
+
+AT_NOON = "time,t2m\n2024-01-15 12:00,1\n"
+A_DAY_LATER = "time,t2m\n2024-01-16 12:00,2\n"
+
+
+@pytest.mark.parametrize(
+    ("title", "hours"),
+    [
+        ("# UTC offset: -5", -5),
+        ("GMT offset: 5.5", 5.5),
+        ("UTC offset (hours): -5", -5),
+        ("UTC offset (min),-210", -3.5),
+        ("# Offset from UTC: +10:00", 10),
+        ("utc_offset = 0", 0),
+    ],
+)
+def test_a_title_gives_an_offset(read, title, hours):
+    table = read(f"{title}\n{AT_NOON}")
+    assert set(table["time"]) == {NOON - pd.Timedelta(hours=hours)}
+    assert "not used" not in said(table)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        AT_NOON + "# Times are in CEST\n",
+        AT_NOON + "All times are local time\n",
+        AT_NOON + "# UTC offset: -5\n2024-01-15 13:00,1\n",
+        "# The clock is 5 hours behind UTC\n" + AT_NOON,
+        "# UTC offset: 300\n" + AT_NOON,
+        "# All times are UTC\n# UTC offset: -5\n" + AT_NOON,
+        AT_NOON + "\nTime zone: CET\n" + A_DAY_LATER,
+    ],
+)
+def test_a_line_on_zones_that_is_not_understood_is_refused(read, text):
+    with pytest.raises(ForerunError, match="speaks of a time zone"):
+        read(text)
+    assert read(text, timezone="UTC")["time"][0] == NOON
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# Logger set to Europe/Berlin\n" + AT_NOON,
+        "# Time zone: UTC\n" + AT_NOON + "# From March on, times are in CEST\n",
+        "# Time zone: EST (5 h from UTC)\n" + AT_NOON,
+    ],
+)
+def test_a_hint_at_a_zone_is_named(read, text):
+    assert "is not used: if it tells the zone" in said(read(text))
+    assert "no zone" not in said(read(text))
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("Time zone: UTC", "Time zone: CET"),
+        ("UTC offset: 1", "UTC offset: 2"),
+        ("Station: Alpha", "Station: Beta"),
+        ("Site name:,Alpha", "Site name:,Beta"),
+        ("# Made by hand", "# Made by hand\n# Station ID: 7"),
+    ],
+)
+def test_a_second_table_with_other_titles_is_refused(read, first, second):
+    assert values(read(f"{first}\n{AT_NOON}\n{first}\n{A_DAY_LATER}"), "t2m") == [1, 2]
+    with pytest.raises(ForerunError, match="another place or time zone"):
+        read(f"{first}\n{AT_NOON}\n{second}\n{A_DAY_LATER}")
+
+
+def test_another_station_between_the_rows_is_refused(read):
+    with pytest.raises(ForerunError, match="line 4 states another place"):
+        read(f"# Station: Alpha\n{AT_NOON}# Station: Beta\n2024-01-16 12:00,2\n")
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "options"),
+    [
+        ("date,time,AM/PM", ["2024-01-15,12:00,AM", "2024-01-15,01:00,PM"], {}),
+        ("time,half", ["2024-01-15 12:00,a.m.", "2024-01-15 1:00,p.m."], {}),
+        ("date,hour,ampm", ["2024-01-15,12,A", "2024-01-15,1,P"], {}),
+        ("time,ampm", ["15/01/24 12:00,AM", "15/01/24 01:00,PM"], {"time_format": "%d/%m/%y %H:%M"}),
+        ("time,ampm", ["2024-01-15 00:00,AM", "2024-01-15 13:00,PM"], {}),
+    ],
+)
+def test_a_column_of_am_and_pm(read, header, rows, options):
+    table = read(f"{header},t2m\n" + "".join(f"{row},1\n" for row in rows), **options)
+    assert table["time"].dt.hour.tolist() == [0, 13]
+
+
+def test_am_and_pm_far_from_the_time_are_refused(read):
+    with pytest.raises(ForerunError, match="before or after noon"):
+        read("time,t2m,AM/PM\n2024-01-15 01:00,1,PM\n")
+
+
+def test_hemispheres_in_words_in_titles(read):
+    table = read("Latitude: 33.5 South\nLongitude: 70.5 west\n" + AT_NOON)
+    assert (table["lat"][0], table["lon"][0]) == (-33.5, -70.5)
+    assert "'Latitude' is not understood" in said(read("Latitude: 33.5 Sur\n" + AT_NOON))
+
+
+@pytest.mark.parametrize("header", ["lon (DD.MM)", "lon (DDDMMSS)", "lon (deg min)"])
+def test_minutes_within_one_number_are_refused(read, header):
+    text = f"time,lat,{header},t2m\n2024-01-15 12:00,50,{{}},1\n"
+    assert read(text.format("13°45'"))["lon"][0] == 13.75
+    with pytest.raises(ForerunError, match="degrees and minutes in one number"):
+        read(text.format("13.45"))
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [("t2m_valid", [1, nan]), ("t2m_not_valid", [nan, 2]), ("is_bad", [nan, 2]), ("t2m_flag", [1, 2])],
+)
+def test_true_and_false_mean_what_the_header_says(read, header, expected):
+    table = read(f"time,t2m,{header}\n2024-01-15 12:00,1,True\n2024-01-15 13:00,2,False\n")
+    assert values(table, "t2m") == expected
+    assert ("(False, True) are not used" in said(table)) == (header == "t2m_flag")
+
+
+@pytest.mark.parametrize(
+    ("flag", "expected"),
+    [
+        ("Q: {of: TA, bad: [3]}", [1, nan]),
+        ("Q: {of: t2m, good: [1]}", [1, nan]),
+        ("Q: {of: TB, bad: [3]}", [1, 2]),
+        ("QQ: {of: TA, bad: [3]}", [1, 2]),
+    ],
+)
+def test_a_layouts_flag_works_or_is_named(read, tmp_path, flag, expected):
+    layout = (
+        f"own:\n  signs: [Time, ta]\n  columns: {{TA: {{is: t2m, ends_after: 1h}}}}\n  flags: {{{flag}}}\n"
+    )
+    (tmp_path / "own.yaml").write_text(layout, "utf-8")
+    text = "TIME;TA;Q\n2024-01-15 12:00;1,0;1,0\n2024-01-15 13:00;2,0;3,0\n"
+    table = read(text, layouts=tmp_path / "own.yaml", shift="2h")
+    assert values(table, "TA") == expected
+    assert ("which the layout's flag" in said(table)) == (expected == [1, 2])
+    assert "takes the place of the layout's 'ends_after' for 'TA'" in said(table)

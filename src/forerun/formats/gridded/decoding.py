@@ -3,6 +3,7 @@
 xarray does the decoding. The attributes are first put in the one form that it reads rightly.
 """
 
+import re
 from collections.abc import Hashable
 from functools import partial
 from typing import Any
@@ -25,6 +26,8 @@ _STATES_ZONE = "states_zone"
 _NUMERIC_KEYS = ("scale_factor", "add_offset", "missing_value", "valid_min", "valid_max", "valid_range")
 # The smallest of the usual markers of a gap, in size. A smaller number may be a count, or a default.
 _LEAST_MARKER = 99
+# Markers that are no true value. 99 may be a humidity, and 999 a pressure.
+_NINES = re.compile("-9{3,}|9{4}")
 # Times that were meant to be round are so to one of these steps, in seconds.
 _ROUND_STEPS = (1, 60, 600, 3600)
 # A time that was printed with six decimals before it was stored is off by up to this share of its unit.
@@ -112,10 +115,39 @@ def _mend_packing(variable: xr.Variable) -> None:
     missing = as_numbers(attrs.get("missing_value", ""))
     if missing is None:
         return
+    if variable.dtype.kind in "iu" and ("scale_factor" in attrs or "add_offset" in attrs):
+        packed = _packed_markers(np.atleast_1d(missing), variable)
+        if not np.array_equal(packed, np.atleast_1d(missing)):
+            missing = attrs["missing_value"] = packed.squeeze()[()]
     if variable.dtype.kind == "f":  # −999.9 in double precision is not −999.9 in single.
         attrs["missing_value"] = np.asarray(attrs["missing_value"]).astype(variable.dtype)[()]
     elif attrs.get("_Unsigned") == "true" and variable.dtype.kind == "i":
         attrs["missing_value"] = (missing % 2 ** (8 * variable.dtype.itemsize))[()]
+
+
+def _packed_markers(markers: Array, variable: xr.Variable) -> Array:
+    """Return the integers that mark gaps in a packed variable, whose ``missing_value`` may be unpacked.
+
+    CF asks for the stored integer. A marker that cannot be one is packed here. One such as −999, which may be
+    meant either way and is no true value, counts both ways.
+    """
+    scale = as_numbers(variable.attrs.get("scale_factor", 1))
+    offset = as_numbers(variable.attrs.get("add_offset", 0))
+    if scale is None or offset is None or np.size(scale) != 1 or np.size(offset) != 1 or not scale:
+        return markers
+    is_unsigned = variable.attrs.get("_Unsigned") == "true"
+    ends = np.iinfo(f"u{variable.dtype.itemsize}" if is_unsigned else variable.dtype)
+    lowest_stored = np.iinfo(variable.dtype).min
+    codes = []
+    for marker in markers:
+        code = np.round((marker - offset) / scale)
+        can_be_packed = ends.min <= code <= ends.max
+        can_be_stored = marker == np.round(marker) and lowest_stored <= marker <= ends.max
+        if can_be_stored or not can_be_packed:
+            codes.append(marker)
+        if can_be_packed and (not can_be_stored or _NINES.fullmatch(f"{marker:.0f}")):
+            codes.append(code)
+    return np.array(list(dict.fromkeys(codes)))
 
 
 def is_marker(value: Any) -> bool:

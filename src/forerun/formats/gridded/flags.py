@@ -26,17 +26,21 @@ _NAMES = (
 # Flags with these names describe all that a file has.
 _OF_ALL = ("qc", "qc_flag", "quality_flag", "quality_flags", "position_qc")
 _SOUNDS_LIKE_A_FLAG = re.compile(r"(?<![a-z])(qc|flags?|quality|qartod)(?![a-z])", re.IGNORECASE)
-# The words of a meaning are tried in this order, so that "not_suspect" is good and "not_good" is bad.
-_FAULT = r"bad|fail\w*|suspect\w*|suspicious|erro\w+|invalid|reject\w*|questionable|doubtful|dubious|wrong"
+_FAULT = (
+    r"(?:bad|fail\w*|suspect\w*|suspicious|erro\w+|invalid|reject\w*|questionable|doubtful|dubious|wrong"
+    r"|missing|spikes?|stuck|fault[sy]?|malfunction\w*|nonfunctional|unusable|poor|incorrect"
+    r"|out ?(?:of|side) .*?range)"
+)
+_DENIED_FAULT = re.compile(
+    rf"\b(no|not|non|without|free of) ((a|any|known|sensor|instrument|gross) )?{_FAULT}( n?or {_FAULT})*\b"
+    rf"|\b{_FAULT} (free|absent|not (detected|found|present)|(test|check) (pass\w*|ok))\b"
+    rf"|(?<!not )\bpass\w* {_FAULT} (test|check)\b"
+)
+# The words of a meaning are tried in this order, so that "not_good" is bad.
 _VERDICTS: tuple[tuple[Verdict, re.Pattern[str]], ...] = (
-    ("good", re.compile(rf"\b(no|not) ({_FAULT}|missing|qc|quality|evaluated|checked|tested|applied)\b")),
-    ("bad", re.compile(r"\bnot (good|ok|valid|usable|passed)\b|\bdo not use\b|\bout ?(of|side) .*range\b")),
-    (
-        "bad",
-        re.compile(
-            rf"\b({_FAULT}|missing|spike|stuck|faulty?|malfunction\w*|nonfunctional|unusable|poor|incorrect)\b"
-        ),
-    ),
+    ("good", re.compile(r"\b(no|not) (qc|quality|evaluated|checked|tested|applied)\b")),
+    ("bad", re.compile(r"\bnot (good|ok|valid|usable|passed)\b|\bdo not use\b")),
+    ("bad", re.compile(rf"\b{_FAULT}\b")),
     ("bad", re.compile(r"\b(below|above|beyond|than|exceeds?) (the )?valid\b")),
     ("good", re.compile(r"\b(good|pass\w*|ok|valid|correct\w*|accept\w*|verified|unchecked|unknown|best)\b")),
 )
@@ -194,6 +198,7 @@ def _arm_states(attrs: Mapping[Any, Any]) -> tuple[FlagState, ...]:
 def verdict_of(meaning: str) -> Verdict:
     """Return what a meaning such as ``probably_good`` or ``SUSPECT`` says of a value."""
     words = re.sub(r"[^a-z]+", " ", meaning.lower())
+    words = _DENIED_FAULT.sub("good", words)
     for verdict, pattern in _VERDICTS:
         if pattern.search(words):
             return verdict

@@ -17,6 +17,13 @@ from forerun.formats.gridded.winds import has_cf_grid_winds, mark_cf_winds
 from forerun.geometry import unit_vectors
 
 _MIRRORED = re.compile(r"deg(rees?)?(?:[_ ]?(?P<west>w|west)|[_ ]s|[_ ]?south)|degreess", re.IGNORECASE)
+_PLAIN_DEGREES = re.compile(r"|°|(decimal[_ ])?deg(rees?)?", re.IGNORECASE)
+# As in "west longitude" or "longitude, positive to the west", but not "longitude of West Point".
+_COUNTED_TOWARD = (
+    r"^(station |site )?({way}(ern)? {axis}|{axis} (in )?(deg(rees?)? )?({way}|{way[0]}))"
+    r"( in)?( deg(rees?)?)?$"
+    r"|positive (to |towards? )?(the )?{way}|{way}\w* (is )?positive"
+)
 
 
 def located(dataset: xr.Dataset) -> xr.Dataset:
@@ -88,15 +95,38 @@ def _mark_winds_without_axes(dataset: xr.Dataset) -> None:
     mark_cf_winds(dataset, x=np.arange(dataset.sizes[x], dtype=float), y=rows)
 
 
+def _position_units(name: Hashable, variable: xr.Variable) -> str:
+    """Return a variable's units. Plain degrees are west or south if a position's description says so.
+
+    If no value is positive, they have their sign already.
+    """
+    attrs = variable.attrs
+    units = str(attrs.get("units", ""))
+    if not _PLAIN_DEGREES.fullmatch(units) or variable.dtype.kind not in "fiu":
+        return units
+    texts = [str(attrs.get(key, "")) for key in ("long_name", "description", "comment")]
+    texts.append(f"positive {attrs.get('positive')}")
+    words = [" ".join(re.findall("[a-z]+", text.lower())) for text in texts]
+    for axis, way, opposite in ((LAT, "south", "north"), (LON, "west", "east")):
+        is_axis = axis.is_called(name) or attrs.get("standard_name") == axis.standard_name
+        pattern = _COUNTED_TOWARD.format(way=way, axis=axis.standard_name)
+        if is_axis and any(re.search(pattern, text) and opposite not in text for text in words):
+            limits.check_whole(name, variable)
+            return f"degrees_{way}" if (variable.to_numpy() > 0).any() else units
+    return units
+
+
 def in_degrees_north_and_east(dataset: xr.Dataset) -> xr.Dataset:
     """Return a copy of a dataset without positions in radians, or in degrees west or south."""
     dataset = dataset.copy()
     for name, variable in list(dataset.variables.items()):
-        mirrored = _MIRRORED.fullmatch(str(variable.attrs.get("units")))
+        mirrored = _MIRRORED.fullmatch(_position_units(name, variable))
         if mirrored and variable.dtype.kind in "fiu":
             limits.check_whole(name, variable)
             units = "degrees_east" if mirrored["west"] else "degrees_north"
             attrs = lasting_attributes(variable.attrs) | {"units": units}
+            for key in ("long_name", "positive"):  # which may say west or south too
+                attrs.pop(key, None)
             dataset.coords[name] = (variable.dims, 0.0 - variable.to_numpy(), attrs)
         meaning = str(variable.attrs.get("standard_name", name))
         in_radians = str(variable.attrs.get("units")).lower().startswith("rad")

@@ -54,6 +54,11 @@ def numbered_by_path(pieces: Sequence[Piece]) -> list[Piece]:
     return list(pieces)
 
 
+def name_different_members(paths: Sequence[str]) -> bool:
+    """Say whether some paths have members' numbers, as ``gep01.nc`` and ``gep02.nc`` do, that differ."""
+    return any(len(set(numbers.values())) > 1 for numbers in _numberings(paths))
+
+
 def _numberings(sources: Sequence[str]) -> list[dict[str, int]]:
     """Return each way to number all the paths: by their last mention of a member, their last but one, ..."""
     common = set.intersection(*(set(source.split("/")) for source in sources))

@@ -36,6 +36,8 @@ from forerun.units.physical import known_unit
 _REMEMBERED_TEXTS = 2**17
 _NAME = re.compile(r"[^\W\d]\w|\d[a-z]", re.IGNORECASE)  # how one begins, unlike a marker such as M or N/A
 _NAMES_TIME = re.compile(r"\w*(day|date|time|week|month|year)\w*", re.IGNORECASE)
+# A later table may have so many more rows of titles than the first.
+_FURTHER_TITLES = 10
 _CLOCK = re.compile(r"\d:\d\d")
 
 
@@ -142,10 +144,16 @@ class TableBody:
 
 
 class GatheredTables(NamedTuple):
-    """A file's tables; and for each header but the first, its line and the rows above it."""
+    """A file's tables.
+
+    Attributes:
+        later_titles: For each header but the first, its line and the rows above it.
+        remarks: The comments, footers and other rows without a time below the first header.
+    """
 
     bodies: list[TableBody]
     later_titles: list[tuple[int, Titles]]
+    remarks: list[Row]
 
 
 def gather_tables(
@@ -153,8 +161,8 @@ def gather_tables(
 ) -> GatheredTables:
     """Return the tables among some rows, of which the first is a header below ``title_rows`` of titles."""
     body = TableBody(next(rows), kind, gaps_show=gaps_show)
-    gathered = GatheredTables([body], [])
-    recent: deque[list[str]] = deque(maxlen=title_rows)
+    gathered = GatheredTables([body], [], [])
+    recent: deque[list[str]] = deque(maxlen=title_rows + _FURTHER_TITLES)
     after_gap = False
     while block := list(islice(rows, BLOCK_ROWS)):
         if body.add_plain_block(block):
@@ -167,10 +175,23 @@ def gather_tables(
                     body = TableBody((line, cells), kind, gaps_show=gaps_show)
                     gathered.bodies.append(body)
             elif any(cells) and cells != body.names:
+                header = body.header
                 body.add(line, cells)
+                is_units = body.header is not header
+                if kind.has_times and not is_units and _is_remark(cells, body):
+                    gathered.remarks.append((line, cells))
             recent.append(cells)
+            if cells == body.names and is_header(cells, kind):
+                recent.clear()
             after_gap = sum(map(bool, cells)) < 2
     return gathered
+
+
+def _is_remark(cells: list[str], body: TableBody) -> bool:
+    """Say whether a row is a comment, or has no time."""
+    if is_comment(cells):
+        return True
+    return not has_number(cells[body.key_place : body.key_place + 1]) and not any(map(looks_like_time, cells))
 
 
 def _begins_table(cells: list[str], body: TableBody, kind: TableKind, *, after_gap: bool) -> bool:
@@ -187,7 +208,7 @@ def _begins_table(cells: list[str], body: TableBody, kind: TableKind, *, after_g
         return True
     names = {cell for cell in cells if cell}
     are_names = len(names) > 1 and all(_NAME.match(name) for name in names) and may_be_units(cells)
-    if is_comment(cells):
+    if is_comment(cells) or cells[0].endswith(":"):
         return False
     return is_header(cells, kind) or (are_names and (after_gap or bool(_NAMES_TIME.fullmatch(cells[0]))))
 

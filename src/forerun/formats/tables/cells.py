@@ -45,12 +45,14 @@ class Sheet(NamedTuple):
         titles: The cells of each row above the header.
         notes: What was assumed or left out, for the user.
         later_titles: The rows above each header further down, as files that were joined have them.
+        remarks: The comments, footers and other rows without a time below the header.
     """
 
     cells: pd.DataFrame
     titles: Titles
     notes: list[str]
     later_titles: Sequence[tuple[int, Titles]] = ()
+    remarks: Sequence[Row] = ()
 
 
 class NoRowsError(InputError):
@@ -154,7 +156,7 @@ def _sheet_of(
         notes.append(f"left out {len(misfits)} rows that do not fit the header: {misfits[0]}")
     if not row_count:
         raise NoRowsError("it has a header but no rows: export it again")
-    return Sheet(joined_cells(parts), titles, notes, gathered.later_titles)
+    return Sheet(joined_cells(parts), titles, notes, gathered.later_titles, gathered.remarks)
 
 
 def _first_header(above: list[Row], kind: TableKind) -> int:

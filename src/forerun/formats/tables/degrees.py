@@ -38,6 +38,9 @@ _ANGLE = re.compile(
     r"[ °º'′’\"″”]*(?P<after>north|south|east|west|[nsew])?"
 )
 _HEMISPHERE_HEADER = re.compile(r"^hem|hemi|^(ns|ew|we)(ind.*)?$|^(lat|lon)(?!.*(flag|qc))|^column\d")
+# As in lon (DD.MM), lat (DDMMSS) or lat (deg min).
+_SPEAKS_OF_MINUTES = re.compile(r"d[\W_]?mm|\bdms?\b|\bddm\b|min(ute)?s?\b", re.IGNORECASE)
+_SEPARATE_MINUTES = re.compile(r"\d[°º :d-]+\d")
 _SAMPLED_CELLS = 20
 _SIXTY = 60  # minutes in a degree, and seconds in a minute
 
@@ -79,6 +82,8 @@ def read_degrees(
     if units is not None and name_key(units) not in position_units(axis):
         choices = "degrees_north, degrees_south" if axis == "lat" else "degrees_east, degrees_west"
         raise InputError(Option("units", {axis: units}), f" is not known: give {choices} or radians")
+    if units is None:
+        _refuse_packed_minutes(cells)
     cells, signs = _as_decimal(cells, axis, number_format)
     values, notes = number_format.parse_leniently(cells) if lenient else (number_format.parse(cells), [])
     if hemispheres is not None:
@@ -99,6 +104,18 @@ def read_degrees(
     if signs is not None:
         values = np.select([signs > 0, signs < 0], [unsigned, -np.abs(unsigned)], values)
     return ParsedNumbers(values, notes)
+
+
+def _refuse_packed_minutes(cells: pd.Series) -> None:
+    """Refuse a column whose header speaks of minutes, if no cell sets them apart from the degrees."""
+    if not _SPEAKS_OF_MINUTES.search(str(cells.name)):
+        return
+    texts = [text for text in as_text(cells).unique() if text]
+    if texts and not any(map(_SEPARATE_MINUTES.search, texts)):
+        raise InputError(
+            f"'{cells.name}' may have degrees and minutes in one number, such as '{texts[0]}': write them as "
+            "in 52°30', or as decimal degrees under a header without minutes"
+        )
 
 
 def _counts_backwards(stated: str, axis: str) -> bool:

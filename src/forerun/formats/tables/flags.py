@@ -22,15 +22,19 @@ _ENDING = r"(?:s|flags?|code|control|agg|level)*"
 _FLAG = re.compile(rf"(?P<before>.*?){_WORD}{_ENDING}|{_WORD}(?P<after>.*)")
 _SHORT_FLAG = re.compile(r"(?P<before>.+?)(?:q|qf|cd|attributes)|(?:q|qf)(?P<after>.+)")
 _VALIDITY = re.compile(r"(?P<before>.*?)(?:is)?(?:valid|qcpass(?:ed)?|qcok)(?P<after>)")
+_INVALIDITY = re.compile(
+    r"(?P<before>.*?)(?:is)?(?:(?:invalid|notvalid|bad|suspect|faulty|rejected|qcfail(?:ed)?)(?:flag)?|errorflag)"
+    r"(?P<after>)"
+)
 _BAD = re.compile(
     r"bad|fail(ed|ure)?|suspect|suspicious|erroneous|error|invalid|reject(ed)?|doubtful|dubious|questionable"
     r"|wrong|faulty|poor|missing|(probably|potentially) ?bad"
 )
-_GOOD = re.compile(
-    r"|good|ok|pass(ed)?|valid(ated)?|accepted|approved|correct|verified|true|yes|probably ?good"
-)
+_GOOD = re.compile(r"|good|ok|pass(ed)?|valid(ated)?|accepted|approved|correct|verified|probably ?good")
+_TRUE = re.compile(r"true|yes|y|t|1(\.0)?")
 _FALSE = re.compile(r"false|no|n|f|0(\.0)?")
 _NOTHING = re.compile("(?!)")
+_ANYTHING = re.compile(".*")
 # QARTOD's manuals fix these: suspect, failed and missing.
 _QARTOD_BAD = re.compile(r"[349](\.0)?")
 
@@ -60,7 +64,10 @@ def find_flags(
     for header, cells in columns.items():
         key = name_key(header)
         validity = _VALIDITY.fullmatch(key)
-        named = _FLAG.fullmatch(key) or validity
+        invalidity = _INVALIDITY.fullmatch(key)
+        if invalidity and not _holds_truth_values(cells):
+            invalidity = None
+        named = invalidity or _FLAG.fullmatch(key) or validity
         found = named or _SHORT_FLAG.fullmatch(key)
         if found is None or header in understood:
             continue
@@ -70,14 +77,29 @@ def find_flags(
             continue
         subject = _unabridged(subject, [each for each in by_key if each != key])
         bad = _BAD
+        good = _GOOD
         if subject and subject not in by_key and subject != "value":
             bad = _NOTHING  # It may be of anything, as air_quality is, and so rejects nothing.
+        elif invalidity:
+            bad = _TRUE
+            good = _either(_GOOD, _FALSE)
         elif validity:
-            bad = _FALSE
+            bad = _either(_BAD, _FALSE)
+            good = _either(_GOOD, _TRUE)
         elif "qartod" in key or key.endswith("qcagg"):
             bad = _QARTOD_BAD
-        flags.append(_flag_column(as_text(cells), by_key.get(subject) if subject else None, bad))
+            good = _ANYTHING
+        flags.append(_flag_column(as_text(cells), by_key.get(subject) if subject else None, bad, good))
     return flags
+
+
+def _holds_truth_values(cells: pd.Series) -> bool:
+    is_truth_value = _either(_TRUE, _FALSE).fullmatch
+    return all(is_truth_value(code.lower()) for code in as_text(cells).unique() if code)
+
+
+def _either(one: re.Pattern[str], other: re.Pattern[str]) -> re.Pattern[str]:
+    return re.compile(f"{one.pattern}|{other.pattern}")
 
 
 def _unabridged(subject: str, variables: list[str]) -> str:
@@ -87,13 +109,15 @@ def _unabridged(subject: str, variables: list[str]) -> str:
     return found[0] if len(found) == 1 and not is_of_medium else subject
 
 
-def _flag_column(cells: "pd.Series[str]", of: str | None, bad: re.Pattern[str]) -> FlagColumn:
+def _flag_column(
+    cells: "pd.Series[str]", of: str | None, bad: re.Pattern[str], good: re.Pattern[str]
+) -> FlagColumn:
     header = str(cells.name)
     codes = list(cells.unique())
     rejecting = [code for code in codes if bad.fullmatch(code.lower().replace("_", " "))]
-    unknown = [code for code in codes if code not in rejecting and not _GOOD.fullmatch(code.lower())]
+    unknown = [code for code in codes if code not in rejecting and not good.fullmatch(code.lower())]
     note = ""
-    if unknown and len(codes) > 1 and bad in (_BAD, _NOTHING):
+    if unknown and len(codes) > 1:
         note = (
             f"the flags in '{header}' ({some_of(sorted(unknown))}) are not used: to leave values out by "
             f"them, list the bad ones in a file for {Option('layouts')}"

@@ -19,7 +19,8 @@ from forerun.formats.tables.roles import assign_roles, distinct_columns
 from forerun.formats.tables.row_zones import zone_headers
 from forerun.formats.tables.time_columns import RowTimes, holds_dates, row_times
 from forerun.formats.tables.times import looks_like_time, parse_time
-from forerun.formats.tables.titles import stated_zones, title_facts
+from forerun.formats.tables.title_zones import stated_zones
+from forerun.formats.tables.titles import title_facts
 from forerun.formats.zones import zone_in_header
 from forerun.units import parse_duration
 from forerun.units.physical import split_units
@@ -139,7 +140,7 @@ def with_axes_as_numbers(sheet: Sheet, options: TableOptions) -> NumberedSheet:
         roles |= assign_roles(list(cells.columns), {"member": ["number"]})
     rest = cells.drop(columns=list(roles.values()))
     valid = assign_roles(list(rest.columns), {"valid": _VALID_HEADERS}).get("valid")
-    zones = set(stated_zones(title_facts(sheet.titles)))
+    zones = set(stated_zones(sheet.titles))
     zone = zones.pop() if len(zones) == 1 else None
 
     numbers: dict[str, np.ndarray] = {}

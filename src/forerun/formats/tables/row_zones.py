@@ -31,7 +31,7 @@ from forerun.units import HOUR, MINUTE
 _FORMAT_REMARK = re.compile(r"[ymdhstz:/. -]{4,}|iso ?(8601)?|text|date|time|datetime|h", re.IGNORECASE)
 _STANDARD_TIME_REMARK = re.compile("lst|.*standard.*")
 # The ``name_key`` of a column of zones or offsets, which may end in the units of those.
-_ZONE_HEADER = re.compile(
+ZONE_HEADER = re.compile(
     r"(tz|timezone|zeitzone|(utc|gmt|tz|timezone|zone)offset|offset(from|to)?(utc|gmt))"
     r"(cd|code|name|id|abbr|abbreviation)?(?P<units>s|sec|seconds|min|minutes|h|hr|hrs|hours)?"
 )
@@ -133,7 +133,7 @@ def _zone_column(frame: pd.DataFrame, time_headers: list[str]) -> str | None:
     found = []
     for header in frame.columns.difference(time_headers, sort=False):
         key = name_key(header)
-        if _ZONE_HEADER.fullmatch(key):
+        if ZONE_HEADER.fullmatch(key):
             if (as_text(frame[header]) != "").any():
                 found.append(header)
         elif re.search("zone|offset|^tz|tz$", key):
@@ -148,7 +148,7 @@ def _zones_of_column(cells: "pd.Series[str]", standard_time: bool) -> ClockZone:
     header = str(cells.name)
     codes, texts = pd.factorize(cells)
     stated = [text for text in texts if text]
-    zones = [_zone_of_cell(text or (stated[0] if len(stated) == 1 else ""), header) for text in texts]
+    zones = [zone_of_cell(text or (stated[0] if len(stated) == 1 else ""), header) for text in texts]
     unknown = [number for number, zone in enumerate(zones) if zone is None and texts[number]]
     if not unknown and None in zones:
         # Totals and footnotes have no zone, and no time either.
@@ -172,9 +172,9 @@ def _is_among_values(is_empty: Mask) -> bool:
     return not is_empty[is_empty.argmax() :].all()
 
 
-def _zone_of_cell(text: str, header: str) -> tzinfo | None:
+def zone_of_cell(text: str, header: str) -> tzinfo | None:
     """Return the zone of a name, or of an offset: ``+01:00``, or a number of hours, minutes or seconds."""
-    named = _ZONE_HEADER.fullmatch(name_key(header))
+    named = ZONE_HEADER.fullmatch(name_key(header))
     units = named["units"] if named else None
     is_number = re.fullmatch(r"[+-]?\d+([.,]\d+)?", text)
     if not is_number or (units is None and re.fullmatch(r"[+-][01]\d[034][05]", text)):

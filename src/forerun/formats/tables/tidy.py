@@ -3,6 +3,8 @@
 A wide frame has a column for each variable. A long one has the columns ``variable`` and ``value``.
 """
 
+from datetime import UTC
+
 import numpy as np
 import pandas as pd
 
@@ -23,13 +25,8 @@ from forerun.formats.tables.spans import times_and_periods
 from forerun.formats.tables.stated import add_titles
 from forerun.formats.tables.table import ObservationTable, Reading
 from forerun.formats.tables.time_columns import RowTimes
-from forerun.formats.tables.titles import (
-    Titles,
-    refuse_unknown_zone,
-    speaks_of_utc,
-    unused_heights,
-    unused_statements,
-)
+from forerun.formats.tables.title_zones import refuse_unknown_zone, speaks_of_utc, unused_zones
+from forerun.formats.tables.titles import title_texts, unused_heights, unused_statements
 from forerun.formats.tables.unused import unused_columns
 from forerun.formats.tables.values import read_values
 from forerun.formats.tables.variables import find_variables
@@ -86,7 +83,7 @@ def _tidy(
     roles = assign_roles(list(layout.cells.columns), known, given=given, may_lack_variables=among_many)
     refuse_repeated(roles, repeated)
     times = times_and_periods(layout, roles, options)
-    zone_notes = _zone_notes(times, layout.titles)
+    zone_notes = _zone_notes(times, layout, options)
 
     body = rows_with_times(layout.cells, roles, times, options, carried)
     coordinates, coordinate_notes = row_coordinates(body, carried, options)
@@ -136,15 +133,20 @@ def _tidy(
     return ObservationTable(values.rows, reading)
 
 
-def _zone_notes(times: RowTimes, titles: Titles) -> list[str]:
-    """Return the note on the zone of times that state none. A title may cast doubt on UTC."""
+def _zone_notes(times: RowTimes, layout: ProviderLayout, options: TableOptions) -> list[str]:
+    """Return the notes on the zone of times that state none. A title or a comment may cast doubt on it."""
     if times.zone is None:
         return []
+    is_described_by_comments = layout.provider and times.zone.column  # as the USGS's column of zones is
+    if options.timezone or is_described_by_comments:
+        return [times.zone.note]
+    lines = title_texts(layout.titles) | layout.remarks
+    unused = unused_zones(layout.titles, lines, is_utc=times.zone.zone in (None, UTC))
     if times.zone.zone is None:
-        refuse_unknown_zone(titles)
-        if speaks_of_utc(titles):
-            return ["the times are taken to be in UTC"]
-    return [times.zone.note]
+        refuse_unknown_zone(lines)
+        if unused or speaks_of_utc(lines):
+            return ["the times are taken to be in UTC", *unused]
+    return [times.zone.note, *unused]
 
 
 def _column_note(time_headers: list[str], roles: dict[str, str]) -> str:

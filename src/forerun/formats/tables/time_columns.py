@@ -26,6 +26,11 @@ _HAS_HOUR = re.compile(r":|\d{10}|\d[T_ ]\d\dZ?$")
 _MIDNIGHT = r"[T ]00:00(:00)?$"
 # Headers of clock times that are values, such as the time of sunrise or of the day's maximum.
 _CLOCK_AS_VALUE = re.compile("sun|max|min|peak|dur|length", re.IGNORECASE)
+_HALF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+_HALF_DAY_HEADERS = ("ampm", "amorpm", "meridiem")
+# The end of a time whose hour is 12 at most, and which does not say in which half of the day it is.
+_ON_12_HOUR_CLOCK = re.compile(r"[T_ ](0?\d|1[012])([:.]?\d\d){0,2}$")
+_ON_24_HOUR_CLOCK = re.compile(r"[T_ ](1[3-9]|2[0-4])([:.]?\d\d){0,2}$")
 
 
 @dataclass(frozen=True)
@@ -84,8 +89,15 @@ def row_times(
         texts = (dates + " " + clock).where((clock != "") & (dates != ""), "")
 
     headers = date_headers + clock_headers
-    zone = clock_zone(frame, headers, options, standard_time=standard_time, stated=stated_zone)
     time_format = options.time_format or _order_in_header(headers[0])
+    halves = _half_day_header(frame, headers, texts)
+    if halves is not None:
+        # Without its half of the day, a time is unreadable and is counted so.
+        half = as_text(frame[halves]).str.upper().replace({"": "?", "A": "AM", "P": "PM"})
+        texts = (texts + " " + half).where(texts != "", "")
+        if time_format and "%" in time_format and "%p" not in time_format:
+            time_format = time_format.replace("%H", "%I") + " %p"
+    zone = clock_zone(frame, headers, options, standard_time=standard_time, stated=stated_zone)
     parsed = parse_times(texts, time_format=time_format, zone=zone.zone, column=headers[0])
     if parsed.lack_zone and zone.doubt:
         raise zone.doubt
@@ -93,12 +105,39 @@ def row_times(
     has_hours = bool(clock_headers) or dates_have_hours or format_has_hours
     return RowTimes(
         times=parsed.times,
-        headers=headers,
+        headers=headers if halves is None else [*headers, halves],
         are_dates=not has_hours and texts.equals(dates),
         bad_rows=parsed.bad_rows,
         notes=[*notes, *parsed.notes],
         zone=zone if parsed.lack_zone else None,
     )
+
+
+def _half_day_header(frame: pd.DataFrame, time_headers: list[str], texts: "pd.Series[str]") -> str | None:
+    """Return the column that has AM and PM, if the times need one. It must follow their own columns."""
+    found = [header for header in frame.columns if _holds_half_days(frame[header])]
+    if not found:
+        return None
+    distinct = texts.unique()
+    if any(map(_ON_24_HOUR_CLOCK.search, distinct)) or not any(map(_ON_12_HOUR_CLOCK.search, distinct)):
+        return None
+    headers = list(frame.columns)
+    place = max(map(headers.index, time_headers)) + 1
+    if place == len(headers) or headers[place] not in found:
+        raise InputError(
+            f"column '{found[0]}' may say whether '{time_headers[-1]}' is before or after noon: move it "
+            "directly after that column if so, and else delete it"
+        )
+    return str(headers[place])
+
+
+def _holds_half_days(cells: pd.Series) -> bool:
+    texts = [text for text in as_text(cells.head(_SAMPLED_CELLS)) if text]
+    if name_key(cells.name) in _HALF_DAY_HEADERS:
+        return bool(texts)
+    if name_key(cells.name) in (*ROLES["station"], *ROLES["variable"], "state", "uf", "country"):
+        return False  # AM is also Armenia and Amazonas, and PM is particulate matter.
+    return 2 * sum(bool(_HALF_DAY.fullmatch(text)) for text in texts) > len(texts)
 
 
 def _order_in_header(header: str) -> str | None:

@@ -1,18 +1,16 @@
-"""What the lines above a table's header say of its place, its time zone, its units and its gaps.
+"""What the lines above a table's header say of its place, its units and its gaps.
 
 They state a *fact* in one of two ways: as a small table, with a row of names above rows of values; or on one
 line, as in ``# Latitude: 55.79``.
 """
 
 import re
+from collections.abc import Collection
 from itertools import takewhile
 from typing import NamedTuple
 
-from forerun.errors import InputError
 from forerun.formats.names import name_key
-from forerun.formats.zones import ZONE_WORD, parse_zone
 from forerun.options import Option
-from forerun.units import HOUR, MINUTE
 from forerun.units.physical import known_unit, split_units
 
 Titles = list[list[str]]
@@ -20,13 +18,8 @@ Titles = list[list[str]]
 
 # By role, the names under which a title gives it. SMHI gives the station so.
 _PLACE_FACTS = {"station": ("stationsnummer",), "lat": ("latitude", "lat"), "lon": ("longitude", "lon")}
-_PLACE_VALUE = re.compile(r"[NSEW]? ?-?\d[\d.°'\" ]*[NSEW]?")
+_PLACE_VALUE = re.compile(r"[NSEW]? ?[+-]?\d[\d.°'\" ]*(?i:[NSEW]|north|south|east|west)?")
 _NAME_AND_VALUE = re.compile(r"[#/ ]*(?P<name>[^\d:=(]+(?:\(.*?\))?)\s*[:=]\s*(?P<value>\S.*)")
-_SPEAKS_OF_ZONE = re.compile(
-    r"(?i:time\s*_?zone|zeitzone|local (standard )?time|ortszeit|(standard|daylight|summer) time)"
-    rf"|(?i:\b(times?|timestamps?|hours?|zeit\w*)\b)\D*\b({ZONE_WORD})\b"
-)
-_UTC_WITHOUT_OFFSET = re.compile(r"\b(UTC|GMT|UT)\b(?! ?[+-])")
 _STATES_MARKER = re.compile(
     r"(missing|no.?data|no.?value|fill.?value|fehlwert)[^\d-]{0,80}(?P<marker>-?99+(\.\d+)?)(?![\d%])",
     re.IGNORECASE,
@@ -88,27 +81,6 @@ def stated_place(facts: dict[str, Fact]) -> dict[str, Fact]:
     return place
 
 
-def stated_zones(facts: dict[str, Fact]) -> list[str]:
-    """Return the zone of each location as a user would spell it, or nothing if the titles give none.
-
-    If they also give ``utc_offset_seconds``, all the times have that one offset, whatever the season. An
-    abbreviation such as CET often stands for a clock with summer time, and so does not count.
-    """
-    if "timezone" not in facts:
-        return []
-    offsets = facts.get("utcoffsetseconds")
-    if offsets and all(re.fullmatch(r"-?\d+", text) for text in offsets.values):
-        return [_as_offset(int(text)) for text in offsets.values]
-    zones = facts["timezone"].values
-    are_clear = all(parse_zone(zone) and re.search(r"[/+-]|UTC|GMT", zone) for zone in zones)
-    return zones if are_clear else []
-
-
-def _as_offset(seconds: int) -> str:
-    hours, rest = divmod(abs(seconds), HOUR)
-    return f"{'-' if seconds < 0 else '+'}{hours:02}:{rest // MINUTE:02}"
-
-
 def stated_units(facts: dict[str, Fact], header: str) -> str:
     """Return the units of a column that the titles give, as under ``Temperature Units``."""
     fact = facts.get(name_key(header) + "units")
@@ -117,36 +89,19 @@ def stated_units(facts: dict[str, Fact], header: str) -> str:
 
 def stated_markers(titles: Titles) -> list[str]:
     """Return the runs of nines that the titles call missing values."""
-    found = (_STATES_MARKER.search(text) for text in _texts(titles).values())
+    found = (_STATES_MARKER.search(text) for text in title_texts(titles).values())
     return [each["marker"] for each in found if each]
 
 
-def refuse_unknown_zone(titles: Titles) -> None:
-    """Refuse a table whose zone is not known, if a title suggests that it is not UTC."""
-    remarks = _zone_remarks(titles)
-    if remarks:
-        line = min(remarks)
-        raise InputError(
-            f"line {line} speaks of a time zone ('{remarks[line][:_SHOWN_CHARACTERS]}'): give ",
-            Option("timezone"),
-            ", such as Europe/Berlin or UTC",
-        )
-
-
-def speaks_of_utc(titles: Titles) -> bool:
-    """Say whether some title names UTC."""
-    return any(map(_UTC_WITHOUT_OFFSET.search, _texts(titles).values()))
-
-
-def states_standard_time(titles: Titles) -> bool:
-    """Say whether a title says that the clock has no summer time."""
-    return any(re.search("(?i:local standard time)|LST", text) for text in _zone_remarks(titles).values())
-
-
-def _zone_remarks(titles: Titles) -> dict[int, str]:
-    """Return by line the titles that speak of a time zone other than UTC."""
-    remarks = {line: text for line, text in _texts(titles).items() if _SPEAKS_OF_ZONE.search(text)}
-    return {line: text for line, text in remarks.items() if not _UTC_WITHOUT_OFFSET.search(text)}
+def unused_positions(facts: dict[str, Fact], roles: Collection[str]) -> list[str]:
+    """Return a note on each title that speaks of a latitude or a longitude which no role has."""
+    notes = []
+    for role, example in (("lat", "Latitude: -33.5"), ("lon", "Longitude: -70.5")):
+        word, short = _PLACE_FACTS[role]
+        names = [fact.name for key, fact in facts.items() if word in key or key == short]
+        if names and role not in roles:
+            notes.append(f"the titles' '{names[0]}' is not understood: write it as in '{example}'")
+    return notes
 
 
 def unused_heights(titles: Titles) -> list[str]:
@@ -173,12 +128,18 @@ def unused_statements(titles: Titles, *, lacks_units: bool, is_shifted: bool) ->
         )
     notes = []
     for pattern, remedy in advice.items():
-        lines = [(line, text) for line, text in _texts(titles).items() if pattern.search(text)]
+        lines = [(line, text) for line, text in title_texts(titles).items() if pattern.search(text)]
         if lines:
             line, text = lines[0]
-            notes.append(f"line {line} ('{text[:_SHOWN_CHARACTERS]}') is not used: {remedy}")
+            notes.append(f"line {line} ({quoted_line(text)}) is not used: {remedy}")
     return notes
 
 
-def _texts(titles: Titles) -> dict[int, str]:
+def quoted_line(text: str) -> str:
+    """Return the beginning of a line, for a message."""
+    return f"'{text[:_SHOWN_CHARACTERS]}'"
+
+
+def title_texts(titles: Titles) -> dict[int, str]:
+    """Return the titles by their lines."""
     return {line: " ".join(cells).strip() for line, cells in enumerate(titles, 1)}

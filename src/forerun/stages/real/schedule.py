@@ -11,6 +11,7 @@ import numpy as np
 
 from forerun.errors import InputError, suggest
 from forerun.formats.gridded.lagged import lagged_starts
+from forerun.formats.gridded.member_labels import name_different_members
 from forerun.stages.real.listing import Forecasts, HeldStart, Part, Schedule, Start, Version
 from forerun.stages.real.survey import digest, stands_for
 from forerun.units import DAY
@@ -130,6 +131,7 @@ def schedule(
 
     blocks = [list(group) for _, group in groupby(starts, block)]
     clashes = _clashes([{file for start in each for file in starts[start].files} for each in blocks], usable)
+    clashes |= _unnumbered_members(gathered)
     if clashes:
         rest = {path: version for path, version in versions.items() if path not in clashes}
         without = schedule(rest, before, variables, until, days, wait, networks)
@@ -271,6 +273,24 @@ def _clashes(blocks: Sequence[set[str]], versions: Versions) -> dict[str, str]:
             unusual = [field for field, span in own.items() if span != usual[field]]
             if unusual:
                 found[path] = f"in {path}, {unusual[0]} covers other hours than in the files beside it"
+    return found
+
+
+def _unnumbered_members(starts: dict[int, _Gathered]) -> dict[str, str]:
+    """Return a reason for each file that would correct another, though its path names another member."""
+    found = {}
+    for each in starts.values():
+        holders: dict[object, set[str]] = defaultdict(set)  # by some fields of one member, their files
+        for part, own in each.held:
+            if len(own.members) == 1:
+                holders[part.run, tuple(own.names), tuple(own.leads), own.members[0]].add(part.file)
+        for first, *others in map(sorted, holders.values()):
+            if others and name_different_members([first, *others]):
+                for path in others:
+                    found[path] = (
+                        f"{path} seems to be another member than {first}, but a study does not number "
+                        "members by their paths: give each file an attribute 'realization' with its number"
+                    )
     return found
 
 

@@ -6,6 +6,7 @@ and this module applies them to a table. To ship another, add it to ``layouts.ya
 """
 
 import re
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from forerun.arrays import Mask
-from forerun.errors import InputError
+from forerun.errors import InputError, some_of
 from forerun.formats.files.paths import naming
 from forerun.formats.names import name_key
 from forerun.formats.tables.options import TableOptions
@@ -22,6 +23,7 @@ from forerun.formats.tables.providers.definitions import FlagDefinition, Provide
 from forerun.formats.tables.providers.layout import Column, ProviderLayout
 from forerun.formats.tables.roles import assign_roles
 from forerun.formats.tables.titles import Titles
+from forerun.options import Option
 from forerun.units.physical import split_units
 
 SHIPPED = Path(__file__).with_name("layouts.yaml")
@@ -51,13 +53,29 @@ def missing_header(first_line: str, users_file: str | Path | None) -> str | None
 def recognize(cells: pd.DataFrame, titles: Titles, options: TableOptions) -> ProviderLayout:
     """Return a table of texts with what the first layout that fits it tells. The user's are tried first."""
     layout = ProviderLayout(cells, titles=titles)
-    provider = next((each for each in read_layouts(options.layouts) if _fits(each, cells)), None)
+    users = map(_in_any_case, read_layouts(options.layouts))
+    provider = next((each for each in users if _fits(each, cells)), None)
+    is_users = provider is not None
     if provider is None and options.layouts is not None:
         layout.notes.append(f"it has none of the layouts in {options.layouts}")
     provider = provider or next((each for each in read_layouts(SHIPPED) if _fits(each, cells)), None)
     if provider is not None:
-        _apply(provider, layout, options)
+        _apply(provider, layout, options, is_users=is_users)
     return layout
+
+
+def _in_any_case(provider: Provider) -> Provider:
+    """Return a user's layout whose headers match in any case. A shipped one would then fit plain tables."""
+
+    def folded(pattern: re.Pattern[str]) -> re.Pattern[str]:
+        return re.compile(pattern.pattern, re.IGNORECASE)
+
+    return replace(
+        provider,
+        signs=list(map(folded, provider.signs)),
+        without=provider.without and folded(provider.without),
+        drop=provider.drop and folded(provider.drop),
+    )
 
 
 def _fits(provider: Provider, cells: pd.DataFrame) -> bool:
@@ -67,13 +85,14 @@ def _fits(provider: Provider, cells: pd.DataFrame) -> bool:
         return False
     if provider.without and any(map(provider.without.fullmatch, names)):
         return False
-    for header, pattern in provider.cells.items():
-        if header in cells and not all(pattern.fullmatch(text) for text in cells[header].unique() if text):
+    for name, pattern in provider.cells.items():
+        header = name if name in cells else _by_key(headers).get(_key(name))
+        if header and not all(pattern.fullmatch(text) for text in cells[header].unique() if text):
             return False
     return not provider.confirm or TESTS[provider.confirm](cells)
 
 
-def _apply(provider: Provider, layout: ProviderLayout, options: TableOptions) -> None:
+def _apply(provider: Provider, layout: ProviderLayout, options: TableOptions, *, is_users: bool) -> None:
     layout.provider = provider.name
     layout.timezone = provider.timezone or None
     layout.standard_time = provider.standard_time
@@ -91,7 +110,11 @@ def _apply(provider: Provider, layout: ProviderLayout, options: TableOptions) ->
         for code, text in codes.items():
             values.replace_code(name, code, text)
     for header, flag in provider.flags.items():
-        _apply_flag(header, flag, layout, values, described=list(provider.columns))
+        absent = _apply_flag(header, flag, layout, values, provider)
+        if absent and is_users:
+            layout.notes.append(
+                f"the table has no column {some_of(absent)}, which the layout's flag '{header}' needs"
+            )
     _describe(provider, layout, values)
     if provider.decoder:
         try:
@@ -101,6 +124,11 @@ def _apply(provider: Provider, layout: ProviderLayout, options: TableOptions) ->
                 f"the decoder '{provider.decoder}' does not fit this table: take it out of '{provider.name}'"
             ) from None
         _describe(provider, layout, _ValueCells(layout, options))  # It may have added columns.
+    delayed = [f"'{header}'" for header, column in layout.columns.items() if column.delay]
+    if delayed and options.shift:
+        layout.notes.append(
+            f"{Option('shift')} takes the place of the layout's 'ends_after' for {some_of(delayed)}"
+        )
 
 
 class _ValueCells:
@@ -155,26 +183,53 @@ def _are_rivals(column: Column, other: Column) -> bool:
 
 
 def _apply_flag(
-    template: str, flag: FlagDefinition, layout: ProviderLayout, values: _ValueCells, described: list[str]
-) -> None:
-    """Empty the values that a flag rejects. By default it is of all the columns that are described."""
+    template: str, flag: FlagDefinition, layout: ProviderLayout, values: _ValueCells, provider: Provider
+) -> list[str]:
+    """Empty the values that a flag rejects, and return the columns that it needs and the table lacks.
+
+    By default it is of all the columns that are described.
+    """
     if _ANY_COLUMN in template:
         names = map(_without_bracketed_units, layout.cells.columns)
         flagged = {template.replace(_ANY_COLUMN, name): [name] for name in names}
     else:
-        flagged = {template: flag.of or described}
-    for name, of in flagged.items():
-        header = values.names.get(_key(name))
-        if header is None or header not in layout.cells:
-            continue
-        layout.understood.add(header)
+        of = [header for name in flag.of for header in _columns_called(name, values, provider)]
+        flagged = {template: of if flag.of else list(provider.columns)}
+    present = {name: of for name, of in flagged.items() if values.names.get(_key(name)) in layout.cells}
+    for name, of in present.items():
+        header = values.names[_key(name)]
         codes = layout.cells[header]
-        if flag.good is not None:
-            bad = [code for code in codes.unique() if not flag.good.fullmatch(code)]
-        else:
-            bad = [code for code in codes.unique() if flag.bad and flag.bad.fullmatch(code)]
+        is_bad = codes.isin([code for code in codes.unique() if _rejects(flag, code)]).to_numpy()
         for each in of:
-            values.replace(each, codes.isin(bad).to_numpy(), "")
+            values.replace(each, is_bad, "")
+        if of:
+            layout.understood.add(header)
+    if not present:
+        return [f"'{template}'"]
+    if not any(present.values()) and not flag.of:
+        return ["under 'columns'"]
+    return [f"'{name}'" for name in flag.of if not _columns_called(name, values, provider)]
+
+
+def _columns_called(name: str, values: _ValueCells, provider: Provider) -> list[str]:
+    """Return the table's column with a header, or else those of which the layout says that they are that."""
+    if _key(name) in values.names:
+        return [name]
+    meant = [header for header, (column, _) in provider.columns.items() if column.meaning == name]
+    return [header for header in meant if _key(header) in values.names]
+
+
+def _rejects(flag: FlagDefinition, code: str) -> bool:
+    """Say whether a code is bad. A spreadsheet may have written 3 as 3.0 or 3,0."""
+    spellings = [code]
+    whole = re.fullmatch(r"([+-]?\d+)(?:[.,]0*)?", code)
+    if whole:
+        spellings += [whole[1], f"{whole[1]}.0"]
+    elif isinstance(_as_number(code), float):
+        spellings.append(code.replace(",", "."))
+    if flag.good is not None:
+        return not any(map(flag.good.fullmatch, spellings))
+    return flag.bad is not None and any(map(flag.bad.fullmatch, spellings))
 
 
 def _as_number(text: str) -> float | str:

@@ -33,6 +33,7 @@ class ProviderLayout:
     Attributes:
         cells: The table. A decoder may change, add and drop columns.
         titles: The rows above its header.
+        remarks: By line, the comments and footers below its header.
         provider: The provider's name, or nothing if the layout is not known.
         columns: By header, what the columns hold. The others are read as in any table.
         roles: Headers by role, where the usual ones would not find them. ``options.ROLES`` lists the roles.
@@ -44,6 +45,7 @@ class ProviderLayout:
 
     cells: pd.DataFrame
     titles: Titles = field(default_factory=list)
+    remarks: dict[int, str] = field(default_factory=dict)
     provider: str = ""
     columns: dict[str, Column] = field(default_factory=dict)
     roles: dict[str, str] = field(default_factory=dict)
