@@ -30,7 +30,7 @@ from forerun.real.matching.columns import NoVariableError, variable_rows
 from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.matching.observed import Matched
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead
-from forerun.real.matching.rows import Limits, match, report
+from forerun.real.matching.rows import Limits, NoLaterThan, match, report
 from forerun.real.mos.archive import at_its_stations
 from forerun.real.mos.bounds import BOUNDS, BoundsOption, GivenBounds, given_bounds, unpack_bounds
 from forerun.real.mos.dressing import DRESSING, unpack_dressing
@@ -183,7 +183,7 @@ def _train_each_variable(
     time_limits: dict[str, Callable[[np.ndarray], Mask]] = {}
     if end is not None:
         forecasts = _started_by(all_forecasts, end)
-        time_limits[f"later than {end.astype('datetime64[m]')}"] = lambda times: times <= end
+        time_limits[f"later than {end.astype('datetime64[m]')}"] = NoLaterThan(end)
     forecasts = without_outdated_starts(forecasts, options.changes)
     table = with_exclusions(as_table(observations), options.exclude)
     if earlier is None:

@@ -27,6 +27,7 @@ COMMENT_MARKS = ("#", "//", "```")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 # Any number but 1, which is the unit of what has no dimension.
 _NUMBER_BUT_ONE = re.compile(r"[-+]?[\d.,]{2,}|[02-9]|[-+−][\d.,]+")
+_SHORT_DATE = re.compile(r"\d\d?[/.-]\d\d?[/.-]\d\d")  # as in 15/01/24, which needs a time format
 # In the RDB tables of the USGS, a row below the header gives each column's width and type, as in 14n.
 _COLUMN_WIDTH = re.compile(r"\d+[sdn]")
 # What NDBC's row of units has below the columns of the time.
@@ -154,7 +155,9 @@ def is_rule(cells: list[str]) -> bool:
 
 def may_be_units(cells: list[str]) -> bool:
     """Say whether a row has no time and no number, as a row of units has none."""
-    return not any(looks_like_time(cell) or _NUMBER_BUT_ONE.fullmatch(cell) for cell in cells)
+    return not any(
+        looks_like_time(cell) or _NUMBER_BUT_ONE.fullmatch(cell) or _SHORT_DATE.match(cell) for cell in cells
+    )
 
 
 def with_units(header: list[str], units: list[str]) -> list[str]:

@@ -88,6 +88,14 @@ def own_periods(array: xr.DataArray) -> Array:
     return np.column_stack([begins, ends])
 
 
+def hours_past_lead(array: xr.DataArray) -> float:
+    """Return how long after its lead a period ends, at most. It is 24 for days named by their dates."""
+    stated = stated_periods(array)
+    if stated is None:
+        return 0.0
+    return float(np.nanmax(stated[:, 1] - lead_hours(array), initial=0))
+
+
 def is_total(array: xr.DataArray) -> bool:
     """Say whether a variable is a sum since the forecast's start, at two leads or more."""
     periods = Periods.stated(array.attrs)

@@ -1,7 +1,7 @@
 """Match a variable's rows to a forecast's places, units and periods, and count what is dropped."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -15,7 +15,7 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.observing.quality.series import MEMORY
 from forerun.options import Option
 from forerun.progress import Usage, note, quietly
-from forerun.real.forecast.periods import statistic
+from forerun.real.forecast.periods import hours_past_lead, statistic
 from forerun.real.forecast.places import Sites
 from forerun.real.forecast.quantities import quantity_of
 from forerun.real.forecast.vocabulary import Quantity
@@ -27,6 +27,7 @@ from forerun.real.matching.rejections import EXCLUDED, Tally
 from forerun.real.matching.report_times import as_seconds, report_interval, timed_rows
 from forerun.real.matching.series_checks import sensor_of, with_faults
 from forerun.real.matching.units import converted, fitted
+from forerun.units import HOUR
 
 # Why a row that may well be sound cannot be used. The reasons for faulty ones are in ``rejections``.
 MISSING = "missing"
@@ -36,6 +37,20 @@ LONGER_PERIOD = "beside a report over a shorter period"
 
 Limits = Mapping[str, Callable[[np.ndarray], Mask]]
 """Tests of which times are wanted, each under the reason to give for the times that fail it."""
+
+
+@dataclass(frozen=True)
+class NoLaterThan:
+    """The limit that nothing observed after some time passes, even if its period's lead is earlier."""
+
+    end: np.datetime64
+
+    def __call__(self, times: np.ndarray) -> Mask:
+        return np.asarray(times <= self.end)
+
+    def on_leads(self, array: xr.DataArray) -> "NoLaterThan":
+        """Return the limit on a forecast's valid times by which its periods end in time."""
+        return NoLaterThan(self.end - np.timedelta64(round(hours_past_lead(array) * HOUR), "s"))
 
 
 class NothingUsedError(InputError):
@@ -100,6 +115,10 @@ def _matched(
     tally = Tally()
     amounts = None
     if needs_periods(array, all_rows):
+        limits = {
+            reason: test.on_leads(array) if isinstance(test, NoLaterThan) else test
+            for reason, test in limits.items()
+        }
         amounts = Amounts(array, purpose, wanted=partial(_passes_all, limits))
 
     rows = _at_wanted_times(all_rows, limits, amounts, tally)

@@ -16,14 +16,16 @@ from forerun.observing.quality import GROSS_ERROR, background_check
 from forerun.observing.quality.sensors import SensorFault
 from forerun.progress import note
 from forerun.real.forecast.blocks import BLOCK_VALUES, lead_hours, slices
+from forerun.real.forecast.periods import hours_past_lead
 from forerun.real.forecast.places import Places
 from forerun.real.matching.observed import NO_FORECAST, Matched, Outcomes
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead, paired_rows, valid_times
 from forerun.real.matching.rejections import GROSS, NOT_NEEDED, Tally
-from forerun.real.matching.rows import match
+from forerun.real.matching.rows import NoLaterThan, match
 from forerun.real.matching.series_checks import upheld_at_once
 from forerun.real.mos.predictors import PredictorVariables
 from forerun.real.mos.upgrades import tell_of_sudden_change
+from forerun.units import HOUR
 
 _LATER = "later than the newest start"
 # A report that is counted to the full hour may have been made this much later.
@@ -66,7 +68,7 @@ def match_recent(
         rows: The variable's observations, from ``variable_rows``.
         newest_start: No start that is corrected could know a later observation.
     """
-    limits = {_LATER: lambda times: times <= newest_start, NOT_AT_A_LEAD: near_a_lead(array)}
+    limits = {_LATER: NoLaterThan(newest_start), NOT_AT_A_LEAD: near_a_lead(array)}
     return match(array, places, rows, limits, purpose="train")
 
 
@@ -200,6 +202,7 @@ def _verifying_reports(array: xr.DataArray, matched: Matched) -> _VerifyingRepor
     if matched.periods is not None:
         # An amount's time is rounded to the end of its period, and may hide a report that was made later.
         known_at = known_at + _ROUNDING
+        known_at = known_at + np.timedelta64(round(hours_past_lead(array) * HOUR), "s")
     return _VerifyingReports(rows, known_at)
 
 

@@ -12,6 +12,7 @@ from forerun.options import Option
 from forerun.preemptive.blended.past_errors import lead_step
 from forerun.progress import warn
 from forerun.real.forecast.blocks import lead_hours
+from forerun.real.forecast.periods import hours_past_lead
 from forerun.real.matching.rows import match
 from forerun.real.mos.bounds import bounds_of
 from forerun.real.mos.calibrator import Calibrator
@@ -102,9 +103,12 @@ def gather_evidence(
         if name not in rows:
             continue
         array = variable.array
+        own_last_lead = last_lead
+        if after is not None and hours_past_lead(array):  # A period must have ended by the cut-off.
+            own_last_lead = min(last_lead, parse_duration(after) / HOUR - hours_past_lead(array))
         limits = {
             "outside the forecast's leads": within_leads(array, variable.hours[-1]),
-            f"later than the cut-off at {after}": within_leads(array, last_lead),
+            f"later than the cut-off at {after}": within_leads(array, own_last_lead),
         }
         if with_past:
             limits = {_BEFORE_THE_START: lambda times: times >= first_start, **limits}
@@ -112,4 +116,4 @@ def gather_evidence(
         # Those verify the past starts, and so are not dropped.
         del matched.tally.dropped[_BEFORE_THE_START]
         sites = with_own_parts(matched.sites, variable.places, {name: array}, trained)
-        variable.gather(replace(matched, sites=sites), last_lead)
+        variable.gather(replace(matched, sites=sites), own_last_lead)

@@ -19,7 +19,7 @@ from forerun.real.forecast.history import grid_spacing_of
 from forerun.real.forecast.vocabulary import Quantity
 from forerun.real.matching.archive import Paired
 from forerun.real.matching.observed import Matched
-from forerun.real.matching.rows import match
+from forerun.real.matching.rows import NoLaterThan, match
 from forerun.real.mos.calibrator import Calibrator
 from forerun.real.update.advection import forecast_wind
 from forerun.real.update.describe import describe_regression, describe_trained_update
@@ -105,7 +105,7 @@ class UpdateLearner:
         array = pairs.archive[pairs.array.name]
         limits = {"outside the leads": within_leads(array, lead_hours(array)[-1])}
         if self._until is not None:
-            limits["too late"] = lambda times: times <= self._until
+            limits["too late"] = NoLaterThan(self._until)
         with quietly():
             return match(array, pairs.places, pairs.table, limits, purpose="train")
 
