@@ -151,7 +151,7 @@ def test_forecasts_are_the_models_own_from_each_analysis_and_can_be_plotted(tmp_
     assert (tmp_path / "cycle.pdf").read_bytes().startswith(b"%PDF")
     lines = {axes.get_ylabel(): axes.lines[0].get_ydata() for axes in canvas.axes}
     np.testing.assert_allclose(lines["rmse"], result["rmse"])
-    np.testing.assert_allclose(lines["forecast_rmse"], np.sqrt((rmse**2).mean("init")))
+    np.testing.assert_allclose(lines["forecast_rmse"], np.sqrt((rmse[:-2] ** 2).mean("init")))
 
 
 def test_a_minimization_that_stops_short_is_warned_of():
@@ -159,6 +159,13 @@ def test_a_minimization_that_stops_short_is_warned_of():
     keys = {"static": static, "max_iterations": 1, "solver": "lbfgs"} | PERIOD | {"days": 3}
     result = forerun.run_cycle(forerun.Lorenz96(), "4dvar", RING, **keys)
     assert any("did not converge" in each for each in result.attrs["warnings"])
+
+
+def test_an_operator_without_values_is_warned_of():
+    model = forerun.Lorenz96()
+    network = forerun.function_network(model, lambda states: np.where(states > 0, states, np.nan), 1.0)
+    result = forerun.run_cycle(model, "etkf", network, members=10, **PERIOD | {"days": 2})
+    assert any("had no value" in each for each in result.attrs["warnings"])
 
 
 def test_a_long_run_shows_its_progress_unless_told_not_to(monkeypatch, capsys):

@@ -71,7 +71,7 @@ def figure_data(canvas: Canvas) -> pd.DataFrame:
     for number, axes in enumerate(canvas.axes, start=1):
         if axes.get_label() == "<colorbar>" or not axes.get_visible():
             continue
-        panel = axes.get_title() or axes.get_title("left") or f"panel {number}"
+        panel = axes.get_title() or axes.get_title("left") or axes.get_ylabel() or f"panel {number}"
         for marks in (*_lines(axes, labels), *_bars(axes), *_collections(axes), *_images(axes)):
             table = pd.DataFrame({"panel": panel, **marks})
             for axis in ("x", "y"):
@@ -87,7 +87,7 @@ def _legend_labels(canvas: Canvas) -> dict[tuple[Any, ...], str]:
     for legend in legends:
         for handle, text in zip(legend.legend_handles, legend.get_texts(), strict=True):
             if isinstance(handle, mpl.lines.Line2D):
-                labels[_look(handle)] = text.get_text()
+                labels[_look(handle)] = text.get_text().replace("\n", " ")
     return labels
 
 
@@ -96,7 +96,7 @@ def _look(line: Any) -> tuple[Any, ...]:
 
 
 def _label(artist: Any, otherwise: str) -> str:
-    label = str(artist.get_label() or "_")
+    label = str(artist.get_label() or "_").replace("\n", " ")
     return otherwise if label.startswith("_") else label
 
 

@@ -119,6 +119,10 @@ class SimulatedStudy(ScoredStudy, StudySettings):
             yield part
         if not found and len(view.scores):
             yield from headlines.beside_published(view, self.report) or headlines.lowest_error(view)
+        if any(each.replicates > 1 for each in self.experiments):
+            yield Finding(
+                "Scores are medians over the replicates. Series, maps and ranks are the first one's."
+            )
         yield tables.identifiers(view)
 
     def files(self) -> list[str]:

@@ -81,6 +81,20 @@ def unconverged(cycles: Mapping[Any, Any]) -> str | None:
     )
 
 
+def without_values(cycles: Mapping[Any, Any]) -> str | None:
+    """Return a warning if over a tenth of the simulated observations were left out for lack of a value."""
+    missing, used, rejected = (
+        np.sum(np.asarray(cycles[name])) for name in ("missing", "observations", "rejected")
+    )
+    share = missing / max(missing + used + rejected, 1)
+    if share <= 0.1:
+        return None
+    return (
+        f"{share:.0%} of the observations had no value and were left out, as where the operator returns NaN "
+        "for the truth or for a member."
+    )
+
+
 def unmoved(space: Space, analysis: Array, spread: Array) -> str | None:
     """Return a warning for elements in which an ensemble has no spread, other than at a bound."""
     counts = []

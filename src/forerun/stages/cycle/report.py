@@ -19,7 +19,15 @@ from forerun.stages.verification.featured import featured
 from forerun.store.archive import Archive
 from forerun.store.layout import to_seconds
 from forerun.units import DAY
-from forerun.verification.divergence import ADVICE, DIVERGED, WINDOW, divergence, running_mean, unconverged
+from forerun.verification.divergence import (
+    ADVICE,
+    DIVERGED,
+    WINDOW,
+    divergence,
+    running_mean,
+    unconverged,
+    without_values,
+)
 from forerun.verification.innovations import innovation_statistics
 
 _FIGURES = _PARAMETERS = 6
@@ -127,8 +135,9 @@ def diagnostics_parts(view: View, experiments: list[CycleStage]) -> Iterator[Par
                     if "observed" in cycles
                     else []
                 )
-            if failure := unconverged(cycles):
-                yield Finding(f"{view.name(run)}: {failure}", warning=True)
+            faults = [unconverged(cycles), None if experiment.observing.is_real else without_values(cycles)]
+            for fault in filter(None, faults):
+                yield Finding(f"{view.name(run)}: {fault}", warning=True)
     if diverged := [
         f"{view.name(line['run'])} (near {line['diverged']})" for line in lines if line["diverged"] != "no"
     ]:

@@ -87,6 +87,8 @@ def run_cycle(
     ``rmse``, an ensemble's ``spread``, and ``withheld_rmse``; and any ``forecast``, with ``forecast_rmse``.
     With several variables each of those ends in a variable's name, as ``rmse_u``.
     """
+    if not isinstance(model, Model):
+        raise InputError(f"run_cycle takes a model, not {model!r}: load_model reads one from a file")
     step = parse_duration(interval)
     start = start and str(parse_time(start))
     require(days=days, members=members, least=1, whole=True)
@@ -154,7 +156,14 @@ def run_cycle(
     warnings = []
     if system.scheme.assimilates:
         own_climate = None if climate is None else sample
-        warnings = told_warnings(result, space, step, own_climate, is_users_model=isinstance(own, UserModel))
+        warnings = told_warnings(
+            result,
+            space,
+            step,
+            own_climate,
+            is_users_model=isinstance(own, UserModel),
+            is_simulated=not isinstance(network, TableNetwork),
+        )
     return dated(result.assign_attrs(warnings=warnings), start)
 
 

@@ -8,7 +8,15 @@ from forerun.models.space import Space
 from forerun.progress import warn
 from forerun.store.layout import fields, flat, stored_names
 from forerun.units import day_of
-from forerun.verification.divergence import ADVICE, WINDOW, collapse, divergence, unconverged, unmoved
+from forerun.verification.divergence import (
+    ADVICE,
+    WINDOW,
+    collapse,
+    divergence,
+    unconverged,
+    unmoved,
+    without_values,
+)
 from forerun.verification.skill import climate_deviations, lack_of_skill
 
 
@@ -43,7 +51,13 @@ def _with_withheld_scores(result: xr.Dataset, space: Space) -> xr.Dataset:
 
 
 def told_warnings(
-    result: xr.Dataset, space: Space, interval: int, climate: Array | None, *, is_users_model: bool
+    result: xr.Dataset,
+    space: Space,
+    interval: int,
+    climate: Array | None,
+    *,
+    is_users_model: bool,
+    is_simulated: bool,
 ) -> list[str]:
     """Tell and return what is wrong with a cycle, as a study does. Its first tenth is left to the spin-up."""
     count = result.sizes["time"]
@@ -59,6 +73,8 @@ def told_warnings(
         first = result.isel(time=0)
         found.append(unmoved(space, flat(first, "analysis", space), flat(first, "analysis_spread", space)))
     found.append(unconverged(judged))
+    if is_simulated:
+        found.append(without_values(judged))
     if climate is not None:
         found.append(_without_skill(judged, space, climate))
     warnings = [text for text in found if text]

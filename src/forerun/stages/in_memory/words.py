@@ -5,6 +5,8 @@ from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from forerun.analysis.cycling import Scheme, System
 from forerun.arrays import Array
 from forerun.covariance.static import FactoredCovariance
@@ -46,6 +48,8 @@ class _GivenCovariance:
 def cycle_settings(scheme: str, keys: Mapping[str, Any]) -> CycleBase:
     """Return the settings of a study's ``cycle`` section. A covariance among the keys may be an object."""
     built = {key: value for key, value in keys.items() if isinstance(value, FactoredCovariance)}
+    if any(isinstance(value, np.ndarray) for value in keys.values()):
+        raise InputError("an array is no covariance: give it to matrix_covariance first")
     stand_ins = {key: {"kind": "diagonal", "variance": 1.0} for key in built}
     settings = _CALL.validate(_Sections, {"cycle": {"scheme": scheme, **keys, **stand_ins}}).cycle
     assert settings is not None
