@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from inspect import signature
+from itertools import islice
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +28,10 @@ ReportFunction = Callable[[Any, "pd.DataFrame"], Any]
 
 
 _IS_TRIAL = ContextVar("is_trial", default=False)
+# If an operator fails on more than this share of a cycle's rows, the fault is likely its own.
+_MOST_FAILING = 0.1
+# A run warns of so many rows on which it fails.
+_MOST_WARNINGS = 3
 
 
 @contextmanager
@@ -57,15 +63,15 @@ class ReportOperator:
     Attributes:
         function: Takes the states as a model's ``step`` does, and a frame of reports.
         space: The model's own. Any estimated parameters that follow it in a state are not handed over.
-        reports: The rows that are observed.
-        is_whole: Whether those are all of a cycle's.
-        warned: Holds the warning about missing values once it is given. The operators of a run share it.
+        reports: The rows that are observed, labelled by their positions among the cycle's.
+        chosen_from: All of the cycle's rows, if those are only some of them.
+        warned: Holds the warnings about missing values that were given. The operators of a run share it.
     """
 
     function: ReportFunction
     space: Space
     reports: "pd.DataFrame"
-    is_whole: bool = True
+    chosen_from: "pd.DataFrame | None" = None
     warned: list[str] = field(default_factory=list)
 
     linear = False
@@ -80,11 +86,58 @@ class ReportOperator:
 
     def _values(self, own: Array) -> Array:
         """Return the ``(member, row)`` values of the model's own states."""
+        try:
+            result = self._call(own, self.reports)
+        except InputError as error:
+            return self._without_failing_rows(own, error)
+        return self._checked(result, len(own), len(self.reports))
+
+    def _call(self, own: Array, reports: "pd.DataFrame") -> Any:
         members = handed(self.space, self.space.clip(own.astype(np.float64)))
-        values = numbers(call(self.function, "observe", members, self.reports.copy()), "observe")
-        if values.shape != (len(own), len(self.reports)):
+        return call(self.function, "observe", members, reports.reset_index(drop=True).copy())
+
+    def _failures(self, own: Array, reports: "pd.DataFrame") -> Iterator[tuple[int, InputError]]:
+        """Find by bisection each row on which the function fails, and yield its label with the error."""
+        try:
+            self._call(own, reports)
+        except InputError as error:
+            half = len(reports) // 2
+            if half:
+                yield from self._failures(own, reports.iloc[:half])
+                yield from self._failures(own, reports.iloc[half:])
+            else:
+                yield reports.index[0], error
+
+    def _without_failing_rows(self, own: Array, error: InputError) -> Array:
+        """Return the values with NaN for the rows on which the function fails, if a cycle has few such."""
+        whole = self.reports if self.chosen_from is None else self.chosen_from
+        most = min(ceil(_MOST_FAILING * len(whole)), len(whole) - 1)
+        failures = dict(islice(self._failures(own, whole), most + 1))
+        if not failures:
+            raise error
+        if len(failures) > most:
+            label, first = next(iter(failures.items()))
             raise InputError(
-                f"observe was given {len(own)} members and {len(self.reports)} reports, and returned the "
+                f"{str(first).rstrip('.')}. It fails on at least {len(failures)} of the cycle's "
+                f"{len(whole)} reports, such as that with {_in_words(whole.iloc[label])}"
+            ) from error
+        for label, failure in failures.items():
+            warning = f"the report with {_in_words(whole.iloc[label])} is left out, since {failure}"
+            if warning not in self.warned and len(self.warned) < _MOST_WARNINGS:
+                self.warned.append(warning)
+                warn(warning)
+        works = ~self.reports.index.isin(list(failures))
+        values = np.full((len(own), len(works)), np.nan)
+        if works.any():
+            values[:, works] = self._checked(self._call(own, self.reports[works]), len(own), int(works.sum()))
+        return values
+
+    @staticmethod
+    def _checked(result: Any, members: int, rows: int) -> Array:
+        values = numbers(result, "observe")
+        if values.shape != (members, rows):
+            raise InputError(
+                f"observe was given {members} members and {rows} reports, and returned the "
                 f"shape {values.shape}: it must return (member, row), with a value for each row of reports"
             )
         return values
@@ -100,7 +153,9 @@ class ReportOperator:
         own = state[: self.space.size]
         clipped = self.space.clip(own.astype(np.float64))
         if isinstance(self.function, Differentiable):
-            derivative = self.function.derivative(self.space, clipped, self.reports.copy())
+            derivative = self.function.derivative(
+                self.space, clipped, self.reports.reset_index(drop=True).copy()
+            )
         else:
             derivative = estimated_derivative(self._values, self.space, clipped, self._probed, None)
         operator = LinearizedFunction(derivative, count, np.arange(count), clipped == own)
@@ -110,9 +165,8 @@ class ReportOperator:
         """Warn that a report without a value is left out. If several reports have none at all, stop."""
         if is_number.all() or _IS_TRIAL.get():
             return
-        first = self.reports.iloc[int(is_number.all(axis=0).argmin())]
-        row = ", ".join(f"{header}={cell}" for header, cell in first.items())
-        if self.is_whole and len(self.reports) > 1 and not is_number.any():
+        row = _in_words(self.reports.iloc[int(is_number.all(axis=0).argmin())])
+        if self.chosen_from is None and len(self.reports) > 1 and not is_number.any():
             raise InputError(
                 f"observe returned NaN or infinity for every member and all {len(self.reports)} reports, "
                 f"such as that with {row}: it must return numbers"
@@ -128,4 +182,10 @@ class ReportOperator:
         raise InputError(NOT_LINEAR)
 
     def select(self, keep: Mask) -> "ReportOperator":
-        return replace(self, reports=self.reports[keep].reset_index(drop=True), is_whole=False)
+        whole = self.reports if self.chosen_from is None else self.chosen_from
+        return replace(self, reports=self.reports[keep], chosen_from=whole)
+
+
+def _in_words(report: "pd.Series[Any]") -> str:
+    """Return a report's cells that are not empty, with their headers."""
+    return ", ".join(f"{header}={cell}" for header, cell in report.dropna().items() if cell != "")

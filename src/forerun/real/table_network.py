@@ -4,8 +4,9 @@
 ``listed_reports`` hands one cycle's reports to the analysis.
 """
 
+import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -28,8 +29,9 @@ from forerun.models.space import Space
 from forerun.observing.derivatives import WithAdjoint
 from forerun.observing.networks import in_order, observed_variables, withheld_stations
 from forerun.observing.observations import Network
-from forerun.observing.report_operator import ReportFunction, check_arguments
+from forerun.observing.report_operator import ReportFunction, ReportOperator, check_arguments
 from forerun.progress import note
+from forerun.real.cycle_reports.counts import counts_by_cycle
 from forerun.real.cycle_reports.instruments import BiasGroups, with_instruments
 from forerun.real.cycle_reports.listed_reports import (
     LABELS,
@@ -42,18 +44,21 @@ from forerun.real.cycle_reports.operator_rows import (
     Errors,
     checked_rows,
     frame_columns,
+    in_given_spelling,
     operator_columns,
     operator_rows,
 )
+from forerun.real.cycle_reports.physical_limits import impossible_rows, require_possible_values
 from forerun.real.cycle_reports.variable_checks import checked_variable, scale_of_reports
 from forerun.real.cycle_reports.variable_rows import own_variables_rows
 from forerun.real.matching.exclusions import Exclusions, with_exclusions
 from forerun.real.matching.model_rows import coordinates_of, further_columns
-from forerun.real.matching.rejections import Tally, rejected_reports
+from forerun.real.matching.rejections import EXCLUDED, Tally, rejected_reports
 from forerun.streams import stream
 from forerun.units import parse_duration
 
 _SECOND = np.timedelta64(1, "s")
+_ALWAYS = range(np.iinfo(np.int64).min, np.iinfo(np.int64).max)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +75,7 @@ class TableNetwork:
         reading: How the table was read.
         through: With an operator, its network in a cycle without reports.
         bias: Which instruments have a bias to estimate.
+        unobserved: The ``time`` and ``variable`` of the rows that ``variables`` keeps from an operator.
     """
 
     space: Space
@@ -77,6 +83,7 @@ class TableNetwork:
     reading: Reading
     through: Network | None = None
     bias: BiasGroups | None = None
+    unobserved: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @cached_property
     def _times(self) -> np.ndarray:
@@ -110,12 +117,14 @@ class TableNetwork:
 
         Args:
             climate: ``(sample, size)`` states of the model, which stand for a forecast in the checks. An
-                operator's reports need none.
+                operator's reports need none, but meet no physical limits without them.
             is_climate: False if those are only some states, such as the first members. They then tell
                 whether a variable is the quantity of its name, and no report is judged by them.
         """
         if self.through is not None:
-            usable, tallies = checked_rows(self.rows, self.reading.excluded)
+            assert isinstance(self.through.operator, ReportOperator)
+            impossible = impossible_rows(self.through.operator, self.rows, climate)
+            usable, tallies = checked_rows(self.rows, self.reading.excluded, impossible)
             usable = usable.assign(scale=scale_of_reports(usable))
         elif climate is None:
             raise InputError(
@@ -132,6 +141,8 @@ class TableNetwork:
                 parts.append(part)
             usable = pd.concat(parts)
         for name, tally in tallies.items():
+            if self.through is not None or not is_climate:  # or else the climate has judged the units
+                require_possible_values(name, tally, self.reading.source)
             note(f"{name}: {tally}")
         return usable, tallies
 
@@ -159,29 +170,47 @@ class TableNetwork:
             Along the axis ``used_at``, a column for the ``value``, the ``error``, each of the ``LABELS`` and
             of the place's coordinates, and those of any operator's frame. ``used_at`` is the time of a
             report's analysis, and ``lag`` the seconds by which the report is older. The attribute
-            ``rejected`` has those cycles' rejected reports as JSON.
+            ``rejected`` has those cycles' rejected reports as JSON, and ``counts`` their ``counts_by_cycle``.
         """
         rows, tallies = self.checked(climate, is_climate)
         told = [f"{name}: {tally}" for name, tally in tallies.items()]
         if rows.empty and not may_be_empty:
             raise InputError(f"{self.reading.source}: no observation could be used. {'. '.join(told)}")
 
-        def of_wanted_cycles(reports: pd.DataFrame) -> pd.DataFrame:
+        def in_cycles(reports: pd.DataFrame) -> pd.DataFrame:
             observed_at = (reports["time"].to_numpy() - start) // _SECOND
             # The seconds from each report to the next multiple of the interval, or 0 if it is on one.
             lag = -observed_at % interval
-            used_at = observed_at + lag
-            return reports.assign(used_at=used_at, lag=lag)[(used_at >= times.start) & (used_at < times.stop)]
+            return reports.assign(used_at=observed_at + lag, lag=lag)
+
+        def of_wanted_cycles(reports: pd.DataFrame) -> pd.DataFrame:
+            reports = in_cycles(reports)
+            return reports[(reports["used_at"] >= times.start) & (reports["used_at"] < times.stop)]
 
         columns = self._columns(of_wanted_cycles(rows))
         # The reports are sorted by analysis, then oldest first, and then by what they are.
         order = self._content_order(columns)
         order = order[np.lexsort([-columns["lag"][order], columns["used_at"][order]])]
         rejected = of_wanted_cycles(rejected_reports(tallies)).drop(columns=["used_at", "lag"])
-        return xr.Dataset(
-            {name: ("used_at", values[order]) for name, values in columns.items()},
-            attrs={"tallies": told, "rejected": rejected.to_json(orient="records", date_format="iso")},
-        )
+        attrs = {"tallies": told, "rejected": rejected.to_json(orient="records", date_format="iso")}
+        if times != _ALWAYS:
+            counts = counts_by_cycle(in_cycles(self._by_kind(rows, tallies)), times, interval)
+            attrs["counts"] = json.dumps(counts)
+        return xr.Dataset({name: ("used_at", values[order]) for name, values in columns.items()}, attrs=attrs)
+
+    def _by_kind(self, usable: pd.DataFrame, tallies: Mapping[str, Tally]) -> pd.DataFrame:
+        """Return the ``time``, ``variable`` and ``kind`` of the reports that ``counts_by_cycle`` counts."""
+        rejected = rejected_reports(tallies)
+        kinds = {
+            "usable": usable[~usable["withheld"].astype(bool)],
+            "faulty": rejected[rejected["reason"] != EXCLUDED],
+            "missing": self.rows[self.rows["value"].isna()],
+        }
+        parts = [rows[["time", "variable"]].assign(kind=kind) for kind, rows in kinds.items()]
+        if self.through is not None and self.through.variables == (OBSERVED,):
+            parts = [part.assign(variable=OBSERVED) for part in parts]
+        parts.append(self.unobserved.assign(kind="unobserved"))
+        return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
     def _columns(self, rows: pd.DataFrame) -> dict[str, Any]:
         names = ["used_at", "value", "error", *LABELS, *coordinates_of(self.space)]
@@ -226,8 +255,7 @@ class TableNetwork:
         step = parse_duration(interval) if isinstance(interval, str) else interval
         require(interval=step, least=1, whole=True)
         date = start if isinstance(start, np.datetime64) else np.datetime64(parse_time(start))
-        always = range(np.iinfo(np.int64).min, np.iinfo(np.int64).max)
-        listed = self.listed(states, date, step, always, is_climate=is_climate)
+        listed = self.listed(states, date, step, _ALWAYS, is_climate=is_climate)
         columns = {str(name): each.to_numpy() for name, each in listed.variables.items()}
 
         def reports(cycle: int) -> dict[str, Any]:
@@ -306,21 +334,27 @@ def table_network(
     # A tidy table may be a few days of a longer one, and lack a variable in that time.
     required = [] if isinstance(table, ObservationTable) else list(variables or ())
 
+    unobserved = pd.DataFrame()
     if tidy.rows.empty:
         rows = _no_rows(space, tidy, groups)
     elif through is None:
         rows = own_variables_rows(space, tidy, error, variables, required)
     else:
+        tidy = in_given_spelling(tidy, error, variables)
         absent = sorted(set(required) - set(tidy.rows["variable"]))
         if absent:
             choices = suggest(absent[0], tidy.rows["variable"].unique())
             raise InputError(f"{tidy.source} has no rows whose 'variable' is {absent[0]}. {choices}")
         rows = operator_rows(space, tidy, error, variables)
+        if variables:
+            unobserved = tidy.rows.loc[~tidy.rows["variable"].isin(variables), ["time", "variable"]]
+            for name, count in sorted(unobserved["variable"].value_counts().items()):
+                note(f"{name}: left out {count} rows, since it is not among the observed variables.")
     if len(tidy.rows) and (through is not None or groups is not None):
         by_variable = through is not None or bool(space.parts)
         rows = with_instruments(rows, groups, tidy.source, by_variable=by_variable)
     rows["withheld"] = rows["name"].isin(_withheld_names(rows, withhold))
-    return TableNetwork(space, rows, tidy.reading, through, groups)
+    return TableNetwork(space, rows, tidy.reading, through, groups, unobserved)
 
 
 def report_function(operator: ReportFunction | str | Path, framework: str | None = None) -> ReportFunction:

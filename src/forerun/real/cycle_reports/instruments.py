@@ -10,6 +10,7 @@ import pandas as pd
 from forerun.errors import InputError, suggest
 from forerun.formats.names import name_key, station_key
 from forerun.formats.tables.kept_columns import KEPT, OBSERVED, as_labels, header_of
+from forerun.real.cycle_reports.spellings import first_spellings
 
 # Without a bias, the first of these columns that a table has names its instruments, for the monitor.
 _USUAL_HEADERS = ("instrument", "sensor", "channel", "platform")
@@ -85,11 +86,16 @@ def with_instruments(
             own, such as ``buoy t2m``, since one bias cannot serve two units.
     """
     if bias is None:
-        usual = next(filter(None, (_column(rows, header) for header in _USUAL_HEADERS)), "variable")
-        names = as_labels(rows[usual])
+        column = next(filter(None, (_column(rows, header) for header in _USUAL_HEADERS)), "variable")
+        names = as_labels(rows[column])
     else:
         names = bias.values(rows, source)
+        column = str(_column(rows, bias.by))
         rows = rows.assign(biased=~bias.is_anchor(names))
+    spelled = first_spellings(pd.Series(names, rows.index, object), rows["time"]).to_numpy(object)
+    if header_of(column) and (spelled != names).any():
+        rows = rows.assign(**{column: spelled})  # for an operator
+    names = spelled
     names = np.where(names == "", "unnamed", names)
     variables = rows["variable"].to_numpy(object)
     if by_variable:

@@ -1,6 +1,6 @@
 """A table's rows for a user's observation operator: their places and errors, their checks, and their frame.
 
-Nothing is known of what such rows observe, so their values keep their units and meet no physical limits.
+Their values keep their units. Only those of the model's own variables meet ``physical_limits``.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,6 +17,7 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.models.space import Space
 from forerun.options import Option
 from forerun.progress import note
+from forerun.real.cycle_reports.spellings import spelled_as
 from forerun.real.matching.model_rows import (
     ERROR_HEADERS,
     coordinates_of,
@@ -26,7 +27,7 @@ from forerun.real.matching.model_rows import (
     station_names,
 )
 from forerun.real.matching.quality import REPEATED
-from forerun.real.matching.rejections import EXCLUDED, NO_ERROR, Tally
+from forerun.real.matching.rejections import EXCLUDED, IMPOSSIBLE, NO_ERROR, Tally
 from forerun.real.matching.rows import MISSING
 from forerun.units.physical import difference_in
 
@@ -43,6 +44,14 @@ def operator_columns(space: Space) -> dict[str, list[str]]:
     return {"level": ["level"], **placing, "error": list(ERROR_HEADERS), EVERY_COLUMN: []}
 
 
+def in_given_spelling(
+    table: ObservationTable, error: Errors, variables: Sequence[str] | None
+) -> ObservationTable:
+    """Return a table whose variables are spelled as in ``variables``, or else as in the errors."""
+    known = variables or (error if isinstance(error, Mapping) else ())
+    return table.with_rows(table.rows.assign(variable=spelled_as(table.rows["variable"], known)))
+
+
 def operator_rows(
     space: Space, table: ObservationTable, error: Errors, variables: Sequence[str] | None
 ) -> pd.DataFrame:
@@ -54,7 +63,7 @@ def operator_rows(
     if table.reading.notes or faults:
         note(f"{table.source}: {'; '.join([*table.reading.notes, *faults])}.")
     for name, reason in table.reading.unreadable.items():
-        if not variables or name in variables:
+        if not variables or name_key(name) in map(name_key, variables):
             raise InputError(f"{table.source}: {reason}")
     rows = table.rows[table.rows["variable"].isin(variables)] if variables else table.rows
     rows = rows.reset_index(drop=True)
@@ -106,12 +115,15 @@ def _errors(table: ObservationTable, error: Errors) -> "pd.Series[float]":
     return sizes
 
 
-def checked_rows(rows: pd.DataFrame, excluded: list[list[str]]) -> tuple[pd.DataFrame, dict[str, Tally]]:
+def checked_rows(
+    rows: pd.DataFrame, excluded: list[list[str]], impossible: "pd.Series[bool]"
+) -> tuple[pd.DataFrame, dict[str, Tally]]:
     """Return the rows that can be assimilated, and each variable's tally.
 
     Args:
         rows: From ``operator_rows``.
         excluded: Pairs of a station and a variable, which is empty for all.
+        impossible: Marks the rows whose values cannot be.
     """
     usable = [rows[:0]]
     tallies = {}
@@ -121,6 +133,7 @@ def checked_rows(rows: pd.DataFrame, excluded: list[list[str]]) -> tuple[pd.Data
         faults = {
             MISSING: group["value"].isna(),
             EXCLUDED: group["station"].map(keys).isin(barred),
+            IMPOSSIBLE: impossible[group.index],
             NO_ERROR: ~(group["error"] > 0),
             REPEATED: group.duplicated(),
         }

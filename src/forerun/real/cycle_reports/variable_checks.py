@@ -44,7 +44,7 @@ def checked_variable(
     rows = table.rows
     mean = states.mean(axis=0, dtype=np.float64)
     deviation = states.std(axis=0, dtype=np.float64)
-    quantity = _model_quantity(variable, states, deviation if is_climate else np.zeros(1))
+    quantity = model_quantity(variable, states, deviation if is_climate else np.zeros(1))
     locator = ModelLocator(variable, coordinates_of(space), by_instrument="biased" in rows)
     is_biased = rows["biased"] if "biased" in rows else pd.Series(False, rows.index)
 
@@ -105,7 +105,7 @@ def as_forecast(variable: Space, members: Array) -> xr.DataArray:
     )
 
 
-def _model_quantity(variable: Space, states: Array, deviation: Array) -> Quantity:
+def model_quantity(variable: Space, states: Array, deviation: Array) -> Quantity:
     """Return what is known of a model's variable, as far as its states bear that out."""
     quantity = quantity_of(as_forecast(variable, states[:1]))
     low, high = quantity.possible

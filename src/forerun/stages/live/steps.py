@@ -13,6 +13,7 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.progress import Usage, warn
 from forerun.real.forecast.blocks import changed
 from forerun.real.forecast.orography import with_ground
+from forerun.real.matching.rejections import IMPOSSIBLE
 from forerun.stages.forecast.latest import NewestAnalysis, with_dates
 from forerun.stages.nature.steps import ReadObservations
 from forerun.stages.real.account import Account
@@ -47,6 +48,8 @@ class ReadArrivals(ReadObservations):
             return self.listed(job, network, may_be_empty=True)
 
         outcome = self.observed.used_if(job, listed, listed)
+        if IMPOSSIBLE in outcome.result.attrs["rejected"]:  # A whole table may be in other units.
+            outcome = self.observed.used_if(job, listed, listed, each_alone=True)
         return outcome.result.assign_attrs({REFUSED: outcome.refused}) if outcome.refused else outcome.result
 
 

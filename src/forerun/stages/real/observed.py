@@ -117,14 +117,24 @@ class Observed(Settings):
         return self.used_if(job, _fit_to(forecasts), work, required=required)
 
     def used_if(
-        self, job: Job, check: Check, work: Callable[[ObservationTable], Result], *, required: bool = False
+        self,
+        job: Job,
+        check: Check,
+        work: Callable[[ObservationTable], Result],
+        *,
+        required: bool = False,
+        each_alone: bool = False,
     ) -> Outcome[Result]:
-        """Return what ``used_by`` does, where some ``check`` tells which tables are to blame."""
+        """Return what ``used_by`` does, where some ``check`` tells which tables are to blame.
+
+        With ``each_alone``, each of the span's newest tables must fit by itself, as a correction must.
+        """
         reports = self._reports(job)
         rows = reports.read(*self.read_span)
 
         corrections = {path: rows[path] for path in correcting(rows)}
-        misfits = self._misfits(reports, corrections, check)
+        newest = self._newest(reports) if each_alone else {}
+        misfits = self._misfits(reports, newest | corrections, check)
         _warn_of(job, misfits)
         paths = [path for path in rows if path not in misfits]
 
@@ -168,10 +178,13 @@ class Observed(Settings):
     def newest_misfits(self, job: Job, forecasts: xr.Dataset) -> dict[str, str]:
         """Return by path why each of the span's newest tables does not fit the forecasts, if it does not."""
         reports = self._reports(job)
+        return self._misfits(reports, self._newest(reports), _fit_to(forecasts))
+
+    def _newest(self, reports: Reports) -> dict[str, ObservationTable]:
+        """Return by path the span's rows in each of the tables that arrived last."""
         rows = reports.read(*self.span)
         by_arrival = [path for path in reports.tables if path in rows]
-        newest = {path: rows[path] for path in by_arrival[-_MOST_TRIED:]}
-        return self._misfits(reports, newest, _fit_to(forecasts))
+        return {path: rows[path] for path in by_arrival[-_MOST_TRIED:]}
 
     def _misfits(self, reports: Reports, tables: dict[str, ObservationTable], check: Check) -> dict[str, str]:
         """Return by path the reason for each table whose values, taken alone, are far from the forecasts."""
