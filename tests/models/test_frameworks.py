@@ -209,6 +209,38 @@ def test_a_part_that_is_hidden_from_the_framework_fails_the_check(framework):
     assert "hidden" in {each.name: each.detail for each in forerun.check_model(model)}["adjoint"]
 
 
+@pytest.mark.parametrize("hidden_share", [1.0, 0.3])
+def test_a_parameter_that_is_hidden_from_the_framework_is_refused(framework, hidden_share):
+    hide = pytest.importorskip("jax").lax.stop_gradient if framework == "jax" else lambda x: x.item()
+
+    def step(x, push=8.0):
+        hidden = push if isinstance(push, float) else hide(push)
+        return 0.5 * x + hidden_share * hidden + (1 - hidden_share) * push
+
+    model = forerun.function_model(step, first, "1h", framework=framework)
+    fitted = estimating(model, {"push": {"mean": 6, "spread": 1}})
+    states, directions, forcings = draws(fitted, 1)
+    message = f"by 'push' is {1 - hidden_share:.2g} times"
+    with pytest.raises(InputError, match=message):
+        fitted.adjoint(states, forcings, LEADS)
+    with pytest.raises(InputError, match=message):
+        fitted.tangent(states, directions, LEADS)
+    assert [each.name for each in forerun.check_model(model) if not each.passed] == ["parameters"]
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_a_parameter_at_a_kink_or_with_a_steep_or_faint_effect_is_not_refused(precision):
+    xp = library("torch")
+
+    def step(x, kink=0.0, steep=0.0, faint=1.0, unused=2.0):
+        kink, steep = xp.as_tensor(kink), xp.as_tensor(steep)
+        return 0.5 * x + xp.relu(kink) + xp.tanh(1e5 * steep) + 1e-6 * faint
+
+    model = forerun.function_model(step, first, "1h", framework="torch", precision=precision)
+    model.check_parameters(draws(model)[0], {name: np.full(2, v) for name, v in model.constants().items()})
+    assert {"kink", "steep"} <= model.found["checked parameters"]
+
+
 def test_faults_are_named(framework):
     xp = library(framework)
     states = np.zeros((1, SIZE))

@@ -11,6 +11,7 @@ from forerun.errors import ForerunError, InputError
 from forerun.models.base import AdjointModel, Model, TangentModel
 from forerun.models.calling import call, handed, taken, unlike_any_axis
 from forerun.models.frameworks.model import FrameworkModel
+from forerun.models.frameworks.parameters import HiddenParameterError
 from forerun.models.functions import AdjointFunctionModel, FunctionModel
 from forerun.models.precision import is_single as is_single
 from forerun.streams import stream
@@ -73,6 +74,8 @@ def _tests(model: FunctionModel) -> Iterator[tuple[str, Callable[..., str]]]:
         yield "adjoint", _adjoint
     if isinstance(model, TangentModel):
         yield "tangent", _tangent
+    if isinstance(model, FrameworkModel) and _real_parameters(model):
+        yield "parameters", _parameters
 
 
 def _in_single_precision(model: FunctionModel, states: Array) -> bool:
@@ -187,3 +190,25 @@ def _tangent(model: FunctionModel, states: Array) -> str:
             f"it differs from the adjoint's transpose by {error:.1e}: mend any custom derivative"
         )
     return f"it is the adjoint's transpose to {error:.0e}"
+
+
+def _real_parameters(model: FunctionModel) -> dict[str, float]:
+    """Return the parameters whose values are floats. An integer is taken for a count or a switch."""
+    given = {**model.arguments, **model.parameters}
+    return {name: value for name, value in model.constants().items() if isinstance(given[name], float)}
+
+
+def _parameters(model: FunctionModel, states: Array) -> str:
+    """Compare the framework's derivative by each parameter with finite differences."""
+    assert isinstance(model, FrameworkModel)
+    findings = []
+    for name, value in _real_parameters(model).items():
+        try:
+            model.check_parameters(states, {name: np.full(len(states), value)})
+        except HiddenParameterError as error:
+            raise InputError(f"{error}. If it is never to be estimated, make it a constant") from None
+        except ForerunError:
+            findings.append(f"{name} cannot be estimated, since step fails if it is an array")
+        else:
+            findings.append(f"no part of {name} is found hidden from the framework")
+    return "; ".join(findings)

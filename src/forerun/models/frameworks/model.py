@@ -14,6 +14,7 @@ from forerun.models.calling import call
 from forerun.models.checkpoints import segments
 from forerun.models.frameworks.base import Framework, Tensor, TensorFunction
 from forerun.models.frameworks.libraries import in_its_precision
+from forerun.models.frameworks.parameters import check_parameter
 from forerun.models.functions import FunctionModel
 from forerun.models.history import followed_by, recent_states
 from forerun.streams import stream
@@ -27,11 +28,13 @@ class FrameworkModel(FunctionModel, TangentModel):
         declared: The framework, in the precision that was asked for, or else in double.
         knows_precision: Whether one was asked for. Otherwise a trial of the step finds it.
         found: What trials have found. The copies of a model share it.
+        checks_parameters: Whether the derivative by an estimated parameter is checked at its first use.
     """
 
     declared: Framework
     knows_precision: bool = False
     found: dict[str, Any] = field(default_factory=dict)
+    checks_parameters: bool = True
 
     differentiates_constants = True
 
@@ -102,6 +105,7 @@ class FrameworkModel(FunctionModel, TangentModel):
     def tangent_each(
         self, states: Array, perturbations: Array, steps: Indices, constants: Constants, changes: Constants
     ) -> Array:
+        self.check_parameters(states, constants)
         # Each direction goes with a copy of its member, which has that member's noise.
         members, directions, size = perturbations.shape
         numbers = self.moment.numbers(members).repeat(directions)
@@ -135,6 +139,7 @@ class FrameworkModel(FunctionModel, TangentModel):
     def adjoint_each(
         self, states: Array, forcings: Array, steps: Indices, constants: Constants
     ) -> tuple[Array, dict[str, Array]]:
+        self.check_parameters(states, constants)
         last = int(steps.max(initial=0))
         gradient: Array = np.zeros(states.shape)
         by_constant: dict[str, Array] = {name: np.zeros(values.shape) for name, values in constants.items()}
@@ -173,6 +178,20 @@ class FrameworkModel(FunctionModel, TangentModel):
                 for total, part in zip(totals, framework.adjoint(function, points, after[rows]), strict=True):
                     total[rows] += part
         return totals
+
+    def check_parameters(self, states: Array, constants: Constants) -> None:
+        """Check the derivative by each parameter, the first time that the step responds to it."""
+        checked: set[str] = self.found.setdefault("checked parameters", set())
+        pending = [name for name in constants if name not in checked]
+        if not (self.checks_parameters and pending and len(states)):
+            return
+        single = self.framework(constants).single
+        first = {name: values[:1] for name, values in constants.items()}
+        # The check takes the adjoint too, which must not ask for the check again.
+        trusting = replace(self, checks_parameters=False)
+        for name in pending:
+            if check_parameter(trusting, states[:1], first, name, single):
+                checked.add(name)
 
     def check_derivative(self, states: Array, constants: Constants) -> None:
         """Raise an error if the first step is finite and its derivative is not, which is no blow-up."""
