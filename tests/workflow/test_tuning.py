@@ -1,5 +1,6 @@
 """Experiments whose settings are chosen on the training days."""
 
+import html
 import re
 import shutil
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+import yaml
 from studies import ROOT, jobs, run_here, run_outdated, scores, shipped, snakemake, write_study
 
 import forerun
@@ -146,6 +148,11 @@ def test_beside_a_sweep_each_run_is_tuned_and_listed(tmp_path):
     assert (table.loc["wide", "cycle.inflation"] % 1).any()
     page = (root / "report.html").read_text()
     assert f"cycle.inflation: {chosen.loc['n8', 'cycle.inflation']}" in page
+    settings = yaml.safe_load(html.unescape(re.search(r"(?s)<pre>(.*?)</pre></details>", page)[1]))
+    shown = {each["name"]: each["cycle"]["inflation"] for each in settings["experiments"]}
+    assert shown == {"n4": "tuned", "n8": "tuned", "fixed": 1.0, "wide": "tuned"}
+    assert page.count("on the training days for its first seed") == 2
+    assert set(pd.read_csv(root / "figures" / "the-tuning-wide.csv")["panel"]) == {"cycle.inflation"}
     assert "The best cycle.inflation, 2.0, lies at the lower edge of its range" in page
 
 

@@ -18,7 +18,7 @@ from forerun.engine.study import Study, Summary, restore_study
 from forerun.formats.tables.writing import write_table
 from forerun.progress import conclude, warn
 from forerun.stages.verification.settings import ComparisonSettings
-from forerun.stages.verification.trials import write_trials
+from forerun.stages.verification.trials import with_tuned_marked, write_trials
 from forerun.store.atomic import replacing
 from forerun.store.layout import to_times
 from forerun.store.results import Results
@@ -129,8 +129,9 @@ class Report(Summary):
         parts = restore_study(results.settings).report_parts(view)
         title = words.get("title") or job.root.name
         question = words.get("question")
+        settings = with_tuned_marked(results.settings)
         with _figure_folder(job.root / FIGURES, words.get("figures", "pdf")) as folder:
-            page = render(title, parts, results.settings, view.name, question, tell, folder)
+            page = render(title, parts, settings, view.name, question, tell, folder)
         with replacing(job.root / "report.html") as draft:
             draft.write_text(page, encoding="utf-8")
         return {}

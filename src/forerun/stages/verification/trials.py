@@ -1,7 +1,11 @@
 """The trials of a study's tunings, as one table beside its scores."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pandas as pd
 
+from forerun.engine.sweeps import assigned
 from forerun.formats.tables.writing import write_table
 from forerun.store.results import Results
 from forerun.store.trials import stored_trials, trial_rows
@@ -16,3 +20,14 @@ def write_trials(results: Results) -> None:
         write_table(path, pd.DataFrame(trial_rows(trials)))
     elif path.is_file() and path.read_bytes().startswith(b"run,trial,"):
         path.unlink()
+
+
+def with_tuned_marked(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a study's settings with the word "tuned" for each tuned key, in place of its range's top."""
+    if "experiments" not in settings:
+        return dict(settings)
+    experiments = [
+        assigned(each, dict.fromkeys(each["tune"]["ranges"], "tuned")) if each.get("tune") else each
+        for each in settings["experiments"]
+    ]
+    return {**settings, "experiments": experiments}

@@ -38,14 +38,15 @@ def tuning_parts(view: View, experiments: list[Stage]) -> Iterator[Part]:
                 "diverged or failed": int((own["trouble"] != "").sum()),
             }
         )
+    whose = {each.name: " for its first seed" if each.replicates > 1 else "" for each in experiments}
     for run in first_runs:
         chosen = in_words(values_of(chosen_trial(trials[run])))
         count = trials[run].sizes["trial"]
-        conclude(f"{view.name(run)} is tuned in {count} trials, to {chosen}.")
+        conclude(f"{view.name(run)} is tuned{whose[run]} in {count} trials, to {chosen}.")
     caption = "Each run is scored with the values that had the lowest error on its training days."
     yield Table("The tuned settings", caption, choices, 3, verbatim=True)
     for run in first_runs[:_FIGURES]:
-        yield _figure(trials[run], view.name(run))
+        yield _figure(trials[run], view.name(run), whose[run])
     rows = [{key: _cell(key, value) for key, value in row.items()} for row in trial_rows(trials)]
     caption = "In the order in which they ran. They are also in tuning.csv."
     yield Table("The trials of the tuning", caption, rows, folded=True, verbatim=True)
@@ -56,7 +57,7 @@ def _cell(key: str, value: object) -> object:
     return value if key == "error" else str(value)
 
 
-def _figure(trials: xr.Dataset, run: str) -> Figure:
+def _figure(trials: xr.Dataset, run: str, whose: str) -> Figure:
     keys = trials.attrs["keys"]
     canvas, panels = grid_of_panels(len(keys), 3, 2.9, sharey=True)
     errors = trials["error"].to_numpy()
@@ -83,12 +84,13 @@ def _figure(trials: xr.Dataset, run: str) -> Figure:
             axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             axes.set_xticks([], minor=True)
         unit = tried.attrs["unit"]
-        axes.set_xlabel(f"{key} ({unit})" if unit else key)
+        axes.set_title(key)
+        axes.set_xlabel(f"value tried ({unit})" if unit else "value tried")
         if shown.max() > 3 * shown.min():
             log_scale(axes)
     about = trials["error"].attrs
     units = "" if about["units"] in ("", "1") else f" ({about['units']})"
     panels[0].set_ylabel(about["long_name"] + units)
     canvas.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    caption = "Each trial's error on the training days. The dotted lines are the ends of the ranges."
+    caption = f"Each trial's error on the training days{whose}. The dotted lines are the ends of the ranges."
     return Figure(f"The tuning: {run}", caption, canvas)
