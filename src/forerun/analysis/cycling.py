@@ -12,6 +12,7 @@ from forerun.analysis.screening import DIAGNOSTICS, Screened, screen
 from forerun.arrays import Array, Mask
 from forerun.covariance.ensemble import Ensemble
 from forerun.covariance.localization import reaching_fields
+from forerun.covariance.padding import with_padded_covariances
 from forerun.covariance.seen import seen_by, unseen
 from forerun.errors import BlowUpError, ForerunError, InputError, MemberError, happening, require
 from forerun.models.base import Model
@@ -201,6 +202,8 @@ class System:
     def __post_init__(self) -> None:
         require(interval=self.interval, least=1, whole=True)
         require(background_check=self.background_check, above=0)
+        padded = with_padded_covariances(self.scheme, self.model, self.scheme.fits_parameters)
+        object.__setattr__(self, "scheme", padded)
         if self.model.space.parts:
             object.__setattr__(self, "scheme", reaching_fields(self.scheme, self.model.space))
 

@@ -10,16 +10,21 @@ from forerun.arrays import Array, Indices
 from forerun.covariance.correlations import CorrelationFunction, horizontal_correlation
 from forerun.covariance.static import BlockDiagonal, DiagonalCovariance, FactoredCovariance, symmetric_root
 from forerun.errors import InputError, require, suggest
+from forerun.models.base import Model, state_space
 from forerun.models.space import Space
+from forerun.progress import warn
 from forerun.units import Length, parse_length
+from forerun.units.physical import difference_in
 
 Lengths = float | str | Length | Mapping[str, float | str | Length]
 """A distance such as ``300km``, or a number in the geometry's unit; or one for each variable."""
-Deviations = float | Sequence[float] | Mapping[str, float | Sequence[float]]
-"""A standard deviation, or one for each level; or those for each variable."""
+Deviations = float | str | Sequence[float | str] | Mapping[str, float | str | Sequence[float | str]]
+"""A standard deviation, perhaps with units, or one for each level; or those for each variable."""
 
 # Beyond this, Matérn's function is within 0.012 of the Gaussian, and its factors near their overflow.
 MOST_SMOOTHNESS = 20
+# At this share of the grid's spacing, even exp(−r / L) is below 1e-4 between neighbours.
+_SHORTEST = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,22 +66,23 @@ class LayeredCovariance(FactoredCovariance):
 
 
 def gaussian(
-    space: Space, length: Lengths, deviation: Deviations, *, vertical_length: float | None = None
+    space: Space | Model, length: Lengths, deviation: Deviations, *, vertical_length: float | None = None
 ) -> FactoredCovariance:
     """Return the covariance σ² exp(−r² / 2L²). On a regular grid no matrix is formed.
 
     Args:
-        space: The model's.
-        length: L, such as ``300km`` or ``2points``: for all variables, or for each by its name.
-        deviation: σ, in the variable's units: a number, or a list with one for each level. Several variables
-            have one each, by name.
+        space: The model, or its space.
+        length: L, such as ``300km`` or ``2points``: for all variables, or for each by its name. A bare
+            number is in the geometry's unit: metres, or points.
+        deviation: σ, in the variable's units unless it has its own, as ``0.4g/kg`` has; or a list with one
+            for each level. Several variables have one each, by name.
         vertical_length: L between levels, in their units. By default the levels are independent.
     """
-    return _parametric(space, length, deviation, np.inf, vertical_length)
+    return _parametric(state_space(space), length, deviation, np.inf, vertical_length)
 
 
 def matern(
-    space: Space,
+    space: Space | Model,
     length: Lengths,
     deviation: Deviations,
     *,
@@ -89,7 +95,7 @@ def matern(
     The other arguments are those of ``gaussian``.
     """
     require(smoothness=smoothness, above=0, most=MOST_SMOOTHNESS)
-    return _parametric(space, length, deviation, smoothness, vertical_length)
+    return _parametric(state_space(space), length, deviation, smoothness, vertical_length)
 
 
 def _parametric(
@@ -111,7 +117,9 @@ def _parametric(
     for name, variable in variables.items():
         own = _each_element(variable, deviations[name])
         if name in placed:
-            horizontal = CorrelationFunction(_measured(variable, lengths[name]), smoothness)
+            measured = _measured(variable, lengths[name])
+            _warn_if_short(variable, measured)
+            horizontal = CorrelationFunction(measured, smoothness)
             blocks.append(_layered(variable, own, horizontal, vertical))
         else:
             blocks.append(DiagonalCovariance(own))
@@ -143,10 +151,38 @@ def _measured(variable: Space, length: float | str | Length) -> float:
     return length.value
 
 
-def _each_element(variable: Space, deviation: float | Sequence[float]) -> Array:
+def _warn_if_short(variable: Space, length: float) -> None:
+    """Warn of a length that leaves neighbours uncorrelated, as one in kilometres without its unit does."""
+    points = variable.plane.points
+    assert variable.geometry is not None
+    assert points is not None
+    distances = variable.geometry.distance(points[[len(points) // 2]], points)
+    spacing = distances[distances > 0].min(initial=np.inf)
+    if length < _SHORTEST * spacing < np.inf:
+        unit = variable.geometry.unit
+        advice = " A bare number is in metres: write kilometres as in '150km'." if unit == "m" else ""
+        warn(
+            f"the covariance's length for {variable.variable}, {length:g} {unit}, is far below the grid's "
+            f"spacing of {spacing:g} {unit}, so its errors are uncorrelated.{advice}"
+        )
+
+
+def _in_own_units(variable: Space, deviation: Any) -> Any:
+    """Return a deviation, or a list of them, with any that has units converted to the variable's."""
+    if isinstance(deviation, list | tuple):
+        return [_in_own_units(variable, each) for each in deviation]
+    if not isinstance(deviation, str):
+        return deviation
+    try:
+        return difference_in(variable.units, deviation)
+    except InputError as fault:
+        raise InputError(f"the deviation of {variable.variable}: {fault}") from None
+
+
+def _each_element(variable: Space, deviation: float | str | Sequence[float | str]) -> Array:
     """Return a variable's ``(size,)`` deviations."""
     name = variable.variable
-    values = np.asarray(deviation)
+    values = np.asarray(_in_own_units(variable, deviation))
     if values.dtype.kind not in "fiu" or not (np.isfinite(values) & (values >= 0)).all():
         raise InputError(f"the deviation of {name} must be a number, and not negative. It is {deviation!r}")
     if values.ndim:

@@ -11,7 +11,7 @@ from forerun.covariance.shifts import Shifts
 from forerun.covariance.static import FactoredCovariance, symmetric_root
 from forerun.errors import InputError
 from forerun.geometry import Channel, Ring, Torus
-from forerun.models.base import Space
+from forerun.models.base import Model, Space, state_space
 from forerun.observing.observations import Network
 
 
@@ -125,7 +125,7 @@ class SpectralCovariance(FactoredCovariance):
 
 
 def spectral(
-    space: Space, errors: Array, *, scale: float = 1.0, by_wavenumber: bool = True
+    space: Space | Model, errors: Array, *, scale: float = 1.0, by_wavenumber: bool = True
 ) -> SpectralCovariance:
     """Return ``scale`` times the covariance that is estimated from ``(sample, size)`` errors about zero.
 
@@ -134,6 +134,7 @@ def spectral(
     vorticity: in long waves it nearly cancels between levels, and what a shared correlation leaves of it is a
     wind all round the domain.
     """
+    space = state_space(space)
     waves = _Waves.of(space)
     parts = (
         waves.forward(errors[n : n + 32] / waves.stretch).view(np.float64) for n in range(0, len(errors), 32)

@@ -10,7 +10,7 @@ import numpy as np
 from forerun.arrays import Array, Mask
 from forerun.covariance.memo import Memo
 from forerun.errors import InputError, require
-from forerun.models.base import Space
+from forerun.models.base import Model, Space, state_space
 from forerun.observing.observations import Network
 from forerun.observing.operators import is_nonlinear
 
@@ -241,11 +241,12 @@ def check_dense(size: int) -> None:
         )
 
 
-def isotropic(space: Space, length: float, variance: float = 1.0) -> MatrixCovariance:
+def isotropic(space: Space | Model, length: float, variance: float = 1.0) -> MatrixCovariance:
     """Return the vorticity covariance (1 + s) eˢ, s = ln(0.1) (r / length)² (Etherton 2007, eq. 4).
 
     It is the Laplacian of a Gaussian that falls to 0.1 at ``length``.
     """
+    space = state_space(space)
     if space.geometry is None or space.points is None:
         raise InputError("an isotropic covariance needs distances, and this model has no geometry")
     if space.parts:

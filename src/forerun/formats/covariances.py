@@ -14,6 +14,7 @@ from forerun.formats.files.compressed import file_kind
 from forerun.formats.files.paths import naming
 from forerun.formats.gridded.first_members import read_first_members
 from forerun.formats.gridded.truth import opened_states
+from forerun.models.base import Model, state_space
 from forerun.models.space import Space
 
 Values = str | Path | xr.Dataset | xr.DataArray | Array
@@ -21,12 +22,13 @@ Values = str | Path | xr.Dataset | xr.DataArray | Array
 _SAMPLE_AXES = ("sample", "member", "realization", "number", "time")
 
 
-def matrix_covariance(space: Space, matrix: Values, *, scale: float = 1.0) -> FactoredCovariance:
+def matrix_covariance(space: Space | Model, matrix: Values, *, scale: float = 1.0) -> FactoredCovariance:
     """Return ``scale`` times a matrix, after checking that it is a covariance of the model's flat state.
 
     It may be an array, a ``.npy`` file, or NetCDF or Zarr with one square variable.
     """
     require(scale=scale, above=0)
+    space = state_space(space)
     with naming(matrix if isinstance(matrix, str | Path) else "the matrix"):
         if _is_npy(matrix):
             values = _read_npy(Path(str(matrix)))
@@ -38,13 +40,14 @@ def matrix_covariance(space: Space, matrix: Values, *, scale: float = 1.0) -> Fa
         return checked_matrix(values, space.size, scale)
 
 
-def samples_covariance(space: Space, samples: Values, *, scale: float = 1.0) -> FactoredCovariance:
+def samples_covariance(space: Space | Model, samples: Values, *, scale: float = 1.0) -> FactoredCovariance:
     """Return ``scale`` times the covariance of samples about their mean, such as forecasts' differences.
 
     They may be a ``(sample, size)`` array or ``.npy`` file. Or they are NetCDF or Zarr on the model's grid,
     along an axis ``sample``, ``member`` or ``time``.
     """
     require(scale=scale, above=0)
+    space = state_space(space)
     # Errors are not states, so the bounds of a state do not hold for them.
     unbounded = Space.joined(replace(each, bounds=(-np.inf, np.inf)) for each in space.variables.values())
     name = samples if isinstance(samples, str | Path) else "the samples"

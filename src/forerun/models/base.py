@@ -274,3 +274,19 @@ class TangentModel(AdjointModel):
                 f"not {perturbations.shape}"
             )
         return self.integrate_tangent(states, perturbations, self.count_steps(leads))
+
+
+def state_space(given: Model | Space) -> Space:
+    """Return the space that a covariance describes: a model's present one, or the one that is given."""
+    return given.present_space if isinstance(given, Model) else _checked_space(given)
+
+
+def observed_space(given: Model | Space) -> Space:
+    """Return the part of a model's state, or of a space, that a network may observe."""
+    return (given.resolved_space if isinstance(given, Model) else _checked_space(given)).present
+
+
+def _checked_space(given: object) -> Space:
+    if not isinstance(given, Space):
+        raise InputError(f"give a model or its space first, not a {type(given).__name__}")
+    return given

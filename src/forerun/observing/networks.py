@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from forerun.arrays import Array, Indices, Mask
 from forerun.errors import InputError, require, suggest
 from forerun.geometry import Geometry, periods
-from forerun.models.base import Model
+from forerun.models.base import Model, observed_space
 from forerun.models.calling import call, unlike_any_axis
 from forerun.models.frameworks.functions import in_framework
 from forerun.models.layouts import checked_points
@@ -68,7 +68,7 @@ def errors_of(space: Space, variables: NDArray[np.str_], error: Error) -> ErrorM
 
 
 def point_network(
-    space: Space,
+    space: Space | Model,
     error: Error,
     indices: Indices | None = None,
     *,
@@ -78,7 +78,7 @@ def point_network(
     """Return the network that observes elements of the state, by default all that are not masked.
 
     Args:
-        space: The model's.
+        space: The model, or its space.
         error: A standard deviation, perhaps with units as in ``1hPa``; one for each variable by its name, or
             for each observation; or the matrix R.
         indices: Positions in the variables laid end to end, counting the masked elements too.
@@ -86,7 +86,7 @@ def point_network(
         stride: Without indices, take every so many elements of each variable.
     """
     require(stride=stride, least=1, whole=True)
-    space = space.present
+    space = observed_space(space)
     names = np.array([*space.variables])
     chosen = observed_variables(space, variables)
     grids = {name: each.ravel() for name, each in space.split(np.arange(space.size), -1).items()}  # type: ignore[arg-type]
@@ -155,7 +155,7 @@ def withheld_stations(names: Sequence[str], share: float) -> Mask:
 
 
 def station_network(
-    space: Space,
+    space: Space | Model,
     places: Any,
     error: Error,
     *,
@@ -169,7 +169,7 @@ def station_network(
     A station does not observe a variable that is masked there, or whose grid it lies outside of.
 
     Args:
-        space: The model's.
+        space: The model, or its space.
         places: ``(station, dimensions)``, or a table with ``lat`` and ``lon``, or ``x`` and ``y``.
         error: As for ``point_network``.
         variables: Those to observe. By default all that have a place.
@@ -178,7 +178,7 @@ def station_network(
         listed: Order the observations station by station, and not as the state's elements are.
     """
     require(withhold=withhold, least=0, most=1)
-    space = space.present
+    space = observed_space(space)
     if (geometry := geometry_of(space)) is None:
         raise InputError("stations need a model whose variables have places")
     if hasattr(places, "columns"):
@@ -234,6 +234,10 @@ def function_network(
         framework: ``jax`` or ``torch``. Then ``observe`` takes and returns that library's arrays, and its
             derivative comes from it.
     """
+    if not isinstance(model, Model):
+        raise InputError(
+            f"give the model itself, not a {type(model).__name__}: observe is tried on its first state"
+        )
     observe = in_framework(observe, "observe", framework)
     if adjoint is not None:
         observe = WithAdjoint(observe, adjoint)

@@ -24,6 +24,7 @@ from forerun.formats.tables.options import TableOptions
 from forerun.formats.tables.table import ObservationTable, Reading
 from forerun.formats.tables.times import parse_time
 from forerun.formats.user_code.python_file import function_in
+from forerun.models.base import Model, observed_space
 from forerun.models.frameworks.functions import in_framework
 from forerun.models.space import Space
 from forerun.observing.derivatives import WithAdjoint
@@ -283,7 +284,7 @@ def carried_columns(
 
 
 def table_network(
-    space: Space,
+    space: Space | Model,
     table: str | Path | pd.DataFrame | xr.Dataset | ObservationTable,
     error: float | str | Mapping[str, float | str] | None = None,
     *,
@@ -299,7 +300,7 @@ def table_network(
     """Return real observations to cycle on. The arguments mean what the keys of ``network: table`` do.
 
     Args:
-        space: The model's.
+        space: The model, or its space.
         table: The reports: a path or a glob, a frame or a dataset.
         error: Their standard deviation, for all or by variable, such as ``1hPa``. By default the table's
             column ``error``.
@@ -320,7 +321,7 @@ def table_network(
         operator = WithAdjoint(report_function(operator, framework), adjoint)
         framework = None  # It takes NumPy's arrays from here on.
     require(withhold=withhold, least=0, most=1)
-    space = space.present
+    space = observed_space(space)
     groups = None if bias is None else BiasGroups.of(bias)
     through = None
     if operator is not None:

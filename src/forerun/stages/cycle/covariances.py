@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from forerun.arrays import Array
 from forerun.covariance.base import Covariance
@@ -26,6 +26,7 @@ from forerun.models.estimating import Estimating
 from forerun.observing.observations import Network
 from forerun.stages.nature.regions import measure
 from forerun.units import Length
+from forerun.units.physical import split_amount
 
 
 class TaperSettings(Settings):
@@ -159,7 +160,35 @@ class SpectralSettings(Settings):
         return spectral(model.space, errors, scale=self.scale, by_wavenumber=own)
 
 
-Deviation = Annotated[float, Field(ge=0)]
+Deviation = float | str
+OwnDeviations = Deviation | list[Deviation]
+
+
+def _deviation(value: object) -> Deviation:
+    if isinstance(value, str):
+        size, units = split_amount(value)
+        return value if units else size
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < np.inf:
+        raise InputError(f"expected a number that is not negative, or one such as 1hPa, found {value!r:.60}")
+    return float(value)
+
+
+def _own_deviations(value: object) -> OwnDeviations:
+    return [_deviation(each) for each in value] if isinstance(value, list) else _deviation(value)
+
+
+def _deviations(value: object) -> OwnDeviations | dict[str, OwnDeviations]:
+    if isinstance(value, dict):
+        return {str(name): _own_deviations(each) for name, each in value.items()}
+    if isinstance(value, int | float) and value <= 0:
+        raise InputError(f"should be greater than 0, found {value}")
+    return _own_deviations(value)
+
+
+Deviations = Annotated[
+    OwnDeviations | dict[str, OwnDeviations],
+    PlainValidator(_deviations, json_schema_input_type=OwnDeviations | dict[str, OwnDeviations]),
+]
 
 
 class CorrelatedSettings(Settings):
@@ -167,9 +196,9 @@ class CorrelatedSettings(Settings):
 
     length: Distance | dict[str, Distance]
     """L, for all variables or for each by name."""
-    deviation: Positive | list[Deviation] | dict[str, Deviation | list[Deviation]]
-    """The standard deviation in the variable's units, or a list with one for each level. Several variables
-    have one each, by name."""
+    deviation: Deviations
+    """The standard deviation in the variable's units unless it has its own, or a list with one for each
+    level. Several variables have one each, by name."""
     vertical_length: Positive | None = None
     """L between levels, in their units. By default the levels are independent."""
 
