@@ -10,7 +10,11 @@ from forerun.errors import InputError
 from forerun.formats.user_code.python_file import function_in
 from forerun.models import checkpoints
 from forerun.models.estimating import estimating
+from forerun.models.norms import energy_norm
+from forerun.mos.forecast_4dvar import forecast_4dvar
+from forerun.observing.observations import ObservationSet
 from forerun.progress import listening
+from forerun.sensitivity.impact import adjoint_impacts
 
 HOUR = 3600
 SIZE = 12
@@ -293,3 +297,25 @@ def test_a_tables_operator_gives_4dvar_what_one_with_an_adjoint_by_hand_does(fra
         return forerun.run_cycle(model, scheme, network, **options)["analysis"]
 
     np.testing.assert_allclose(analyses(framework=framework), analyses(adjoint=adjoint), atol=1e-5)
+
+
+def test_sensitivity_impact_and_forecast_4dvar_in_jax_are_those_with_an_adjoint_by_hand():
+    generator = np.random.default_rng(1)
+    background, analysis, *references = draws(lorenz(), 4)[0]
+    values = generator.standard_normal(SIZE)
+    errors = generator.standard_normal((30, 2, SIZE))
+    leads = [2 * HOUR, 4 * HOUR]
+    targets = np.array(references)
+
+    def results(model):
+        static = forerun.gaussian(model, "1points", 0.5)
+        sensitivity = forerun.Sensitivity(model, leads, energy_norm(model))
+        observations = ObservationSet(values, forerun.point_network(model, 0.5))
+        impacts = adjoint_impacts(sensitivity, static, observations, background, analysis, targets)
+        minimizer = forerun.Minimizer("lbfgs", 1e-6)
+        fit = forecast_4dvar(model, static, analysis[None], targets[None], errors, leads, minimizer=minimizer)
+        return sensitivity.correct(analysis, targets, 2) - analysis, impacts, fit.states[0] - analysis
+
+    for found, wanted in zip(results(lorenz("jax")), results(lorenz()), strict=True):
+        assert np.abs(wanted).max() > 0.1
+        np.testing.assert_allclose(found, wanted, atol=1e-6)
