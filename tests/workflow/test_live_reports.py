@@ -9,6 +9,7 @@ from live_desk import LiveDesk, table, world
 import forerun
 from forerun.errors import InputError
 from forerun.progress import listening, notes_in, warnings_in
+from forerun.real.cycle_reports.counts import counts_by_cycle
 
 MODEL = """
 import numpy as np
@@ -117,3 +118,25 @@ def test_a_live_study_names_tables_in_other_units_and_tells_of_lost_reports(tmp_
     }
     assert desk.account["analysis"]["t2m"]["assimilated"] == 12
     assert not desk.account["suspect_stations"]
+
+    rows = reports(15).assign(value=[-999] * 7 + [283] * 5)
+    rows.loc[11, "lat"] = 70.0
+    pd.concat([rows, reports(18), reports(18).assign(variable="rh")]).to_csv(
+        desk.folder / table(18), index=False
+    )
+    desk.run()
+    assert desk.account["analysis"]["t2m"] == {"assimilated": 16, "rejected": 0, "withheld": 0, "missing": 8}
+    assert "rh: left out 12 rows" in str(desk.account["notes"])
+    assert "station=S11" in str(desk.status(19))
+    assert "rejected or absent" not in str(desk.status(19))
+
+    reports(24).assign(value=[320] * 9 + [283] * 3).to_csv(desk.folder / table(24), index=False)
+    desk.run()
+    assert "3 reports of t2m, where 12 were expected" in str(desk.status(25))
+
+
+def test_the_usual_number_of_reports_is_that_of_the_hours_that_a_cycle_has():
+    earlier = [(time, lag, "t2m") for time in (6, 12, 18, 24) for lag in (3, 3, 0)]
+    rows = pd.DataFrame([*earlier, (24, 3, "pass"), (30, 3, "wind")], columns=["used_at", "lag", "variable"])
+    counts = counts_by_cycle(rows.assign(kind="usable"), range(30, 31), 6)
+    assert {each["variable"]: each["usual"] for each in counts} == {"t2m": 2, "pass": 0, "wind": 0}

@@ -88,7 +88,7 @@ class Calibrator:
             forecasts: The dataset that holds the variable, and any others that its MOS uses.
         """
         if is_calibrated(array):
-            note(f"{array.name} is calibrated already.")
+            note(f"{array.name} comes with its MOS applied.")
             return None
         mos = unpack_trained_mos(trained, array)
         if mos is None:

@@ -19,7 +19,7 @@ from forerun.real.doctor.diagnose import warn_of_misreadings
 from forerun.real.forecast.blocks import BLOCK_VALUES, slices
 from forerun.real.forecast.derived import Derivation, Formulas, derivations_of, descriptions
 from forerun.real.forecast.events import Event, Thresholds, events_of
-from forerun.real.forecast.history import is_updated
+from forerun.real.forecast.history import is_analysed, is_updated
 from forerun.real.forecast.places import Places
 from forerun.real.forecast.windows import zone_of
 from forerun.real.matching.columns import NoVariableError, variable_rows
@@ -203,6 +203,11 @@ class _VariableScorer:
             purpose="verify steps" if self._updated else "verify",
         )
         self.matched = without_plain_faults(matched)
+        if any(map(is_analysed, arrays.values())) and not self._scored_part["lead"].to_numpy()[0]:
+            note(
+                f"{self._name}: lead 0 is an analysis, and the reports that it took in are no test of it. "
+                f"Give only withheld stations, or leave it out with {Option('after', '0h')}."
+            )
 
     def cases(
         self, events: Sequence[Event], last_error: str | None, next_runs: Sequence[xr.Dataset]

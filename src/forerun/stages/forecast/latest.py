@@ -1,6 +1,7 @@
 """The newest analysis of a cycle on real reports, and its forecast, as ``latest.nc``."""
 
 import json
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from forerun.engine.jobs import PART, Content, Job
 from forerun.engine.registry import register
 from forerun.engine.settings import Seconds, Settings, Time
 from forerun.engine.stage import Run
-from forerun.errors import happening
+from forerun.errors import happening, some_of
 from forerun.progress import warn
 from forerun.real.matching.rejections import GROSS, rejected_reports
 from forerun.stages.forecast.newest import believed_times
@@ -99,6 +100,7 @@ class NewestAnalysis(Settings):
             str(name): {kind: int(sums[f"count_{kind}"][number]) for kind in kinds}
             for number, name in enumerate(cycle["observed"].to_numpy())
         }
+        self._add_counts(account, listed, cycle)
         parts = [self._rejections(listed, cycle), account.rejections]
         account.rejections = pd.concat([each for each in parts if len(each)] or parts[-1:], ignore_index=True)
 
@@ -110,6 +112,36 @@ class NewestAnalysis(Settings):
             record = read_record(job.root / f"{name}.digest")
             account.warnings += record.warnings if record else []
 
+    def _add_counts(self, account: Account, listed: xr.Dataset, cycle: xr.Dataset) -> None:
+        """Count the missing and the unobserved reports, and warn if a variable has lost most of its own."""
+        assert account.analysis is not None
+        has_assimilated = any(counts["assimilated"] for counts in account.analysis.values())
+        without_value = Counter(self._with_use("missing", listed, cycle)["variable"].to_numpy())
+        records = json.loads(listed.attrs.get("counts", "[]"))
+        before_cycle = {each["variable"]: each for each in records if each["used_at"] == self.time}
+        for name, found in before_cycle.items():
+            if found["unobserved"]:
+                account.notes.append(
+                    f"{name}: left out {found['unobserved']} rows, since it is not in observing.variables."
+                )
+        for name, counts in account.analysis.items():
+            found = before_cycle.get(name, Counter())
+            counts["missing"] = found["missing"] + without_value[name]
+            expected = max(found["usable"] + found["faulty"], found["usual"])
+            if has_assimilated and counts["assimilated"] < expected / 2:
+                account.warnings.append(
+                    f"the newest analysis has taken in {counts['assimilated']} reports of {name}, where "
+                    f"{expected} were expected: most are rejected or absent. Check {some_of(self.tables)}."
+                )
+
+    def _with_use(self, use: str, listed: xr.Dataset, cycle: xr.Dataset) -> xr.Dataset:
+        """Return the listed reports of which the analysis made one of the ``USES``."""
+        (used_at,) = to_times([self.time])
+        uses = cycle["use"].to_numpy()[cycle["used_at"].to_numpy() == used_at]
+        own = np.flatnonzero(listed["used_at"].to_numpy() == used_at)
+        # A cycle that assimilates nothing keeps only the withheld reports, and rejects none.
+        return listed.isel(used_at=own[np.flatnonzero(uses == USES.index(use))])
+
     def _rejections(self, listed: xr.Dataset, cycle: xr.Dataset) -> pd.DataFrame:
         """Return the reports of the analysis's hours that failed a check: of their own, or of the cycle."""
         (time,) = to_times([self.time], self.start)
@@ -117,11 +149,7 @@ class NewestAnalysis(Settings):
         before["time"] = pd.to_datetime(before["time"])
         before = before[(before["time"] > time - to_leads([self.interval])[0]) & (before["time"] <= time)]
 
-        (used_at,) = to_times([self.time])
-        uses = cycle["use"].to_numpy()[cycle["used_at"].to_numpy() == used_at]
-        own = np.flatnonzero(listed["used_at"].to_numpy() == used_at)
-        # A cycle that assimilates nothing keeps only the withheld reports, and rejects none.
-        outliers = listed.isel(used_at=own[np.flatnonzero(uses == USES.index("rejected"))])
+        outliers = self._with_use("rejected", listed, cycle)
         columns = {
             "time": time - to_leads(outliers["lag"].to_numpy()),
             "station": outliers["name"].to_numpy(),

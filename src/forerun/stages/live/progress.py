@@ -85,7 +85,8 @@ class Pace:
         day_zero = since_1970(self.start)
         waits = (
             f"the forecast from {iso_time(day_zero + time)}Z waits for forcing: it runs to "
-            f"{iso_time(day_zero + time + longest)}Z, and {files} reaches {iso_time(day_zero + reach)}Z."
+            f"{iso_time(day_zero + time + longest)}Z, and {files} can drive the model until "
+            f"{iso_time(day_zero + reach)}Z."
         )
         if covered <= 0:
             raise InputError(f"model.forcing: {waits}")
