@@ -21,7 +21,7 @@ from forerun.real.forecast.places import Places
 from forerun.real.matching.observed import NO_FORECAST, Matched, Outcomes
 from forerun.real.matching.pairs import NOT_AT_A_LEAD, near_a_lead, paired_rows, valid_times
 from forerun.real.matching.rejections import GROSS, NOT_NEEDED, Tally
-from forerun.real.matching.rows import NoLaterThan, match
+from forerun.real.matching.rows import Limits, NoLaterThan, match
 from forerun.real.matching.series_checks import upheld_at_once
 from forerun.real.mos.predictors import PredictorVariables
 from forerun.real.mos.upgrades import tell_of_sudden_change
@@ -68,7 +68,7 @@ def match_recent(
         rows: The variable's observations, from ``variable_rows``.
         newest_start: No start that is corrected could know a later observation.
     """
-    limits = {_LATER: NoLaterThan(newest_start), NOT_AT_A_LEAD: near_a_lead(array)}
+    limits: Limits = {_LATER: NoLaterThan(newest_start), NOT_AT_A_LEAD: near_a_lead(array)}
     return match(array, places, rows, limits, purpose="train")
 
 

@@ -200,9 +200,9 @@ def _tallies(view: View, experiments: list[CycleStage]) -> Table:
     real = [each.name for each in experiments if each.observing.is_real]
     told = {tuple(view.read(name, "read_observations").open().attrs["tallies"]): name for name in real[::-1]}
     lines = [{"experiment": name, "reports": text} for texts, name in told.items() for text in texts]
-    return Table(
-        "The table of observations", "All its rows, whatever their time, before any cycle.", lines, 2
-    )
+    is_live = view.results.settings["days"] == "latest"
+    rows = "Its newest rows" if is_live else "All its rows, whatever their time"
+    return Table("The table of observations", f"{rows}, before any cycle.", lines, 2)
 
 
 def _figure(cycles: xr.Dataset, run: str) -> Figure:
