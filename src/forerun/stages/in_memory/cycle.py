@@ -26,7 +26,7 @@ from forerun.models.user_model import UserModel
 from forerun.observing.networks import widened
 from forerun.observing.observations import Network
 from forerun.progress import Progress, showing_progress
-from forerun.real.table_network import TableNetwork
+from forerun.real.cycle_reports.network import TableNetwork
 from forerun.stages.cycle.first_members import first_members, own_start
 from forerun.stages.forecast.stage import ForecastSettings
 from forerun.stages.in_memory.forecasts import ForecastRecord

@@ -15,7 +15,7 @@ from forerun.engine.settings import Settings
 from forerun.errors import InputError, suggest
 from forerun.models.base import Model
 from forerun.observing.observations import Network
-from forerun.real.table_network import TableNetwork
+from forerun.real.cycle_reports.network import TableNetwork
 from forerun.stages.cycle import stage  # noqa: F401  (which registers every scheme)
 from forerun.stages.cycle.covariances import Learned, TaperSettings
 from forerun.stages.cycle.schemes import CycleBase, CycleSettings

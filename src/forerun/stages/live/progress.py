@@ -11,7 +11,7 @@ from forerun.errors import InputError
 from forerun.formats.forcing.listing import list_forcing
 from forerun.models.space import Space
 from forerun.progress import quietly
-from forerun.real.table_network import TableNetwork
+from forerun.real.cycle_reports.network import TableNetwork
 from forerun.stages.forecast.latest import leads_from_analysis, since_1970
 from forerun.stages.forecast.newest import believed_times
 from forerun.stages.forecast.stage import ForecastStage

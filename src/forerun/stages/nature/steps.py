@@ -33,7 +33,7 @@ from forerun.streams import stream
 from forerun.units import DAY, day_of
 
 if TYPE_CHECKING:
-    from forerun.real.table_network import TableNetwork
+    from forerun.real.cycle_reports.network import TableNetwork
 
 
 class Simulating(Step):
