@@ -1,6 +1,6 @@
 """Whether forecasts and observations belong together as they were read.
 
-Nearly every misreading shows in the pairs of a forecast and its observation. ``comparison`` forms a sample of
+Nearly every misreading shows in the pairs of a forecast and its observation. ``sample`` forms some of
 them, before any quality control. Each check then tries other readings of the same files:
 
     markers    a number that stands for "missing"

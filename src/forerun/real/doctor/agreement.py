@@ -3,7 +3,6 @@
 import numpy as np
 
 from forerun.options import Option
-from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import (
     STANDARD_ERRORS,
     correlation,
@@ -13,6 +12,7 @@ from forerun.real.doctor.evidence import (
 )
 from forerun.real.doctor.findings import Suspicion
 from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, single_stations
+from forerun.real.doctor.sample import VariableSample
 from forerun.real.doctor.units import FAR_RATIO, MANY_SITES, has_other_size, is_temperature
 from forerun.real.forecast.blocks import lead_hours
 
@@ -25,37 +25,35 @@ _LEAST_CORRELATION = 0.3
 _MOST_SINGLE_STATIONS = 10
 
 
-def misfits(comparison: VariableSample) -> list[Suspicion]:
+def misfits(sample: VariableSample) -> list[Suspicion]:
     """Return a suspicion if the forecast is far off throughout, or does not follow the reports at all."""
-    pairs = comparison.pairs
+    pairs = sample.pairs
     if pairs.count < FEWEST_TO_JUDGE or (pairs.is_short and pairs.site_count < MANY_SITES):
         return []
-    suspicions = _far_off(comparison, pairs, "") or _unrelated(comparison, pairs)
+    suspicions = _far_off(sample, pairs, "") or _unrelated(sample, pairs)
     if suspicions or pairs.site_count > _MOST_SINGLE_STATIONS:
         return suspicions
-    names = comparison.reports.stations
+    names = sample.reports.stations
     for part in single_stations(pairs, names, among=np.arange(len(names))):
-        suspicions += _far_off(comparison, pairs.where(part.mask), f"{part.words}, ")
+        suspicions += _far_off(sample, pairs.where(part.mask), f"{part.words}, ")
     return suspicions
 
 
-def _far_off(comparison: VariableSample, pairs: PairedSeries, where: str) -> list[Suspicion]:
-    error = comparison.quantity.error
+def _far_off(sample: VariableSample, pairs: PairedSeries, where: str) -> list[Suspicion]:
+    error = sample.quantity.error
     bias = float(np.nanmedian(pairs.observed - pairs.forecast))
     if error and abs(bias) > _FAR_BIAS * error:
-        evidence = (
-            f"They are typically {abs(bias):.3g} {comparison.units} {'above' if bias > 0 else 'below'} it"
-        )
-    elif not is_temperature(comparison) and has_other_size(comparison, pairs, FAR_RATIO):
+        evidence = f"They are typically {abs(bias):.3g} {sample.units} {'above' if bias > 0 else 'below'} it"
+    elif not is_temperature(sample) and has_other_size(sample, pairs, FAR_RATIO):
         evidence = f"They are {np.exp(value_of(log_size_ratio, pairs)):.2g} times as large"
     else:
         return []
     remedy = "Check that both are the same quantity, at the same height"
-    if comparison.over_periods:
+    if sample.over_periods:
         remedy = f"Check what period a report covers, which {Option('periods')} sets"
     suspicion = Suspicion(
         kind="misfit",
-        variables=(comparison.name,),
+        variables=(sample.name,),
         claim=f"{where}the reports are far from the forecast, and no known unit explains it",
         evidence=f"{evidence}, in {pairs.count} pairs",
         remedy=f"{remedy}. If the model is simply that far off, MOS corrects it",
@@ -63,9 +61,9 @@ def _far_off(comparison: VariableSample, pairs: PairedSeries, where: str) -> lis
     return [suspicion]
 
 
-def _unrelated(comparison: VariableSample, pairs: PairedSeries) -> list[Suspicion]:
+def _unrelated(sample: VariableSample, pairs: PairedSeries) -> list[Suspicion]:
     """Judge by the changes from day to day if there are enough, since any year has the same seasons."""
-    if lead_hours(comparison.array)[0] > _FIRST_DAYS:
+    if lead_hours(sample.array)[0] > _FIRST_DAYS:
         return []
     changes = pairs.daily_changes()
     by_changes = not changes.is_short and 2 * changes.count > pairs.count
@@ -84,4 +82,4 @@ def _unrelated(comparison: VariableSample, pairs: PairedSeries) -> list[Suspicio
     else:
         claim = "the reports do not follow the forecast"
         remedy = f"Check the stations, the column and the dates, whose form {Option('time_format')} sets"
-    return [Suspicion("misfit", (comparison.name,), claim, evidence, remedy)]
+    return [Suspicion("misfit", (sample.name,), claim, evidence, remedy)]

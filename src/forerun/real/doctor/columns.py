@@ -5,7 +5,6 @@ import xarray as xr
 
 from forerun.errors import InputError
 from forerun.options import Option
-from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import (
     gain,
     is_clearly_better,
@@ -16,6 +15,7 @@ from forerun.real.doctor.evidence import (
     value_of,
 )
 from forerun.real.doctor.findings import Rereading, Suspicion
+from forerun.real.doctor.sample import VariableSample
 from forerun.real.forecast.quantities import is_direction
 from forerun.units.physical import known_unit
 
@@ -27,32 +27,30 @@ _LEAST_GAIN_IN_CHANGES = 0.3
 _MOST_TRIED = 4
 
 
-def other_variables(comparison: VariableSample, forecasts: xr.Dataset) -> list[Rereading]:
+def other_variables(sample: VariableSample, forecasts: xr.Dataset) -> list[Rereading]:
     """Return the variables of like units that fit a variable's reports clearly better than it does."""
-    if not comparison.units or not _fits_badly(comparison):
+    if not sample.units or not _fits_badly(sample):
         return []
-    sampled = {axis: comparison.array[axis].to_numpy() for axis in ("init", "lead")}
-    members = slice(comparison.array.sizes["member"])
+    sampled = {axis: sample.array[axis].to_numpy() for axis in ("init", "lead")}
+    members = slice(sample.array.sizes["member"])
     rereadings = []
-    for array in _alike(comparison, forecasts)[:_MOST_TRIED]:
+    for array in _alike(sample, forecasts)[:_MOST_TRIED]:
         try:
-            rival = VariableSample.of(
-                array.sel(sampled).isel(member=members), comparison.places, comparison.rows
-            )
+            rival = VariableSample.of(array.sel(sampled).isel(member=members), sample.places, sample.rows)
         except InputError:  # the reports' units or periods rule that variable out
             continue
-        if rival.pairs.observed.shape != comparison.pairs.observed.shape:
+        if rival.pairs.observed.shape != sample.pairs.observed.shape:
             continue
-        as_read, other = on_common_cases(comparison.pairs, rival.pairs)
+        as_read, other = on_common_cases(sample.pairs, rival.pairs)
         changes = (as_read.anomalies(), other.anomalies())
         if not is_clearly_better(unexplained, *changes, least_gain=_LEAST_GAIN_IN_CHANGES):
             continue
         if gain(squared_error, as_read, other) < _LEAST_GAIN:
             continue
-        header = str(comparison.rows["variable"].iloc[0])
+        header = str(sample.rows["variable"].iloc[0])
         suspicion = Suspicion(
             kind="column",
-            variables=(comparison.name,),
+            variables=(sample.name,),
             claim=f"the column '{header}' holds {rival.name}",
             evidence=f"Its RMSE would be {rmse(other):.3g}, not {rmse(as_read):.3g}, in {other.count} pairs",
             remedy=f"Give {Option('columns', {rival.name: header})}",
@@ -61,20 +59,20 @@ def other_variables(comparison: VariableSample, forecasts: xr.Dataset) -> list[R
     return rereadings
 
 
-def _fits_badly(comparison: VariableSample) -> bool:
+def _fits_badly(sample: VariableSample) -> bool:
     """Say whether the RMSE is above an ordinary error, or above the reports' deviation."""
-    pairs = comparison.pairs
+    pairs = sample.pairs
     if not pairs.count:
         return False
-    return bool(rmse(pairs) > min(comparison.quantity.error or np.inf, float(np.nanstd(pairs.observed))))
+    return bool(rmse(pairs) > min(sample.quantity.error or np.inf, float(np.nanstd(pairs.observed))))
 
 
-def _alike(comparison: VariableSample, forecasts: xr.Dataset) -> list[xr.DataArray]:
+def _alike(sample: VariableSample, forecasts: xr.Dataset) -> list[xr.DataArray]:
     return [
         array
         for name, array in forecasts.data_vars.items()
-        if name != comparison.name
-        and _spelled(str(array.attrs.get("units", ""))) == _spelled(comparison.units)
+        if name != sample.name
+        and _spelled(str(array.attrs.get("units", ""))) == _spelled(sample.units)
         and not is_direction(array)
     ]
 

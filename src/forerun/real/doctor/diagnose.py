@@ -13,11 +13,11 @@ from forerun.formats.tables.table import ObservationTable
 from forerun.progress import quietly, warn
 from forerun.real.doctor.agreement import misfits
 from forerun.real.doctor.columns import other_variables
-from forerun.real.doctor.comparison import VariableSample, sample_of
 from forerun.real.doctor.findings import Diagnosis, Rereading, Suspicion
 from forerun.real.doctor.markers import without_markers
 from forerun.real.doctor.pairs import FEWEST_DAYS, FEWEST_TO_JUDGE
 from forerun.real.doctor.positions import other_positions
+from forerun.real.doctor.sample import VariableSample, sample_of
 from forerun.real.doctor.stations import mixed_up_stations
 from forerun.real.doctor.times import clashing_times, shifts_in_time
 from forerun.real.doctor.totals import running_totals
@@ -50,12 +50,12 @@ def doctor(
     table = with_exclusions(as_table(observations), exclude)
     rows_of_variable = variable_rows(archive, table)
     with quietly():
-        comparisons = [_comparison(archive, name, rows) for name, rows in rows_of_variable.items()]
-        suspicions = _suspicions(comparisons, archive, table.reading.shift)
-    pairs = {each.name: each.pairs.count for each in comparisons}
+        samples = [_sample(archive, name, rows) for name, rows in rows_of_variable.items()]
+        suspicions = _suspicions(samples, archive, table.reading.shift)
+    pairs = {each.name: each.pairs.count for each in samples}
     if not suspicions and not any(pairs.values()):
-        suspicions = [_no_pairs(archive, table, comparisons)]
-    return Diagnosis(suspicions, pairs, [*_without_forecast(comparisons), *_unjudged(comparisons)])
+        suspicions = [_no_pairs(archive, table, samples)]
+    return Diagnosis(suspicions, pairs, [*_without_forecast(samples), *_unjudged(samples)])
 
 
 def warn_of_misreadings(forecasts: xr.Dataset, table: ObservationTable) -> None:
@@ -66,50 +66,50 @@ def warn_of_misreadings(forecasts: xr.Dataset, table: ObservationTable) -> None:
     try:
         with quietly():
             rows_of_variable = variable_rows(forecasts, table)
-            comparisons = [_comparison(forecasts, name, rows) for name, rows in rows_of_variable.items()]
-            suspicions = _suspicions(comparisons, forecasts, table.reading.shift)
+            samples = [_sample(forecasts, name, rows) for name, rows in rows_of_variable.items()]
+            suspicions = _suspicions(samples, forecasts, table.reading.shift)
     except InputError:
         return
     for suspicion in suspicions:
         warn(f"{table.source} may be misread. {suspicion}")
 
 
-def _comparison(forecasts: xr.Dataset, name: str, table: ObservationTable) -> VariableSample:
+def _sample(forecasts: xr.Dataset, name: str, table: ObservationTable) -> VariableSample:
     array, rows = sample_of(forecasts[name], table)
     return VariableSample.of(array, Places.of(forecasts), rows)
 
 
-def _suspicions(comparisons: Sequence[VariableSample], forecasts: xr.Dataset, shift: int) -> list[Suspicion]:
+def _suspicions(samples: Sequence[VariableSample], forecasts: xr.Dataset, shift: int) -> list[Suspicion]:
     """Return what the checks find, in a table whose times the user has moved by ``shift`` seconds."""
     first_found = []
     located = []
     rereadings = []
-    for comparison in comparisons:
-        if not len(comparison.reports.values):
-            rereadings += other_positions(comparison)
+    for sample in samples:
+        if not len(sample.reports.values):
+            rereadings += other_positions(sample)
             continue
         # These faults would upset every other check.
-        upsetting = clashing_times(comparison) or running_totals(comparison)
+        upsetting = clashing_times(sample) or running_totals(sample)
         if upsetting:
             first_found += upsetting
             continue
-        comparison, markers = without_markers(comparison)
+        sample, markers = without_markers(sample)
         first_found += markers
-        located.append(comparison)
-        rereadings += other_positions(comparison)
-        rereadings += other_variables(comparison, forecasts)
-        rereadings += mixed_up_stations(comparison)
+        located.append(sample)
+        rereadings += other_positions(sample)
+        rereadings += other_variables(sample, forecasts)
+        rereadings += mixed_up_stations(sample)
     rereadings += shifts_in_time(located, shift)
     rereadings += turned_winds(located)
 
     suspicions = _best_for_each_variable(rereadings)
     kind_of = {name: suspicion.kind for suspicion in suspicions for name in suspicion.variables}
-    for comparison in located:
+    for sample in located:
         # A shift or a turn leaves the values' size as it is, so the units can be judged all the same.
-        if kind_of.get(comparison.name) in ("time", "wind"):
-            suspicions += other_units(comparison)
-        elif comparison.name not in kind_of:
-            suspicions += other_units(comparison) or misfits(comparison)
+        if kind_of.get(sample.name) in ("time", "wind"):
+            suspicions += other_units(sample)
+        elif sample.name not in kind_of:
+            suspicions += other_units(sample) or misfits(sample)
     return _merged([*first_found, *suspicions])
 
 
@@ -124,26 +124,22 @@ def _best_for_each_variable(rereadings: Sequence[Rereading]) -> list[Suspicion]:
 
 
 def _merged(suspicions: Sequence[Suspicion]) -> list[Suspicion]:
-    """Join the suspicions that have the same claim and remedy. The first one's evidence stands."""
+    """Join the suspicions that have one claim and one remedy. The first's evidence stands."""
     merged: dict[tuple[str, str], Suspicion] = {}
     for suspicion in suspicions:
         key = (suspicion.claim, suspicion.remedy)
-        first = merged.get(key)
-        if first is not None and suspicion.kind != "misfit":
-            suspicion = replace(first, variables=(*first.variables, *suspicion.variables))
-        elif first is not None:
-            key = (suspicion.claim, suspicion.variables[0])
-        merged[key] = suspicion
+        if key in merged:
+            merged[key] = replace(merged[key], variables=(*merged[key].variables, *suspicion.variables))
+        else:
+            merged[key] = suspicion
     return list(merged.values())
 
 
-def _no_pairs(
-    forecasts: xr.Dataset, table: ObservationTable, comparisons: Sequence[VariableSample]
-) -> Suspicion:
+def _no_pairs(forecasts: xr.Dataset, table: ObservationTable, samples: Sequence[VariableSample]) -> Suspicion:
     array, *_ = forecasts.data_vars.values()
     return Suspicion(
         kind="misfit",
-        variables=tuple(each.name for each in comparisons) or tuple(map(str, forecasts.data_vars)),
+        variables=tuple(each.name for each in samples) or tuple(map(str, forecasts.data_vars)),
         claim="no report is at a time and a place of the forecasts",
         evidence=f"The forecasts are valid {_period(valid_times(array))}, "
         f"and the table's reports are {_period(table.rows['time'].to_numpy())}",
@@ -157,27 +153,27 @@ def _period(times: np.ndarray) -> str:
     return f"from {times.min().astype('datetime64[m]')} to {times.max().astype('datetime64[m]')}"
 
 
-def _without_forecast(comparisons: Sequence[VariableSample]) -> Iterator[str]:
+def _without_forecast(samples: Sequence[VariableSample]) -> Iterator[str]:
     """Yield a sentence that names the stations which are at no place of the forecasts, if there are any."""
     lost: set[str] = set()
     located: set[str] = set()
-    for comparison in comparisons:
-        labels = station_labels(comparison.rows)
+    for sample in samples:
+        labels = station_labels(sample.rows)
         lost.update(labels)
-        located.update(labels[comparison.reports.row])
+        located.update(labels[sample.reports.row])
     if located and lost - located:
         names = some_of(sorted(lost - located))
         yield f"These stations have no forecast, so check their names and positions: {names}."
 
 
-def _unjudged(comparisons: Sequence[VariableSample]) -> Iterator[str]:
+def _unjudged(samples: Sequence[VariableSample]) -> Iterator[str]:
     """Yield a sentence for each variable that has too few pairs for some of the checks."""
-    for comparison in comparisons:
-        pairs = comparison.pairs
+    for sample in samples:
+        pairs = sample.pairs
         if pairs.count < FEWEST_TO_JUDGE:
-            yield f"{comparison.name}: too few pairs to judge: {pairs.count} of the {FEWEST_TO_JUDGE} needed."
+            yield f"{sample.name}: too few pairs to judge: {pairs.count} of the {FEWEST_TO_JUDGE} needed."
         elif pairs.is_short:
             yield (
-                f"{comparison.name}: the pairs are of fewer than {FEWEST_DAYS} days, so only a gross "
+                f"{sample.name}: the pairs are of fewer than {FEWEST_DAYS} days, so only a gross "
                 "misreading would show."
             )

@@ -12,7 +12,7 @@ class Suspicion:
             ``stations``, ``wind`` or ``misfit``.
         variables: Those of the forecast in which it shows.
         claim: What is suspected.
-        evidence: Why.
+        evidence: Why. Its figures are those of the first variable, unless it names another.
         remedy: What would mend it.
     """
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from forerun.arrays import Array
 from forerun.options import Option
-from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.findings import Suspicion
 from forerun.real.doctor.pairs import FEWEST_TO_JUDGE
+from forerun.real.doctor.sample import VariableSample
 
 # A marker comes at least so many times. That is also so many times as often as the values next to it.
 _FEWEST_REPEATS = 3
@@ -17,31 +17,31 @@ _FAR = 4.0
 _MOST_TRIED = 6
 
 
-def without_markers(comparison: VariableSample) -> tuple[VariableSample, list[Suspicion]]:
-    """Return a comparison without the values that look like markers, and a suspicion of each."""
-    candidates = _standing_out(comparison.stated_values)
-    if comparison.quantity.bounds == (0, np.inf):  # a calm, a dry day or a night
+def without_markers(sample: VariableSample) -> tuple[VariableSample, list[Suspicion]]:
+    """Return a sample without the values that look like markers, and a suspicion of each."""
+    candidates = _standing_out(sample.stated_values)
+    if sample.quantity.bounds == (0, np.inf):  # a calm, a dry day or a night
         candidates = candidates[candidates != 0]
     candidates = candidates[:_MOST_TRIED]
     if not len(candidates):
-        return comparison, []
-    others = comparison.only(~np.isin(comparison.stated_values, candidates)).pairs
+        return sample, []
+    others = sample.only(~np.isin(sample.stated_values, candidates)).pairs
     if others.count < FEWEST_TO_JUDGE:
-        return comparison, []
+        return sample, []
     # A line through the other pairs stands for the forecast, so that wrong units make no value a marker.
     observed = others.observed[others.present]
     forecast = others.forecast[others.present]
     line, *_ = np.linalg.lstsq(_with_constant(forecast), observed)
-    usual = max(float(np.std(observed - _with_constant(forecast) @ line)), comparison.quantity.error / 2)
+    usual = max(float(np.std(observed - _with_constant(forecast) @ line)), sample.quantity.error / 2)
 
     suspicions = []
     for value in candidates:
-        has_it = comparison.stated_values == value
-        distance = _distance(comparison.only(has_it), line, others=observed)
+        has_it = sample.stated_values == value
+        distance = _distance(sample.only(has_it), line, others=observed)
         if distance > _FAR * usual:
-            suspicions.append(_suspicion(comparison, value, int(has_it.sum()), distance, usual))
-            comparison = comparison.only(~has_it)
-    return comparison, suspicions
+            suspicions.append(_suspicion(sample, value, int(has_it.sum()), distance, usual))
+            sample = sample.only(~has_it)
+    return sample, suspicions
 
 
 def _standing_out(values: Array) -> Array:
@@ -81,16 +81,14 @@ def _distance(reports: VariableSample, line: Array, *, others: Array) -> float:
     return np.inf if low <= least and most <= high and not low <= value <= high else 0.0
 
 
-def _suspicion(
-    comparison: VariableSample, value: float, count: int, distance: float, usual: float
-) -> Suspicion:
+def _suspicion(sample: VariableSample, value: float, count: int, distance: float, usual: float) -> Suspicion:
     how_far = f"is typically {distance:.3g} from the forecast, where other values are {usual:.2g}"
-    marker = f"{comparison.column}={value:.10g}"
+    marker = f"{sample.column}={value:.10g}"
     return Suspicion(
         kind="marker",
-        variables=(comparison.name,),
+        variables=(sample.name,),
         claim=f"{value:.10g} marks a missing value",
-        evidence=f"It stands in {count} of {len(comparison.stated_values)} reports, and "
+        evidence=f"It stands in {count} of {len(sample.stated_values)} reports, and "
         + (how_far if np.isfinite(distance) else "is impossible"),
         remedy=f"Give {Option('missing', (marker,))}",
     )

@@ -3,10 +3,10 @@
 import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
-from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import gain, is_clearly_better, rmse, squared_error, unexplained, value_of
 from forerun.real.doctor.findings import Rereading, Suspicion
 from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, pairs_of
+from forerun.real.doctor.sample import VariableSample
 
 # Another site's forecast must gain this much. Among many sites some one does by chance, and in a short sample
 # more easily still.
@@ -27,13 +27,13 @@ _SHARE_ASTRAY = 0.2
 _REMEDY = "Check the names and positions in the table, in any list of stations, and in the forecast"
 
 
-def mixed_up_stations(comparison: VariableSample) -> list[Rereading]:
+def mixed_up_stations(sample: VariableSample) -> list[Rereading]:
     """Return a rereading if many stations fit other sites' forecasts better, or two fit each other's."""
-    usable = np.flatnonzero(comparison.pairs.present.sum(axis=0) >= _FEWEST_TIMES)
-    pairs = comparison.pairs.at(usable)
+    usable = np.flatnonzero(sample.pairs.present.sum(axis=0) >= _FEWEST_TIMES)
+    pairs = sample.pairs.at(usable)
     if len(usable) < 2 or pairs.count < FEWEST_TO_JUDGE:
         return []
-    network = _Network(comparison.name, pairs, comparison.reports.stations[usable])
+    network = _Network(sample.name, pairs, sample.reports.stations[usable])
     # In a mix-up of many, some two always seem exchanged. Among a few, an exchange is a mix-up of many.
     if len(usable) > _MANY:
         return network.mix_up() or network.exchange()

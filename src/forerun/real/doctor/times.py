@@ -7,7 +7,6 @@ from math import ceil
 import numpy as np
 
 from forerun.options import Option
-from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import (
     correlation,
     gain,
@@ -18,6 +17,7 @@ from forerun.real.doctor.evidence import (
 )
 from forerun.real.doctor.findings import Rereading, Suspicion
 from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, Subset, single_stations, spans
+from forerun.real.doctor.sample import VariableSample
 from forerun.real.matching.quality import without_contradictions
 from forerun.real.matching.rejections import Tally
 from forerun.units import DAY, HOUR, MINUTE, format_duration
@@ -46,20 +46,20 @@ Shifted = Mapping[int, PairedSeries]
 """A variable's pairs, by the seconds that are added to the reports' times. Under 0 they are as read."""
 
 
-def shifts_in_time(comparisons: Sequence[VariableSample], given: int) -> list[Rereading]:
+def shifts_in_time(samples: Sequence[VariableSample], given: int) -> list[Rereading]:
     """Return the shifts that fit clearly better. The variables of one table mostly share theirs.
 
     ``given`` is the seconds by which the user has shifted the table already.
     """
-    samples = {each.name: _at_fewer_sites(each) for each in comparisons}
-    shifted = {name: _shifted(each) for name, each in samples.items()}
+    thinned = {each.name: _at_fewer_sites(each) for each in samples}
+    shifted = {name: _shifted(each) for name, each in thinned.items()}
     found = {name: _best_shift(each) for name, each in shifted.items()}
     rereadings = []
     told: set[str] = set()
     for name, shift in found.items():
         if name in told:
             continue
-        in_a_part = _shift_of_a_part(samples[name], shifted[name], shift)
+        in_a_part = _shift_of_a_part(thinned[name], shifted[name], shift)
         if in_a_part is not None:
             rereadings.append(in_a_part)
         elif shift:
@@ -71,32 +71,32 @@ def shifts_in_time(comparisons: Sequence[VariableSample], given: int) -> list[Re
     return rereadings
 
 
-def _at_fewer_sites(comparison: VariableSample) -> VariableSample:
-    time_count, site_count = comparison.pairs.observed.shape
+def _at_fewer_sites(sample: VariableSample) -> VariableSample:
+    time_count, site_count = sample.pairs.observed.shape
     stride = ceil(site_count / max(_MOST_PAIRS // time_count, _MOST_SINGLE_STATIONS))
-    return comparison.at(np.arange(site_count) % stride == 0)
+    return sample.at(np.arange(site_count) % stride == 0)
 
 
-def _shifted(comparison: VariableSample) -> Shifted:
+def _shifted(sample: VariableSample) -> Shifted:
     """Return the pairs under each shift that gives enough of them.
 
     Only forecasts for the table's own period count. Else yesterday's reports would look like today's.
     """
-    times = comparison.reports.times
-    valid = comparison.pairs.times
+    times = sample.reports.times
+    valid = sample.pairs.times
     in_period = ((valid >= times[0]) & (valid <= times[-1]))[:, None]
     found = {}
-    for shift in _candidates(comparison):
-        pairs = comparison.shifted_pairs(np.timedelta64(shift, "s")).where(in_period)
+    for shift in _candidates(sample):
+        pairs = sample.shifted_pairs(np.timedelta64(shift, "s")).where(in_period)
         if shift == 0 or pairs.count >= FEWEST_TO_JUDGE:
-            found[shift] = pairs.evened() if comparison.quantity.kind == "rain" else pairs
+            found[shift] = pairs.evened() if sample.quantity.kind == "rain" else pairs
     return found
 
 
-def _candidates(comparison: VariableSample) -> list[int]:
+def _candidates(sample: VariableSample) -> list[int]:
     """Return the shifts to try, the shortest first. Zones such as India's put reports on the half hour."""
     lengths = {HOUR * hours for hours in _HOURS}
-    minutes = comparison.reports.times.astype("datetime64[m]").astype(np.int64) % 60
+    minutes = sample.reports.times.astype("datetime64[m]").astype(np.int64) % 60
     if np.mean(minutes == 30) > 0.75:
         lengths |= {HOUR * hours + 30 * MINUTE for hours in range(1, 11)}
     return [0, *(sign * length for length in sorted(lengths) for sign in (-1, 1))]
@@ -148,13 +148,13 @@ def _gains(shifted: Shifted, shift: int) -> bool:
     return _misses_the_times(shifted, shift) or gain(unexplained, *_compared(shifted, shift)) > 0
 
 
-def _shift_of_a_part(comparison: VariableSample, shifted: Shifted, shift_of_all: int) -> Rereading | None:
+def _shift_of_a_part(sample: VariableSample, shifted: Shifted, shift_of_all: int) -> Rereading | None:
     """Return a shift of one span of time or one station, if another is better off without it."""
     # The parts cover whatever has a pair under some shift.
     paired = np.any([pairs.present for pairs in shifted.values()], axis=0)
     marks = np.where(paired, 0.0, np.nan)
     extent = PairedSeries(shifted[0].times, marks, marks)
-    names = comparison.reports.stations
+    names = sample.reports.stations
     few = np.arange(len(names) if len(names) <= _MOST_SINGLE_STATIONS else 0)
     for parts in (spans(extent), single_stations(extent, names, few)):
         by_part = [(part, _within(shifted, part)) for part in parts]
@@ -165,9 +165,9 @@ def _shift_of_a_part(comparison: VariableSample, shifted: Shifted, shift_of_all:
             if shift:
                 suspicion = Suspicion(
                     kind="time",
-                    variables=(comparison.name,),
+                    variables=(sample.name,),
                     claim=f"{part.words}, {_claim(shift)}",
-                    evidence=_evidence(comparison.name, each, shift),
+                    evidence=_evidence(sample.name, each, shift),
                     remedy="Correct those times in the table, or give each its zone, as in 12:00+02:00",
                 )
                 return Rereading(suspicion, _misfit(each[shift]))
@@ -230,15 +230,15 @@ def _evidence(name: str, shifted: Shifted, shift: int) -> str:
     )
 
 
-def clashing_times(comparison: VariableSample) -> list[Suspicion]:
+def clashing_times(sample: VariableSample) -> list[Suspicion]:
     """Return a suspicion if many reports share their station and time with one of another value."""
-    reports = replace(comparison.reports, tally=Tally())
+    reports = replace(sample.reports, tally=Tally())
     share = 1 - len(without_contradictions(reports).values) / len(reports.values)
     if len(reports.values) < FEWEST_TO_JUDGE or share < _MOST_CLASHES:
         return []
     suspicion = Suspicion(
         kind="time",
-        variables=(comparison.name,),
+        variables=(sample.name,),
         claim="the times or the stations do not tell the reports apart",
         evidence=f"{share:.0%} of them share both with a report of another value, and would be dropped",
         remedy="Check for a clock of 12 hours, and for a column of the hour, the station or the height that "

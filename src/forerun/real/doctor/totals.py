@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from forerun.options import Option
-from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import correlation, is_clearly_better, unexplained, value_of
 from forerun.real.doctor.findings import Suspicion
+from forerun.real.doctor.sample import VariableSample
 from forerun.real.forecast.periods import statistic
 
 # Of the wet reports of a running total, at most this share is followed by a smaller one: that is a reset. Of

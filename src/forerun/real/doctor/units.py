@@ -7,7 +7,6 @@ import numpy as np
 
 from forerun.arrays import Array, Indices, Mask
 from forerun.options import Option
-from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import (
     STANDARD_ERRORS,
     gain,
@@ -20,7 +19,15 @@ from forerun.real.doctor.evidence import (
     value_of,
 )
 from forerun.real.doctor.findings import Suspicion
-from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries, odd_stretch, single_stations, spans
+from forerun.real.doctor.pairs import (
+    FEWEST_TO_JUDGE,
+    PairedSeries,
+    Subset,
+    odd_stretch,
+    single_stations,
+    spans,
+)
+from forerun.real.doctor.sample import VariableSample
 from forerun.units.physical import conversion, convertible, known_unit
 
 # Units that providers use, the commonest of each kind first. Of those that fit, the first is advised.
@@ -71,23 +78,23 @@ class _OtherUnit:
         return PairedSeries(pairs.times, self.factor * pairs.observed + self.offset, pairs.forecast)
 
 
-def other_units(comparison: VariableSample) -> list[Suspicion]:
+def other_units(sample: VariableSample) -> list[Suspicion]:
     """Return a suspicion if another unit fits clearly better: for all reports, or for a part of them."""
-    stated = comparison.rows["units"].to_numpy()[comparison.reports.row]
+    stated = sample.rows["units"].to_numpy()[sample.reports.row]
     suspicions = []
     for units in dict.fromkeys(stated):
-        in_these_units = comparison if (stated == units).all() else comparison.only(stated == units)
+        in_these_units = sample if (stated == units).all() else sample.only(stated == units)
         suspicions += _UnitCheck(in_these_units, units).suspicions()
     return suspicions
 
 
-def has_other_size(comparison: VariableSample, pairs: PairedSeries, least_ratio: float) -> bool:
+def has_other_size(sample: VariableSample, pairs: PairedSeries, least_ratio: float) -> bool:
     """Say whether reports are larger or smaller than their forecast by a factor, and by no chance."""
     if pairs.count < FEWEST_TO_JUDGE:
         return False
-    if comparison.quantity.kind == "rain" and pairs.is_short:  # one day's showers may be ten times off
+    if sample.quantity.kind == "rain" and pairs.is_short:  # one day's showers may be ten times off
         return False
-    if comparison.quantity.kind == "rain" or (pairs.is_short and pairs.site_count < MANY_SITES):
+    if sample.quantity.kind == "rain" or (pairs.is_short and pairs.site_count < MANY_SITES):
         least_ratio = FAR_RATIO
     distance = abs(value_of(log_size_ratio, pairs))
     if distance < np.log(least_ratio):
@@ -96,40 +103,49 @@ def has_other_size(comparison: VariableSample, pairs: PairedSeries, least_ratio:
     return bool(least > np.log(_SOUND_RATIO))
 
 
-def is_temperature(comparison: VariableSample) -> bool:
+def is_temperature(sample: VariableSample) -> bool:
     """Say whether a variable's zero depends on its unit, so that a ratio of sizes means nothing."""
-    return known_unit(comparison.units) in ("kelvin", "degC", "degF")
+    return known_unit(sample.units) in ("kelvin", "degC", "degF")
 
 
 class _UnitCheck:
     """Tries other units on reports that all state the same, or none."""
 
-    def __init__(self, comparison: VariableSample, stated_units: str) -> None:
-        self._comparison = comparison
-        self._pairs = comparison.pairs
-        self._read_as = stated_units or comparison.units or "1"
-        self._is_temperature = is_temperature(comparison)
+    def __init__(self, sample: VariableSample, stated_units: str) -> None:
+        self._sample = sample
+        self._pairs = sample.pairs
+        self._read_as = stated_units or sample.units or "1"
+        self._is_temperature = is_temperature(sample)
 
     def suspicions(self) -> list[Suspicion]:
         pairs = self._pairs
         of_all = self._fitting(pairs, is_part=False)
-        stations = single_stations(pairs, self._comparison.reports.stations, self._odd_sites())
-        for parts in ([*odd_stretch(pairs, self._is_odd()), *spans(pairs)], [] if of_all else list(stations)):
-            sides = (pairs.where(mask) for part in parts for mask in (part.mask, ~part.mask))
-            if of_all and all(self._is_nearer(side, of_all[0]) for side in sides if not side.is_short):
-                continue
-            for part in parts:
-                within = pairs.where(part.mask)
-                fitting = [unit for unit in self._fitting(within, is_part=True) if not unit.of_forecast]
-                if fitting and self._is_exception(within, rest=pairs.where(~part.mask)):
-                    return [self._suspicion(within, fitting, part.words)]
+        stations = single_stations(pairs, self._sample.reports.stations, self._odd_sites())
+        in_a_part = self._in_a_part([*odd_stretch(pairs, self._is_odd()), *spans(pairs)], of_all)
+        if not (in_a_part or of_all):
+            in_a_part = self._in_a_part(list(stations), of_all)
+        if in_a_part:
+            return in_a_part
         return [self._suspicion(pairs, of_all, "")] if of_all else []
+
+    def _in_a_part(self, parts: list[Subset], of_all: list[_OtherUnit]) -> list[Suspicion]:
+        """Return the first part in another unit, unless the unit ``of_all`` suits each part and its rest."""
+        pairs = self._pairs
+        sides = (pairs.where(mask) for part in parts for mask in (part.mask, ~part.mask))
+        if of_all and all(self._is_nearer(side, of_all[0]) for side in sides if not side.is_short):
+            return []
+        for part in parts:
+            within = pairs.where(part.mask)
+            fitting = [unit for unit in self._fitting(within, is_part=True) if not unit.of_forecast]
+            if fitting and self._is_exception(within, rest=pairs.where(~part.mask)):
+                return [self._suspicion(within, fitting, part.words)]
+        return []
 
     def _is_odd(self) -> Mask:
         """Mark the pairs that are far apart. Single amounts of rain always may be."""
         pairs = self._pairs
-        error = self._comparison.quantity.error
-        if not error or self._comparison.quantity.kind == "rain":
+        error = self._sample.quantity.error
+        if not error or self._sample.quantity.kind == "rain":
             return np.zeros(pairs.observed.shape, bool)
         return np.asarray(np.abs(pairs.observed - pairs.forecast) > _ODD_ERRORS * error)
 
@@ -150,7 +166,7 @@ class _UnitCheck:
         """Return the units that fit some pairs clearly better."""
         if self._is_temperature:
             return self._fitting_scales(pairs, _LEAST_GAIN_OF_A_PART if is_part else _LEAST_GAIN)
-        if not has_other_size(self._comparison, pairs, FAR_RATIO if is_part else _SUSPECT_RATIO):
+        if not has_other_size(self._sample, pairs, FAR_RATIO if is_part else _SUSPECT_RATIO):
             return []
         ratio = np.exp(value_of(log_size_ratio, pairs))
         is_far = max(ratio, 1 / ratio) > FAR_RATIO
@@ -163,7 +179,7 @@ class _UnitCheck:
 
     def _fitting_scales(self, pairs: PairedSeries, least_gain: float) -> list[_OtherUnit]:
         """Return the scale of temperature that fits best, if that is clearly better and near the forecast."""
-        ordinary = self._comparison.quantity.error
+        ordinary = self._sample.quantity.error
         # No other scale could gain enough, if it leaves an ordinary error.
         if pairs.count < FEWEST_TO_JUDGE or (1 - least_gain) * rmse(pairs) ** 2 < ordinary**2:
             return []
@@ -187,7 +203,7 @@ class _UnitCheck:
 
     def _other_units(self) -> Iterator[_OtherUnit]:
         """Yield the reports in other usual units, then the forecast, and then the reports' multiples."""
-        own = self._comparison.units or "1"
+        own = self._sample.units or "1"
         for name in _alike(self._read_as):
             factor, offset = (
                 self._in_own_scale(name) if self._is_temperature else conversion(name, self._read_as)
@@ -202,13 +218,13 @@ class _UnitCheck:
 
     def _in_own_scale(self, name: str) -> tuple[float, float]:
         """Return what takes temperatures y = a x + b, as the table's x were read, to c x + d."""
-        a, b = conversion(self._read_as, self._comparison.units)
-        b += self._comparison.reports.shift
-        c, d = conversion(name, self._comparison.units)
+        a, b = conversion(self._read_as, self._sample.units)
+        b += self._sample.reports.shift
+        c, d = conversion(name, self._sample.units)
         return c / a, d - b * c / a
 
     def _suspicion(self, pairs: PairedSeries, fitting: list[_OtherUnit], part: str) -> Suspicion:
-        name = self._comparison.name
+        name = self._sample.name
         best = fitting[0]
         rivals = [unit for unit in fitting if unit.of_forecast == best.of_forecast]
         by_factor = {round(np.log(unit.factor), 6): unit.name for unit in reversed(rivals)}
@@ -219,10 +235,10 @@ class _UnitCheck:
             remedy = "Correct the forecast's attribute 'units', or the table's values"
         elif part:
             remedy = "Convert those values, or give each row's unit in a column 'units'"
-        elif not self._comparison.units:
+        elif not self._sample.units:
             remedy = f"The forecast states no units, so multiply the reports by {best.factor:g}"
         else:
-            remedy = f"Give {Option('units', {self._comparison.column: best.name})}"
+            remedy = f"Give {Option('units', {self._sample.column: best.name})}"
             if not self._is_temperature:
                 remedy += ". If the provider rules that out, the forecast's unit is wrong instead"
         other = best.applied(pairs)

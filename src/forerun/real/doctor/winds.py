@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from forerun.options import Option
-from forerun.real.doctor.comparison import VariableSample
 from forerun.real.doctor.evidence import is_clearly_better, rmse, squared_error, unexplained, value_of
 from forerun.real.doctor.findings import Rereading, Suspicion
 from forerun.real.doctor.pairs import FEWEST_TO_JUDGE, PairedSeries
+from forerun.real.doctor.sample import VariableSample
 from forerun.real.forecast.winds import winds_by_level
 
 # In degrees. Friction and valleys turn one station's wind by tens of degrees, but not a network's all alike.
@@ -33,11 +33,11 @@ _MIRRORS = {
 }
 
 
-def turned_winds(comparisons: Sequence[VariableSample]) -> list[Rereading]:
+def turned_winds(samples: Sequence[VariableSample]) -> list[Rereading]:
     """Return a rereading of each wind whose two components fit clearly better once turned or mirrored."""
-    by_name = {each.name: each for each in comparisons}
+    by_name = {each.name: each for each in samples}
     rereadings = []
-    for wind in winds_by_level(each.array for each in comparisons).values():
+    for wind in winds_by_level(each.array for each in samples).values():
         eastward = by_name[str(wind.eastward.name)]
         northward = by_name[str(wind.northward.name)]
         same_sites = np.array_equal(eastward.reports.sites.points, northward.reports.sites.points)

@@ -71,7 +71,7 @@ class VariableSample:
 
     @classmethod
     def of(cls, array: xr.DataArray, places: Places, rows: pd.DataFrame) -> "VariableSample":
-        """Return the comparison of a forecast with some rows, both from ``sample_of``."""
+        """Return a forecast beside some rows, both from ``sample_of``."""
         over_periods = needs_periods(array, rows)
         if not over_periods and statistic(array) != "sum":
             rows = rows[~(rows["period"] > LONGEST_INSTANT)]
@@ -115,11 +115,11 @@ class VariableSample:
         return self.shifted_pairs(np.timedelta64(0, "h"))
 
     def only(self, wanted: Mask) -> "VariableSample":
-        """Return the comparison with some of its reports."""
+        """Return the sample with some of its reports."""
         return replace(self, reports=self.reports.take(wanted))
 
     def at(self, sites: Mask) -> "VariableSample":
-        """Return the comparison at some of its sites."""
+        """Return the sample at some of its sites."""
         return replace(self, reports=self.reports.at_stations(sites), mean=self.mean[..., sites])
 
     def shifted(self, shift: np.timedelta64) -> "VariableSample":
@@ -203,8 +203,8 @@ def sample_of(array: xr.DataArray, table: ObservationTable) -> tuple[xr.DataArra
         _MOST_VALUES_READ // (member_count * prod(array.shape[3:])),
     )
     starts = _in_runs(starts, most=max(most_fields // lead_count, 1))
-    sample = array.isel(init=starts, lead=slice(lead_count), member=slice(member_count))
-    return sample, rows[_is_within(times, reach, of=np.unique(valid_times(sample)))]
+    part = array.isel(init=starts, lead=slice(lead_count), member=slice(member_count))
+    return part, rows[_is_within(times, reach, of=np.unique(valid_times(part)))]
 
 
 def _is_within(times: np.ndarray, reach: np.timedelta64, *, of: np.ndarray) -> Mask:
