@@ -62,11 +62,12 @@ class Account:
     analysis: dict[str, dict[str, int]] | None = None
 
     def all_warnings(self) -> list[str]:
-        """Return the ``warnings``, and one for each faulty file and for the stations that are rejected."""
-        warnings = list(dict.fromkeys(self.warnings))
+        """Return a warning for each faulty file, then the ``warnings``, and one of rejected stations."""
+        warnings: list[str] = []
         for path, reason in self.faulty.items():
-            if not any(reason in each for each in warnings):
+            if not any(reason in each for each in (*warnings, *self.warnings)):
                 warnings.append(f"rejected: {reason}" if path in reason else f"rejected {path}: {reason}")
+        warnings += dict.fromkeys(self.warnings)
         suspects = _suspects(self.rejections)
         named = [f"{each['station']} ({each['variable']}: {each['fault']})" for each in suspects]
         if named:
