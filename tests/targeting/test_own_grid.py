@@ -338,7 +338,7 @@ def test_spellings_of_tracks(tmp_path, text):
     [
         ("track,lat,lon\nA,50,3\n,51,4\n", "line 3, column 'track' is empty"),
         ("track,lat,lon\nA,50,3\nA,,4\n", "line 3, column 'lat': '' is not a position"),
-        ("track,lat,lon (°W)\nA,50,3\n", "give decimal degrees north and east"),
+        ("track,lat,lon (km)\nA,50,3\n", "give decimal degrees north and east"),
         ("lat,lon\n50,3\n", "columns={'track': 'HEADER'}"),
         ("A,50,3\n", "the columns lat and lon"),
     ],
@@ -347,6 +347,11 @@ def test_doubtful_tracks_are_refused(tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text, "utf-8")
     with pytest.raises(forerun.ForerunError, match=message):
         forerun.read_places(tmp_path / "t.csv", tracks=True)
+
+
+def test_a_track_in_degrees_west_is_read_so(tmp_path):
+    (tmp_path / "t.csv").write_text("track,lat,lon (°W)\nA,50,3\n", "utf-8")
+    assert forerun.read_places(tmp_path / "t.csv", tracks=True)["lon"].tolist() == [-3]
 
 
 def test_the_storms_gusts_are_best_observed_upstream(samples, tmp_path):

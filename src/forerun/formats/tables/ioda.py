@@ -59,6 +59,10 @@ _AT_A_MAST = re.compile(r"at(2|10)m$")
 
 def holds_ioda(path: Path) -> bool:
     """Say whether a NetCDF file has observed values as IODA keeps them."""
+    with path.open("rb") as file:
+        # IODA's files are NetCDF 4. The library may be slow to refuse a garbled classic file: spare it a try.
+        if file.read(3) == b"CDF":
+            return False
     try:
         names = root_names(path)
     except Exception:  # of many kinds, and the reader of other NetCDF files says what is wrong
