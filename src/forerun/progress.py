@@ -52,12 +52,13 @@ def note(message: str, *, usage: Usage | None = None) -> None:
 def listening() -> Iterator[list[logging.LogRecord]]:
     """Collect the notes and warnings of some work."""
     heard = BufferingHandler(sys.maxsize)
-    with _handled_by(heard):
+    with handled_by(heard):
         yield heard.buffer
 
 
 @contextmanager
-def _handled_by(handler: logging.Handler) -> Iterator[None]:
+def handled_by(handler: logging.Handler) -> Iterator[None]:
+    """Pass the notes, the warnings and the progress of some work to a handler."""
     level = LOGGER.level
     LOGGER.addHandler(handler)
     LOGGER.setLevel(logging.INFO)
@@ -124,7 +125,7 @@ def showing_progress() -> Iterator[None]:
         return
     handler = logging.StreamHandler(sys.stderr)
     handler.addFilter(lambda record: record.levelno >= logging.WARNING or "progress" in vars(record))
-    with _handled_by(handler):
+    with handled_by(handler):
         yield
 
 

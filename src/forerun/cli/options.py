@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from forerun.errors import InputError
-from forerun.progress import LOGGER
+from forerun.progress import handled_by
 
 
 def _table(help: str, metavar: str) -> Any:
@@ -153,12 +153,5 @@ class _Echo(logging.Handler):
 @contextmanager
 def showing_notes() -> Iterator[None]:
     """Print what the run assumes, uses and drops, and its progress."""
-    handler = _Echo()
-    level = LOGGER.level
-    LOGGER.addHandler(handler)
-    LOGGER.setLevel(logging.INFO)
-    try:
+    with handled_by(_Echo()):
         yield
-    finally:
-        LOGGER.removeHandler(handler)
-        LOGGER.setLevel(level)

@@ -130,7 +130,8 @@ class _Stencil(NamedTuple):
 
     def changes(self, evaluate: Evaluate, steps: Array) -> Array:
         """Return (h(x + δ) − h(x − δ)) / 2 for ``(row, size)`` steps δ."""
-        ahead, behind = np.split(evaluate(np.vstack([self.centre + steps, self.centre - steps])), 2)
+        either_side = np.vstack([self.centre + steps, self.centre - steps])
+        ahead, behind = np.split(evaluate(either_side), 2)
         with np.errstate(invalid="ignore"):
             return _finite(ahead - behind) / 2
 

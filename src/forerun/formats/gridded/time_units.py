@@ -90,7 +90,8 @@ class TimeUnits:
         if not self.origin.offset:
             return text
         sign = "-" if self.origin.offset < timedelta() else "+"
-        hours, minutes = divmod(abs(self.origin.offset) // timedelta(minutes=1), 60)
+        whole_minutes = abs(self.origin.offset) // timedelta(minutes=1)
+        hours, minutes = divmod(whole_minutes, 60)
         return f"{text}{sign}{hours:02}:{minutes:02}"
 
 

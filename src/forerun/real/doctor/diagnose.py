@@ -1,6 +1,6 @@
 """Run the checks on a forecast and its observations."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -50,7 +50,7 @@ def doctor(
     table = with_exclusions(as_table(observations), exclude)
     rows_of_variable = variable_rows(archive, table)
     with quietly():
-        samples = [_sample(archive, name, rows) for name, rows in rows_of_variable.items()]
+        samples = _samples(archive, rows_of_variable)
         suspicions = _suspicions(samples, archive, table.reading.shift)
     pairs = {each.name: each.pairs.count for each in samples}
     if not suspicions and not any(pairs.values()):
@@ -65,8 +65,7 @@ def warn_of_misreadings(forecasts: xr.Dataset, table: ObservationTable) -> None:
     """
     try:
         with quietly():
-            rows_of_variable = variable_rows(forecasts, table)
-            samples = [_sample(forecasts, name, rows) for name, rows in rows_of_variable.items()]
+            samples = _samples(forecasts, variable_rows(forecasts, table))
             suspicions = _suspicions(samples, forecasts, table.reading.shift)
     except InputError:
         return
@@ -74,9 +73,14 @@ def warn_of_misreadings(forecasts: xr.Dataset, table: ObservationTable) -> None:
         warn(f"{table.source} may be misread. {suspicion}")
 
 
-def _sample(forecasts: xr.Dataset, name: str, table: ObservationTable) -> VariableSample:
-    array, rows = sample_of(forecasts[name], table)
-    return VariableSample.of(array, Places.of(forecasts), rows)
+def _samples(forecasts: xr.Dataset, rows_of_variable: Mapping[str, ObservationTable]) -> list[VariableSample]:
+    """Return each observed variable's sample. They share the places, so that a grid is indexed only once."""
+    places = Places.of(forecasts)
+    samples = []
+    for name, table in rows_of_variable.items():
+        array, rows = sample_of(forecasts[name], table)
+        samples.append(VariableSample.of(array, places, rows))
+    return samples
 
 
 def _suspicions(samples: Sequence[VariableSample], forecasts: xr.Dataset, shift: int) -> list[Suspicion]:

@@ -216,11 +216,9 @@ def _cycled(
             forecasts.add(outcome)
         progress.advance()
     result = with_scores(record.dataset(), system.model.space, truths[1:])
-    return (
-        result
-        if forecasts is None
-        else result.merge(forecasts.dataset(truths), join="outer", compat="no_conflicts")
-    )
+    if forecasts is None:
+        return result
+    return result.merge(forecasts.dataset(truths), join="outer", compat="no_conflicts")
 
 
 def _forced(
